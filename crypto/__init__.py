@@ -1,0 +1,1 @@
+"""Keys, the signed envelope, trust rules and frame encryption. Private to `replica`."""

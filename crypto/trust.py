@@ -1,0 +1,248 @@
+"""Every trust decision, as a pure function of the statements seen.
+
+There are three ranks: root, admins and members. Each is granted and revoked only by the one
+above, so a pass from the top decides everything and arrival order can't matter. No rule here
+reads a clock: a thief chooses the time on the ops that it signs.
+"""
+
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from crypto.envelope import Header, Op, Reason, Signed, check
+from crypto.ids import IdList, to_text
+from crypto.statements import Grant, Listing, Revocation, Statement, read_statement
+
+_ADMIN_ONLY_KINDS = frozenset({"Purged", "ContractSet"})
+_SUFFIX_CHARS = 8
+
+
+@dataclass(frozen=True)
+class Cover:
+    """A revocation that covers a key. `lists` is None until all its keep lists are here."""
+
+    revocation: Revocation
+    lists: tuple[IdList, ...] | None
+
+    def excludes(self, op_id: bytes) -> bool:
+        return self.lists is not None and not any(op_id in kept for kept in self.lists)
+
+
+@dataclass
+class Standing:
+    """What is known of one granted key."""
+
+    key: bytes
+    first_key: bytes
+    name: str
+    grants: list[Grant] = field(default_factory=list)
+    covers: list[Cover] = field(default_factory=list)
+
+    @property
+    def revoked(self) -> bool:
+        return bool(self.covers)
+
+    @property
+    def predecessor(self) -> bytes | None:
+        return self.grants[0].body.succeeds
+
+    @cached_property
+    def namespaces(self) -> tuple[str, ...]:
+        """The patterns that it may write, over all its grants."""
+        writable = (g.body.namespaces for g in self.grants if g.body.role == "writer")
+        return tuple(dict.fromkeys(pattern for patterns in writable for pattern in patterns))
+
+    def may_write(self, namespace: str) -> bool:
+        return any(matches(pattern, namespace) for pattern in self.namespaces)
+
+    def excludes(self, op_id: bytes) -> bool:
+        # Every revocation must keep the op, so a thief's own generous list saves nothing.
+        return any(cover.excludes(op_id) for cover in self.covers)
+
+    def _basis(self) -> tuple[list[bytes], list[bytes]]:
+        in_force = [c.revocation.op_id for c in self.covers if c.lists is not None]
+        return [grant.op_id for grant in self.grants], in_force
+
+
+def matches(pattern: str, namespace: str) -> bool:
+    """Whether a namespace fits a pattern, in which `*` alone is special: any run of characters."""
+    first, *rest = pattern.split("*")
+    if not rest:
+        return pattern == namespace
+    if not namespace.startswith(first):
+        return False
+    at = len(first)
+    for part in rest[:-1]:
+        at = namespace.find(part, at)
+        if at < 0:
+            return False
+        at += len(part)
+    return namespace.endswith(rest[-1], at)
+
+
+class Rank:
+    """The keys of one rank, from the statements of the rank above that count."""
+
+    def __init__(self, statements: Sequence[Statement], *, admins: bool) -> None:
+        self.keys: dict[bytes, Standing] = {}
+        self.successors: dict[bytes, list[bytes]] = {}
+        grants = [s for s in statements if isinstance(s, Grant)]
+        self._grant([grant for grant in grants if (grant.body.role == "admin") == admins])
+        self._revoke(statements)
+
+    def _grant(self, grants: Sequence[Grant]) -> None:
+        # Walking outward from first keys leaves out a rotation whose predecessor has no grant.
+        following: defaultdict[bytes | None, list[Grant]] = defaultdict(list)
+        for grant in grants:
+            following[grant.body.succeeds].append(grant)
+        queue = deque(following.pop(None, ()))
+        while queue:
+            grant = queue.popleft()
+            key, earlier = grant.body.key, grant.body.succeeds
+            if key not in self.keys:
+                self.keys[key] = (
+                    Standing(key, key, grant.body.name)
+                    if earlier is None
+                    else Standing(key, self.keys[earlier].first_key, self.keys[earlier].name)
+                )
+                queue.extend(following.pop(key, ()))
+            self.keys[key].grants.append(grant)
+            if earlier is not None and key not in self.successors.setdefault(earlier, []):
+                self.successors[earlier].append(key)
+
+    def _revoke(self, statements: Sequence[Statement]) -> None:
+        lists = {s.op_id: s.ids for s in statements if isinstance(s, Listing) and not s.purges}
+        covers = [
+            Cover(s, tuple(lists[i] for i in s.body.keep))
+            if all(i in lists for i in s.body.keep)
+            else Cover(s, None)
+            for s in statements
+            if isinstance(s, Revocation)
+        ]
+        # A replacement without its lists replaces nothing yet, or excluded ops would flicker back.
+        replaced = {
+            (cover.revocation.body.key, earlier)
+            for cover in covers
+            if cover.lists is not None
+            for earlier in cover.revocation.body.replaces
+        }
+        for cover in covers:
+            body = cover.revocation.body
+            if (body.key, cover.revocation.op_id) not in replaced:
+                for key in self.line(body.key, spare=body.spare):
+                    self.keys[key].covers.append(cover)
+
+    def line(self, key: bytes, *, spare: bytes | None = None) -> list[bytes]:
+        """A key and all its successors, less the line that starts at `spare`."""
+        found = [key] if key in self.keys else []
+        seen = {key, spare}
+        for earlier in found:
+            later = [k for k in self.successors.get(earlier, ()) if k not in seen]
+            seen.update(later)
+            found.extend(later)
+        return found
+
+    def is_active(self, key: bytes) -> bool:
+        return key in self.keys and not self.keys[key].revoked
+
+    @cached_property
+    def labels(self) -> Mapping[bytes, str]:
+        """Each key's name. Holders of one name get a key suffix, unless one alone is active."""
+        holders = [s for s in self.keys.values() if s.key == s.first_key]
+        active = {s.first_key for s in self.keys.values() if not s.revoked}
+        named = Counter(s.name for s in holders)
+        named_active = Counter(s.name for s in holders if s.key in active)
+
+        def label(s: Standing) -> str:
+            if named[s.name] == 1 or (s.first_key in active and named_active[s.name] == 1):
+                return s.name
+            return f"{s.name}~{to_text(s.first_key)[:_SUFFIX_CHARS]}"
+
+        return {key: label(standing) for key, standing in self.keys.items()}
+
+    def judged_otherwise(self, before: "Rank") -> list[bytes]:
+        """The keys whose ops may get another verdict than they got under `before`."""
+        return [
+            key
+            for key in {**before.keys, **self.keys}
+            if key not in before.keys
+            or key not in self.keys
+            or before.keys[key]._basis() != self.keys[key]._basis()
+        ]
+
+
+class Trust:
+    """The standing of every key in a cluster. Frozen once built."""
+
+    def __init__(self, cluster: bytes, statements: Iterable[Statement] = ()) -> None:
+        self.cluster = cluster
+        ordered = sorted(statements, key=lambda statement: statement.op_id)
+        self.admins = Rank([s for s in ordered if s.author == cluster], admins=True)
+        by_admins = [s for s in ordered if self._judge_admin(s.author, s.op_id) is None]
+        self.members = Rank(by_admins, admins=False)
+        self.purges = {s.op_id: s.ids for s in by_admins if isinstance(s, Listing) and s.purges}
+
+    def is_purged(self, op_id: bytes) -> bool:
+        """Whether a purge names this id. Only data ops can be purged: the caller checks that."""
+        return any(op_id in ids for ids in self.purges.values())
+
+    def judge(self, op_id: bytes, header: Header) -> Reason | None:
+        """Why a correctly signed op does not count, or None if it does."""
+        author = header.author
+        if header.namespace is not None:
+            member = self.members.keys.get(author)
+            if member is None:
+                return self._outside_rank(author)
+            if not member.may_write(header.namespace):
+                return Reason.NOT_PERMITTED
+            return Reason.REVOKED_KEY if member.excludes(op_id) else None
+        if author == self.cluster:
+            return Reason.NOT_PERMITTED if header.kind in _ADMIN_ONLY_KINDS else None
+        if author not in self.admins.keys:
+            return self._outside_rank(author)
+        return self._judge_admin(author, op_id)
+
+    def _judge_admin(self, author: bytes, op_id: bytes) -> Reason | None:
+        admin = self.admins.keys.get(author)
+        if admin is None:
+            return Reason.UNKNOWN_KEY
+        return Reason.REVOKED_KEY if admin.excludes(op_id) else None
+
+    def _outside_rank(self, author: bytes) -> Reason:
+        return Reason.UNKNOWN_KEY if self.label(author) is None else Reason.NOT_PERMITTED
+
+    def label(self, key: bytes) -> str | None:
+        if key == self.cluster:
+            return "root"
+        return self.members.labels.get(key) or self.admins.labels.get(key)
+
+    def lineage(self, key: bytes) -> list[Op]:
+        """Every grant needed to show that a member's or an admin's key counts, oldest first."""
+        found: dict[bytes, Op] = {}
+        pending = [(self.members if key in self.members.keys else self.admins, key)]
+        while pending:
+            rank, key = pending.pop()
+            grant = rank.keys[key].grants[0]
+            if grant.op_id not in found:
+                found[grant.op_id] = grant.op
+                if grant.body.succeeds is not None:
+                    pending.append((rank, grant.body.succeeds))
+                if rank is self.members:
+                    pending.append((self.admins, grant.author))
+        return [found[op_id] for op_id in sorted(found)]
+
+
+def find_chain(cluster: bytes, key: bytes, ops: Iterable[Op]) -> tuple[Grant, Grant] | None:
+    """Among `ops`, root's grant to an admin and that admin's grant to the member `key`.
+
+    A chain shows that the key was once let in. It says nothing about revocations.
+    """
+    checked = (check(op, cluster) for op in ops)
+    statements = (read_statement(op) for op in checked if isinstance(op, Signed))
+    grants = [statement for statement in statements if isinstance(statement, Grant)]
+    admins = {g.body.key: g for g in grants if g.author == cluster and g.body.role == "admin"}
+    for grant in grants:
+        if grant.body.key == key and grant.body.role != "admin" and grant.author in admins:
+            return admins[grant.author], grant
+    return None

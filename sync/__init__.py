@@ -1,0 +1,1 @@
+"""Moves opaque signed ops between replicas. Private to `replica`."""

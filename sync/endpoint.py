@@ -1,0 +1,79 @@
+"""Where a broker is, and how to prove ourselves to it."""
+
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+from urllib.parse import unquote, urlsplit
+
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+
+
+class EndpointError(ValueError):
+    pass
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    url: str
+    host: str
+    port: int
+    tls: bool
+    websocket_path: str | None
+    username: str | None
+
+    @classmethod
+    def parse(cls, url: str) -> Self:
+        # No message here quotes the URL, which might hold a password.
+        try:
+            parts = urlsplit(url.strip())
+            port = parts.port
+        except ValueError:
+            raise EndpointError("the broker URL has a bad host or port") from None
+        if parts.scheme not in _PORTS or not parts.hostname:
+            raise EndpointError(
+                "a broker URL is mqtt://, mqtts://, ws:// or wss:// and a host, "
+                "such as mqtt://127.0.0.1:1883"
+            )
+        if parts.password is not None:
+            raise EndpointError(
+                "the broker URL holds a password, which would reach logs and invitations; "
+                "use `password_file` or `password_env` instead"
+            )
+        return cls(
+            url.strip(),
+            parts.hostname,
+            port or _PORTS[parts.scheme],
+            parts.scheme in ("mqtts", "wss"),
+            (parts.path or "/mqtt") if parts.scheme.startswith("ws") else None,
+            unquote(parts.username) if parts.username else None,
+        )
+
+
+@dataclass(frozen=True)
+class Access:
+    """Endpoints in order of preference, and what they all need."""
+
+    endpoints: tuple[Endpoint, ...]
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    max_publishes_per_s: float | None = None
+
+    def tls_context(self) -> ssl.SSLContext:
+        """Verifies the certificate and the host name. Files are read anew for each connection."""
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+        except OSError as error:
+            raise EndpointError(f"the CA file {self.ca_file} can't be used: {error}") from None
+        if self.cert_file:
+            try:
+                # An empty password makes an encrypted key an error instead of a prompt.
+                context.load_cert_chain(self.cert_file, self.key_file, password="")
+            except OSError as error:
+                raise EndpointError(
+                    f"the client certificate {self.cert_file} or its key can't be used: {error}"
+                ) from None
+        return context

@@ -1,0 +1,57 @@
+"""What a transport and the replica that uses it expect of each other."""
+
+import enum
+from dataclasses import dataclass
+from typing import Protocol
+
+
+class Trouble(enum.StrEnum):
+    UNREACHABLE = "unreachable"
+    LOST = "lost"
+    CREDENTIALS = "credentials"
+    CERTIFICATE = "certificate"
+    DENIED = "denied"
+
+    @property
+    def needs_operator(self) -> bool:
+        return self not in (Trouble.UNREACHABLE, Trouble.LOST)
+
+
+@dataclass
+class LinkState:
+    url: str | None = None
+    trouble: Trouble | None = None
+    error: str | None = None
+    connections: int = 0
+    frames_sent: int = 0
+    bytes_sent: int = 0
+    frames_received: int = 0
+    bytes_received: int = 0
+
+
+class Station(Protocol):
+    """One run, as its link sees it."""
+
+    @property
+    def run(self) -> bytes: ...
+
+    def farewell(self) -> bytes | None:
+        """Called before each connection: the frame to broadcast when that connection ends."""
+
+    def connected(self) -> None: ...
+
+    def disconnected(self) -> None: ...
+
+    def receive(self, frame: bytes) -> None: ...
+
+
+class Link(Protocol):
+    """A lossy pipe to the other replicas of one cluster."""
+
+    state: LinkState
+
+    async def serve(self, station: Station) -> None:
+        """Keep a station connected until cancelled."""
+
+    def publish(self, to: bytes | None, frame: bytes) -> None:
+        """Send a frame to one run, or to all. It may be dropped."""

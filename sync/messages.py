@@ -1,0 +1,179 @@
+"""What replicas say to each other. docs/wire-format.md is the specification.
+
+Messages are MessagePack arrays that start with a tag. Fields may be appended in later versions,
+since extra ones are ignored.
+"""
+
+import enum
+from hashlib import blake2b
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from crypto.envelope import MAX_CONTENT_BYTES
+from crypto.ids import ID_BYTES
+from crypto.keys import SIGNATURE_BYTES
+from crypto.statements import Bytes32
+from sync import limits
+
+FINGERPRINT_BYTES = 8
+NONCE_BYTES = 8
+MAX_OP_BYTES = SIGNATURE_BYTES + MAX_CONTENT_BYTES
+
+Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+Nonce = Annotated[bytes, Meta(min_length=NONCE_BYTES, max_length=NONCE_BYTES)]
+Salt = Annotated[bytes, Meta(min_length=16, max_length=16)]
+Prefix = Annotated[str, Meta(pattern=r"\A[0-9a-f]{0,64}\Z")]
+Budget = Annotated[int, Meta(ge=1024, le=limits.MAX_FRAME_BYTES)]
+Cursor = Annotated[bytes, Meta(max_length=ID_BYTES)]
+WireOp = Annotated[bytes, Meta(min_length=SIGNATURE_BYTES)]
+"""The signature, then the content. The id follows from the content."""
+
+
+class Lane(enum.IntEnum):
+    TRUST = 0
+    OPS = 1
+
+
+def fingerprint(salt: bytes, digest: bytes) -> bytes:
+    """A short stand-in for a digest or an id. The salt is fresh, so no one can aim at a clash."""
+    return blake2b(digest, key=salt, digest_size=FINGERPRINT_BYTES).digest()
+
+
+class _Record(msgspec.Struct, frozen=True, array_like=True):
+    pass
+
+
+class State(_Record, frozen=True):
+    roots: tuple[Bytes32, Bytes32]
+    """The digest of each lane."""
+    ops: Count
+    clock_us: Count
+    admin: bool
+    """Whether the sender can sign grants. A hint for whom to ask, never an authority."""
+
+
+class Hello(_Record, frozen=True):
+    key: Bytes32
+    exchange_key: Bytes32
+    chain: tuple[WireOp, WireOp]
+    connection: Count
+    leaving: bool
+    number: Count
+    state: State
+    nonce: Nonce
+    echoes: Annotated[bytes, Meta(max_length=NONCE_BYTES * limits.MAX_PEERS)]
+    """The latest nonce heard from each peer: the answer to their standing challenges."""
+
+    @property
+    def order(self) -> tuple[int, bool, int]:
+        return self.connection, self.leaving, self.number
+
+
+class Ping(_Record, frozen=True, tag=1):
+    nonce: Nonce
+    state: State
+    push_key: Bytes32 | None
+    probe: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_PROBE_IDS)] = ()
+
+
+class Pong(_Record, frozen=True, tag=2):
+    nonce: Nonce
+    state: State
+    push_key: Bytes32 | None
+    holds: bool
+    """Whether every probed op is committed here."""
+
+
+class Ask(_Record, frozen=True, tag=3):
+    request: Count
+    lane: Lane
+    salt: Salt
+    prefixes: Annotated[tuple[Prefix, ...], Meta(max_length=limits.MAX_ASK_PREFIXES)]
+
+
+class Part(_Record, frozen=True):
+    suffix: Prefix
+    size: Count
+    fingerprint: bytes
+
+
+Parts = Annotated[tuple[Part, ...], Meta(max_length=limits.DIGESTS_PER_PREFIX)]
+
+
+class Digests(_Record, frozen=True, tag=4):
+    request: Count
+    root: Bytes32
+    parts: tuple[Parts, ...]
+
+
+class Range(_Record, frozen=True):
+    prefix: Prefix
+    after: Cursor
+    have: Annotated[bytes, Meta(max_length=FINGERPRINT_BYTES * limits.MAX_HAVE_IDS)]
+
+
+class Want(_Record, frozen=True, tag=5):
+    request: Count
+    lane: Lane
+    salt: Salt
+    budget: Budget
+    ranges: Annotated[tuple[Range, ...], Meta(max_length=limits.MAX_WANT_RANGES)]
+
+
+class Ops(_Record, frozen=True, tag=6):
+    request: Count
+    ops: tuple[WireOp, ...]
+    large: tuple[Bytes32, ...]
+    """Ops that don't fit the budget, to be fetched in pieces."""
+    done: Count
+    """How many ranges were answered whole."""
+    after: Cursor
+    """How far the answer got in the next one."""
+
+
+class WantPiece(_Record, frozen=True, tag=7):
+    request: Count
+    lane: Lane
+    budget: Budget
+    op_id: Bytes32
+    offset: Count
+
+
+class Piece(_Record, frozen=True, tag=8):
+    request: Count
+    total: Annotated[int, Meta(ge=0, le=MAX_OP_BYTES)]
+    data: bytes
+
+
+class Refused(_Record, frozen=True, tag=9):
+    request: Count
+
+
+class Push(_Record, frozen=True, tag=10):
+    ops: tuple[WireOp, ...]
+
+
+class GrantSuccessor(_Record, frozen=True, tag=11):
+    """Rotation, step one: sent under the old key, with the new key's signature over the old."""
+
+    key: Bytes32
+    proof: bytes
+
+
+class RetirePredecessor(_Record, frozen=True, tag=12):
+    """Rotation, step two: sent under the new key, with a digest of the old key's ops."""
+
+    last_op: Cursor
+    digest: Bytes32
+
+
+class RotationRefused(_Record, frozen=True, tag=13):
+    reason: Annotated[str, Meta(max_length=512)]
+
+
+Request = Ask | Want | WantPiece
+Answer = Digests | Ops | Piece | Refused
+Note = GrantSuccessor | RetirePredecessor | RotationRefused
+Message = Ping | Pong | Push | Request | Answer | Note

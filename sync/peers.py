@@ -1,0 +1,71 @@
+"""What one run knows of the other runs that it has heard from."""
+
+from collections import deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from crypto.channel import Opener, Sealer
+from sync import limits
+from sync.messages import Lane, State
+from sync.pacing import TokenBucket
+
+NEVER = float("-inf")
+FOREVER = float("inf")
+_HELD_PROBES = 64
+
+
+class Proof(NamedTuple):
+    """A peer's answer to a challenge, which can't be older than the challenge."""
+
+    asked_at: float
+    root: bytes
+
+
+class Settled(NamedTuple):
+    """A pair of roots whose pull completed."""
+
+    ours: bytes
+    theirs: tuple[bytes, bytes]
+    """The root that the peer had announced, and the one that it had when the pull began."""
+    began: float
+
+    def covers(self, ours: bytes, theirs: bytes, now: float) -> bool:
+        return ours == self.ours and theirs in self.theirs and now - self.began < limits.SETTLED_S
+
+
+@dataclass
+class Peer:
+    run: bytes
+    key: bytes
+    name: str
+    sealer: Sealer
+    opener: Opener
+    state: State
+    first_heard: float
+    heard_at: float
+    order: tuple[int, bool, int] = (-1, False, 0)
+    nonce: bytes = b""
+
+    contact_at: float = NEVER
+    """When the newest challenge that it answered was made."""
+    left_at: float = NEVER
+    proof: Proof | None = None
+    held: deque[tuple[bytes, ...]] = field(default_factory=lambda: deque(maxlen=_HELD_PROBES))
+    """The latest probes of which it said that it has committed every op."""
+    clock_minus_now_s: float = 0.0
+    challenges_left: int = 0
+    challenge_at: float = FOREVER
+
+    push_openers: deque[Opener] = field(default_factory=lambda: deque(maxlen=2))
+    our_push_key: bytes | None = None
+    """The push key of ours that it is known to hold."""
+
+    answers: TokenBucket = field(default_factory=lambda: TokenBucket(limits.ANSWERS_PER_PEER_PER_S))
+    notes: TokenBucket = field(default_factory=lambda: TokenBucket(limits.NOTES_PER_PEER_PER_S))
+    settled: dict[Lane, Settled] = field(default_factory=dict)
+    pulled_at: float = NEVER
+    pull_failure: str | None = None
+    penalty_s: float = 0.0
+
+    def is_present(self, now: float) -> bool:
+        return self.contact_at > self.left_at and now - self.contact_at < limits.PRESENCE_S

@@ -1,0 +1,268 @@
+"""The sync protocol as a state machine without I/O.
+
+Frames, local changes and the time go in. `poll` returns what to do, and `deadline` says when to
+poll again. The broker is assumed to lose, repeat, reorder and replay anything.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from crypto.envelope import Op
+from crypto.trust import Trust
+from sync import frames, limits
+from sync.answers import Load, answer_ask, answer_load, plan_load
+from sync.digest import IdTrie
+from sync.frames import BadFrameError, Fault, Frame, Kind
+from sync.messages import (
+    Ask,
+    Digests,
+    Lane,
+    Message,
+    Note,
+    Ops,
+    Piece,
+    Ping,
+    Pong,
+    Push,
+    Refused,
+    Request,
+    State,
+    Want,
+    WantPiece,
+)
+from sync.pacing import FrameSize, TokenBucket
+from sync.peers import FOREVER, NEVER, Peer
+from sync.pull import Pull
+from sync.puller import Puller
+from sync.session import Identity, Publish, Session
+
+
+@dataclass(frozen=True)
+class Deliver:
+    """Unchecked ops from a peer. The caller admits them, then calls `Protocol.admitted`."""
+
+    ops: Sequence[Op]
+    peer: Peer
+    size: int
+    pull: Pull | None
+
+
+@dataclass(frozen=True)
+class NoteReceived:
+    peer: Peer
+    note: Note
+
+
+@dataclass(frozen=True)
+class JoinReceived:
+    frame: Frame
+
+
+Effect = Publish | Deliver | Load | NoteReceived | JoinReceived
+
+
+class Protocol:
+    def __init__(
+        self,
+        identity: Identity,
+        trust: Trust,
+        tries: Mapping[Lane, IdTrie],
+        clock_us: Callable[[], int],
+        is_admin: Callable[[], bool],
+    ) -> None:
+        """The caller keeps `tries` equal to what is committed, and calls `changed` when it does."""
+        self.online = False
+        self.online_since = NEVER
+        self.dropped: Counter[Fault] = Counter()
+        self.newer_version_at = NEVER
+        self._effects: list[Effect] = []
+        self._tries = tries
+        self._clock_us = clock_us
+        self._is_admin = is_admin
+        self._size = FrameSize()
+        self.session = Session(identity, trust, self._state, self._effects.append)
+        self.puller = Puller(self.session, tries, self._size)
+        self._joins = TokenBucket(limits.JOINS_PER_S)
+        self._backlog_bytes = 0
+        self._loads = 0
+        self._unpushed: list[bytes] = []
+        self._unpushed_bytes = 0
+        self._next_push_at = NEVER
+        self._large_push: tuple[int, float] | None = None
+        """The size of a push that the broker has yet to echo, and when to give up on it."""
+
+    def _state(self) -> State:
+        roots = self.puller.root(Lane.TRUST), self.puller.root(Lane.OPS)
+        return State(roots, len(self._tries[Lane.OPS]), self._clock_us(), self._is_admin())
+
+    # Inputs
+
+    def connected(self, now: float) -> None:
+        self.online, self.online_since = True, now
+        self.session.connected(now)
+
+    def disconnected(self, now: float) -> None:
+        self.online = False
+        self.session.disconnected(now)
+        self._give_up_large_push()
+
+    def changed(self, trust: Trust, local: Sequence[Op], now: float, *, removed: bool) -> None:
+        """The op-set changed. `local` are the new ops that were signed here."""
+        if trust is not self.session.trust:
+            self.session.set_trust(trust, now)
+        if removed:
+            self.puller.forget_roots()
+        if removed or self.puller.current is None:
+            self.puller.look(now)
+        if not self.online:
+            return
+        self.session.announce(now)
+        size = sum(len(op.content) for op in local)
+        if self._unpushed_bytes + size <= limits.MAX_PUSH_BYTES:
+            self._unpushed.extend(map(frames.op_to_wire, local))
+            self._unpushed_bytes += size
+
+    def admitted(self, delivery: Deliver, added: int | None, now: float) -> None:
+        """`added` of the delivered ops were new, or None if they could not be stored."""
+        self._backlog_bytes -= delivery.size
+        if delivery.pull is not None:
+            delivery.pull.admitted(added or 0, now)
+            if added is None:
+                delivery.pull.failure = "its ops could not be stored here"
+
+    def loaded(self, load: Load, ops: Sequence[Op | None] | None) -> None:
+        """The ops that a `Load` asked for, or None if they could not be read."""
+        self._loads -= 1
+        peer = self.session.peers.get(load.run)
+        if peer is not None:
+            # Checked again, since the peer may have been revoked while storage was read.
+            if ops is not None and self._may_fetch(peer, load.request.lane):
+                self.session.send(peer, answer_load(load, ops))
+            else:
+                self.session.send(peer, Refused(load.request.request))
+
+    def receive(self, raw: bytes, now: float) -> None:
+        try:
+            self._receive_frame(frames.parse(raw), len(raw), now)
+        except BadFrameError as bad:
+            self.dropped[bad.fault] += 1
+            if bad.fault is Fault.NEWER_VERSION:
+                self.newer_version_at = now
+
+    def _receive_frame(self, frame: Frame, size: int, now: float) -> None:
+        if frame.sender == self.session.run:  # the broker's echo shows what it lets through
+            self.session.unechoed_since = FOREVER
+            self._size.delivered(size)
+            if self._large_push and size >= self._large_push[0]:
+                self._large_push = None
+        elif frame.kind is Kind.HELLO:
+            self.session.receive_hello(frame, now)
+            self.puller.look(now)
+        elif frame.kind is Kind.JOIN:
+            if not self._joins.take(now):
+                raise BadFrameError(Fault.OVER_LIMIT)
+            self._effects.append(JoinReceived(frame))
+        elif frame.kind is Kind.WELCOME:
+            raise BadFrameError(Fault.MALFORMED)
+        else:
+            self._receive_message(*self.session.open(frame, now), now)
+
+    def _receive_message(self, peer: Peer, message: Message, now: float) -> None:
+        match message:
+            case Push():
+                if self._backlog_bytes > limits.MAX_BACKLOG_BYTES:
+                    raise BadFrameError(Fault.OVER_LIMIT)
+                self._deliver([frames.op_from_wire(wire) for wire in message.ops], peer, None)
+            case Digests() | Ops() | Piece() | Refused():
+                pull = self.puller.current
+                if pull is None or pull.run != peer.run:
+                    raise BadFrameError(Fault.STALE)
+                self._deliver(pull.receive(message, now), peer, pull)
+            case Pong():
+                self.session.receive_pong(peer, message, now)
+                self.puller.look(now)
+            case Ping() | Ask() | Want() | WantPiece():
+                if not peer.answers.take(now):
+                    raise BadFrameError(Fault.OVER_LIMIT)
+                self._answer(peer, message, now)
+            case _:
+                if not peer.notes.take(now):
+                    raise BadFrameError(Fault.OVER_LIMIT)
+                self._effects.append(NoteReceived(peer, message))
+
+    def _deliver(self, ops: Sequence[Op], peer: Peer, pull: Pull | None) -> None:
+        if ops:
+            size = sum(len(op.signature) + len(op.content) for op in ops)
+            self._backlog_bytes += size
+            self._effects.append(Deliver(ops, peer, size, pull))
+            if pull is not None:
+                pull.unadmitted += 1
+
+    def _may_fetch(self, peer: Peer, lane: Lane) -> bool:
+        # Trust goes to anyone with a grant chain. Our own knowledge may be the stale one, and a
+        # revoked replica must learn to stop taking writes.
+        return lane is Lane.TRUST or self.session.is_member(peer)
+
+    def _answer(self, peer: Peer, request: Ping | Request, now: float) -> None:
+        if isinstance(request, Ping):
+            opset = self._tries[Lane.OPS]
+            holds = self.session.is_member(peer) and all(i in opset for i in request.probe)
+            self.session.receive_ping(peer, request, holds, now)
+            self.puller.look(now)
+        elif not self._may_fetch(peer, request.lane):
+            self.session.send(peer, Refused(request.request))
+        elif isinstance(request, Ask):
+            self.session.send(peer, answer_ask(self._tries[request.lane], request))
+        elif self._loads >= limits.MAX_LOADS:
+            raise BadFrameError(Fault.OVER_LIMIT)
+        else:
+            self._loads += 1
+            self._effects.append(plan_load(self._tries[request.lane], peer.run, request))
+
+    # Outputs
+
+    @property
+    def deadline(self) -> float:
+        if not self.online:
+            return FOREVER
+        push_at = self._next_push_at if self._unpushed else FOREVER
+        return min(self.session.deadline, self.puller.deadline, push_at)
+
+    def poll(self, now: float) -> list[Effect]:
+        if self.online:
+            self._push(now)
+            self.session.tick(now)
+        self.puller.advance(now, may_ask=self._backlog_bytes <= limits.MAX_BACKLOG_BYTES)
+        effects = [e for e in self._effects if self.online or not isinstance(e, Publish)]
+        self._effects.clear()
+        return effects
+
+    def _push(self, now: float) -> None:
+        """Broadcast new local ops. Whatever this skips or loses, the next pull brings."""
+        if self._large_push and now >= self._large_push[1]:
+            self._give_up_large_push()
+        if not self._unpushed or now < self._next_push_at:
+            return
+        budget = self._size.budget
+        batches: list[list[bytes]] = []
+        room = 0
+        for wire in self._unpushed:
+            if (size := len(wire) + 5) <= budget:
+                if size > room:
+                    batches.append([])
+                    room = budget
+                batches[-1].append(wire)
+                room -= size
+        self._unpushed, self._unpushed_bytes = [], 0
+        # Every push costs each peer a commit, so a larger cluster coalesces for longer.
+        self._next_push_at = now + limits.PUSH_GAP_S * len(self.session.peers)
+        for batch in batches:
+            size = self.session.broadcast(Push(tuple(batch)))
+            if size > (self._large_push[0] if self._large_push else limits.MIN_FRAME_BYTES):
+                self._large_push = size, now + limits.ECHO_TIMEOUT_S
+
+    def _give_up_large_push(self) -> None:
+        if self._large_push:
+            self._size.lost(self._large_push[0])
+            self._large_push = None

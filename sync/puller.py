@@ -1,0 +1,117 @@
+"""Chooses whom to pull from, one peer at a time, trust before data."""
+
+import logging
+from collections.abc import Mapping
+from itertools import count
+
+from sync import limits
+from sync.digest import IdTrie
+from sync.messages import Lane
+from sync.pacing import FrameSize
+from sync.peers import FOREVER, NEVER, Peer, Settled
+from sync.pull import Pull
+from sync.session import Session
+
+log = logging.getLogger(__name__)
+
+_FIRST_GAP_S = 0.05
+
+
+class Puller:
+    def __init__(self, session: Session, tries: Mapping[Lane, IdTrie], size: FrameSize) -> None:
+        self.current: Pull | None = None
+        self._session = session
+        self._tries = tries
+        self._size = size
+        self._partial: dict[bytes, bytes] = {}
+        self._numbers = count()
+        self._recent_roots: dict[tuple[Lane, bytes], None] = {}
+        self._announced = b""
+        self._look_at = FOREVER
+        self._rest_until = NEVER
+        self._gap_s = _FIRST_GAP_S
+
+    @property
+    def deadline(self) -> float:
+        return self.current.deadline if self.current else self._look_at
+
+    def root(self, lane: Lane) -> bytes:
+        """Our root, remembered: a peer that shows an earlier one has nothing that we lack."""
+        root = self._tries[lane].root
+        self._recent_roots[lane, root] = None
+        if len(self._recent_roots) > limits.MAX_RECENT_ROOTS:
+            del self._recent_roots[next(iter(self._recent_roots))]
+        return root
+
+    def forget_roots(self) -> None:
+        """Ops were removed, so earlier op-sets are no longer subsets of this one."""
+        self._recent_roots.clear()
+        for peer in self._session.peers.values():
+            peer.settled.clear()
+
+    def look(self, now: float) -> None:
+        """A root may have changed, ours or a peer's."""
+        self._look_at = min(self._look_at, max(now, self._rest_until))
+
+    def hurry(self, now: float) -> None:
+        self._rest_until, self._gap_s = NEVER, _FIRST_GAP_S
+        self.look(now)
+
+    def lane_to_pull(self, peer: Peer, now: float) -> Lane | None:
+        session = self._session
+        we_are_member = session.trust.members.is_active(session.identity.key.public)
+        for lane in Lane if we_are_member and session.is_member(peer) else [Lane.TRUST]:
+            ours, theirs = self.root(lane), peer.state.roots[lane]
+            known = lane in peer.settled and peer.settled[lane].covers(ours, theirs, now)
+            if not known and (lane, theirs) not in self._recent_roots:
+                return lane
+        return None
+
+    def advance(self, now: float, *, may_ask: bool) -> None:
+        if self.current:
+            self.current.expire(now)
+            peer = self._session.peers.get(self.current.run)
+            if peer is None or not peer.is_present(now):
+                self.current.abandon("it went away")
+            if self.current.finished:
+                self._finish(self.current, peer, now)
+        if self.current is None and now >= self._look_at:
+            self._start(now)
+        if self.current and may_ask:
+            peer = self._session.peers[self.current.run]
+            for request in self.current.requests(now):
+                self._session.send(peer, request)
+            if self.current.finished:  # its last tasks turned out to need no request
+                self._finish(self.current, peer, now)
+
+    def _start(self, now: float) -> None:
+        self._look_at = FOREVER
+        due: list[tuple[float, bytes, Lane]] = []
+        for peer in self._session.peers.values():
+            if peer.is_present(now) and (lane := self.lane_to_pull(peer, now)) is not None:
+                if now >= (ready_at := peer.pulled_at + peer.penalty_s):
+                    due.append((peer.pulled_at, peer.run, lane))
+                else:
+                    self._look_at = min(self._look_at, ready_at)
+        if due:
+            _, run, lane = min(due)
+            trie, self._announced = self._tries[lane], self._session.peers[run].state.roots[lane]
+            self.current = Pull(run, lane, trie, self._size, self._partial, self._numbers, now)
+
+    def _finish(self, pull: Pull, peer: Peer | None, now: float) -> None:
+        self.current = None
+        if peer is not None:
+            peer.pulled_at, peer.pull_failure = now, pull.failure
+            if pull.failure is None and pull.their_root is not None:
+                peer.penalty_s = 0.0
+                theirs = (self._announced, pull.their_root)
+                peer.settled[pull.lane] = Settled(self.root(pull.lane), theirs, pull.began)
+            elif peer.is_present(now):
+                peer.penalty_s = min(limits.MAX_PEER_PENALTY_S, max(0.5, 2 * peer.penalty_s))
+                log.warning("gave up a pull from %r: %s", peer.name, pull.failure)
+            if pull.added:
+                log.info("pulled %d ops from %r", pull.added, peer.name)
+        # Under steady writes roots always differ, if only by pushes still on their way.
+        self._gap_s = _FIRST_GAP_S if pull.added else min(limits.MAX_PULL_GAP_S, 2 * self._gap_s)
+        self._rest_until = now if pull.added else now + self._gap_s
+        self._look_at = self._rest_until

@@ -1,0 +1,292 @@
+"""One run's presence in a cluster: hellos, challenges, and the keys that frames travel under.
+
+A hello proves who made it but not when. So a peer is present only while it keeps answering
+nonces of ours: directly in a pong, or by echoing the nonce of one of our hellos in its own.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import msgspec
+
+from crypto.channel import Exchange, Opener, Sealer
+from crypto.envelope import Op
+from crypto.keys import SIGNATURE_BYTES, Domain, SecretKey, verify
+from crypto.trust import Trust, find_chain
+from sync import frames, limits
+from sync.frames import BadFrameError, Fault, Frame, Kind
+from sync.messages import NONCE_BYTES, Hello, Lane, Message, Ping, Pong, Push, State
+from sync.pacing import TokenBucket
+from sync.peers import FOREVER, NEVER, Peer, Proof
+
+
+@dataclass(frozen=True)
+class Identity:
+    cluster: bytes
+    key: SecretKey
+    chain: tuple[Op, Op]
+    """Root's grant to an admin, and that admin's grant to this key."""
+
+
+class Publish(NamedTuple):
+    to: bytes | None
+    """A run's id, or None for everyone."""
+    frame: bytes
+
+
+class _Challenge(NamedTuple):
+    run: bytes
+    asked_at: float
+    probe: tuple[bytes, ...]
+    push_key: bytes | None
+
+
+class Session:
+    def __init__(
+        self,
+        identity: Identity,
+        trust: Trust,
+        state: Callable[[], State],
+        publish: Callable[[Publish], None],
+    ) -> None:
+        self.identity = identity
+        self.trust = trust
+        self.peers: dict[bytes, Peer] = {}
+        self.unechoed_since = FOREVER
+        """When the oldest hello was sent that the broker has not yet delivered back to us."""
+        self._exchange = Exchange()
+        self.run = frames.run_id(identity.key.public, self._exchange.public)
+        self._state = state
+        self._publish = publish
+        self._push = Sealer.generate()
+        self._connection = self._number = 0
+        self._nonces: dict[bytes, float] = {}
+        self._challenges: dict[bytes, _Challenge] = {}
+        self._hello_at, self._last_hello_at = FOREVER, NEVER
+        self._hello_gap_s = limits.HELLO_MIN_GAP_S
+        self._challenge_at = FOREVER
+        self._hellos = TokenBucket(limits.HELLOS_PER_S)
+        self._strangers = TokenBucket(limits.STRANGERS_PER_S, limits.MAX_PEERS)
+
+    # Connections and timers
+
+    def farewell(self) -> bytes:
+        """Start a new connection. Returns the hello that ends it, for the broker's last will."""
+        self._connection += 1
+        return self._hello(bytes(NONCE_BYTES), leaving=True)
+
+    def connected(self, now: float) -> None:
+        self._hello_at, self._hello_gap_s = now, limits.HELLO_MIN_GAP_S
+        for peer in self.peers.values():
+            self._court(peer, now)
+
+    def disconnected(self, now: float) -> None:
+        self._hello_at = self.unechoed_since = FOREVER
+        for peer in self.peers.values():
+            peer.left_at = now
+
+    def announce(self, now: float) -> None:
+        """Say hello soon. The gap grows with the cluster, since everyone verifies every hello."""
+        gap = max(limits.HELLO_MIN_GAP_S, limits.HELLO_GAP_PER_PEER_S * len(self.peers))
+        self._hello_gap_s = gap
+        soon = max(now + limits.HELLO_DEBOUNCE_S, self._last_hello_at + gap)
+        self._hello_at = min(self._hello_at, soon)
+
+    @property
+    def deadline(self) -> float:
+        return min(self._hello_at, self._challenge_at)
+
+    def tick(self, now: float) -> None:
+        if now >= self._hello_at:
+            self._broadcast_hello(now)
+        if now >= self._challenge_at:
+            for peer in self.peers.values():
+                if now >= peer.challenge_at:
+                    self._retry_challenge(peer, now)
+            self._challenge_at = min((p.challenge_at for p in self.peers.values()), default=FOREVER)
+
+    def set_trust(self, trust: Trust, now: float) -> None:
+        members = self.trust.members
+        lost_rights = any(
+            members.is_active(key) and not trust.members.is_active(key) for key in members.keys
+        )
+        self.trust = trust
+        if lost_rights:
+            self._push = Sealer.generate()
+        for peer in self.peers.values():
+            self._court(peer, now)
+
+    def is_member(self, peer: Peer) -> bool:
+        return self.trust.members.is_active(peer.key)
+
+    # Hellos
+
+    def _hello(self, nonce: bytes, echoes: bytes = b"", *, leaving: bool = False) -> bytes:
+        self._number += 1
+        identity = self.identity
+        admin_grant, grant = map(frames.op_to_wire, identity.chain)
+        hello = Hello(
+            identity.key.public,
+            self._exchange.public,
+            (admin_grant, grant),
+            self._connection,
+            leaving,
+            self._number,
+            self._state(),
+            nonce,
+            echoes,
+        )
+        body = msgspec.msgpack.encode(hello)
+        signature = identity.key.sign(Domain.HELLO, identity.cluster, body)
+        return frames.header(Kind.HELLO, self.run) + signature + body
+
+    def _broadcast_hello(self, now: float) -> None:
+        self._nonces = {n: at for n, at in self._nonces.items() if now - at < limits.PRESENCE_S}
+        self.peers = {
+            run: peer
+            for run, peer in self.peers.items()
+            if now - peer.heard_at < limits.FORGET_PEER_S
+        }
+        nonce = os.urandom(NONCE_BYTES)
+        self._nonces[nonce] = now
+        echoes = b"".join(peer.nonce for peer in self.peers.values() if peer.is_present(now))
+        self._publish(Publish(None, self._hello(nonce, echoes)))
+        self.unechoed_since = min(self.unechoed_since, now)
+        self._last_hello_at = now
+        self._hello_gap_s = min(limits.HELLO_MAX_GAP_S, 2 * self._hello_gap_s)
+        self._hello_at = now + self._hello_gap_s
+
+    def receive_hello(self, frame: Frame, now: float) -> Peer:
+        signature, body = frame.body[:SIGNATURE_BYTES], frame.body[SIGNATURE_BYTES:]
+        hello = frames.unpack_hello(body)
+        if frame.sender != frames.run_id(hello.key, hello.exchange_key):
+            raise BadFrameError(Fault.UNAUTHENTICATED)
+        peer = self.peers.get(frame.sender)
+        if peer is not None and hello.order <= peer.order:
+            raise BadFrameError(Fault.STALE)
+        if not (self._strangers if peer is None else self._hellos).take(now):
+            raise BadFrameError(Fault.OVER_LIMIT)
+        if not verify(hello.key, signature, Domain.HELLO, self.identity.cluster, body):
+            raise BadFrameError(Fault.UNAUTHENTICATED)
+        peer = peer or self._meet(frame.sender, hello, now)
+        peer.order, peer.heard_at = hello.order, now
+        if hello.leaving:
+            peer.left_at, peer.challenge_at = now, FOREVER
+            return peer
+        peer.nonce = hello.nonce
+        self._take_state(peer, hello.state, now)
+        for at in range(0, len(hello.echoes), NONCE_BYTES):
+            asked_at = self._nonces.get(hello.echoes[at : at + NONCE_BYTES], NEVER)
+            peer.contact_at = max(peer.contact_at, asked_at)
+        self._court(peer, now)
+        return peer
+
+    def _meet(self, run: bytes, hello: Hello, now: float) -> Peer:
+        chain = find_chain(self.identity.cluster, hello.key, map(frames.op_from_wire, hello.chain))
+        channel = self._exchange.channel(hello.exchange_key)
+        if chain is None or channel is None:
+            raise BadFrameError(Fault.UNAUTHENTICATED)
+        if len(self.peers) >= limits.MAX_PEERS:
+            # A stolen key can start any number of runs. Live members are the last to make room.
+            least = min(
+                self.peers.values(),
+                key=lambda p: (p.is_present(now), self.is_member(p), p.heard_at),
+            )
+            if least.is_present(now) and self.is_member(least):
+                raise BadFrameError(Fault.OVER_LIMIT)
+            del self.peers[least.run]
+        peer = Peer(run, hello.key, chain[1].body.name, *channel, hello.state, now, now)
+        self.peers[run] = peer
+        return peer
+
+    def _take_state(self, peer: Peer, state: State, now: float) -> None:
+        peer.state = state
+        peer.clock_minus_now_s = state.clock_us / 1e6 - now
+
+    # Challenges, which also hand over push keys
+
+    def _push_key_for(self, peer: Peer) -> bytes | None:
+        return self._push.secret if self.is_member(peer) else None
+
+    def _needs_challenge(self, peer: Peer, now: float) -> bool:
+        return not peer.is_present(now) or self._push_key_for(peer) not in (None, peer.our_push_key)
+
+    def _court(self, peer: Peer, now: float) -> None:
+        """Challenge a peer a few times. Only news from it, or of trust, starts a new round."""
+        if peer.challenge_at == FOREVER and not peer.order[1] and self._needs_challenge(peer, now):
+            peer.challenges_left = limits.CHALLENGE_ATTEMPTS
+            peer.challenge_at = self._challenge_at = now
+
+    def _retry_challenge(self, peer: Peer, now: float) -> None:
+        peer.challenge_at = FOREVER
+        if peer.challenges_left and self._needs_challenge(peer, now):
+            attempt = limits.CHALLENGE_ATTEMPTS - peer.challenges_left
+            peer.challenges_left -= 1
+            peer.challenge_at = now + limits.CHALLENGE_RETRY_S * 2**attempt
+            self.challenge(peer, now)
+
+    def challenge(self, peer: Peer, now: float, probe: Sequence[bytes] = ()) -> None:
+        """Ask for a peer's state, and whether it holds the probed ops. See `Peer.held`."""
+        if not peer.is_present(now):  # it may not know this run, and then can't open the ping
+            self._publish(Publish(peer.run, self._hello(next(reversed(self._nonces), bytes(8)))))
+        nonce, push_key = os.urandom(NONCE_BYTES), self._push_key_for(peer)
+        self._challenges[nonce] = _Challenge(peer.run, now, tuple(probe), push_key)
+        if len(self._challenges) > limits.MAX_OPEN_CHALLENGES:
+            del self._challenges[next(iter(self._challenges))]
+        self.send(peer, Ping(nonce, self._state(), push_key, tuple(probe)))
+
+    def receive_ping(self, peer: Peer, ping: Ping, holds: bool, now: float) -> None:
+        self._take_state(peer, ping.state, now)
+        self._take_push_key(peer, ping.push_key)
+        self.send(peer, Pong(ping.nonce, self._state(), self._push_key_for(peer), holds))
+        self._court(peer, now)
+
+    def receive_pong(self, peer: Peer, pong: Pong, now: float) -> None:
+        challenge = self._challenges.get(pong.nonce)
+        if challenge is None or challenge.run != peer.run:
+            raise BadFrameError(Fault.STALE)
+        del self._challenges[pong.nonce]
+        self._take_state(peer, pong.state, now)
+        self._take_push_key(peer, pong.push_key)
+        peer.our_push_key = challenge.push_key
+        peer.contact_at = max(peer.contact_at, challenge.asked_at)
+        peer.proof = Proof(challenge.asked_at, pong.state.roots[Lane.OPS])
+        if challenge.probe and pong.holds:
+            peer.held.append(challenge.probe)
+        if not self._needs_challenge(peer, now):
+            peer.challenge_at = FOREVER
+
+    def _take_push_key(self, peer: Peer, key: bytes | None) -> None:
+        if key is not None and all(opener.secret != key for opener in peer.push_openers):
+            peer.push_openers.appendleft(Opener(key))
+
+    # Encrypted frames
+
+    def send(self, peer: Peer, message: Message) -> None:
+        self._publish(Publish(peer.run, self._seal(Kind.DIRECT, peer.sealer, message)))
+
+    def broadcast(self, push: Push) -> int:
+        """Returns the size of the frame."""
+        frame = self._seal(Kind.PUSH, self._push, push)
+        self._publish(Publish(None, frame))
+        return len(frame)
+
+    def _seal(self, kind: Kind, sealer: Sealer, message: Message) -> bytes:
+        header = frames.header(kind, self.run)
+        return header + sealer.seal(self.identity.cluster + header, frames.pack(message))
+
+    def open(self, frame: Frame, now: float) -> tuple[Peer, Message]:
+        peer = self.peers.get(frame.sender)
+        if peer is not None:
+            context = self.identity.cluster + frames.header(frame.kind, frame.sender)
+            for opener in peer.push_openers if frame.kind is Kind.PUSH else [peer.opener]:
+                if (packed := opener.open(context, frame.body)) is not None:
+                    message = frames.unpack(packed)
+                    # Every member holds a push key, so a push frame may say nothing else.
+                    if isinstance(message, Push) != (frame.kind is Kind.PUSH):
+                        raise BadFrameError(Fault.MALFORMED)
+                    peer.heard_at = now
+                    return peer, message
+        raise BadFrameError(Fault.UNREADABLE)

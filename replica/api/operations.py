@@ -1,0 +1,318 @@
+"""Requests with which an operator inspects and runs a replica, and their answers."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from replica import limits
+from replica.api.fields import Reason, Request, Seconds, Time
+from replica.api.reads import PageQuery
+from replica.memory.contracts import MAX_SAMPLES
+from replica.memory.values import Json, check_text, check_value, key_part
+
+Timeout = Annotated[float, Meta(gt=0, le=86400)]
+Ids = Annotated[tuple[str, ...], Meta(max_length=limits.MAX_BATCH_WRITES)]
+PeerState = Literal["in_sync", "syncing", "failing", "untrusted", "revoked", "away"]
+
+
+class Health(Struct, frozen=True):
+    status: Literal["ok"]
+
+
+class BrokerStatus(Struct, frozen=True):
+    url: str | None
+    connected: bool
+    error: str | None
+    connections: int
+    frames_sent: int
+    bytes_sent: int
+    frames_received: int
+    bytes_received: int
+    frames_dropped: dict[str, int]
+
+
+class PeerStatus(Struct, frozen=True):
+    name: str
+    key: str
+    state: PeerState
+    ops: int
+    last_contact: datetime
+    clock_offset_s: float
+
+
+class Member(Struct, frozen=True):
+    """A member or an admin. `id` is its first key, and `key` its newest."""
+
+    name: str
+    id: str
+    key: str
+    role: Literal["admin", "writer", "reader"]
+    namespaces: tuple[str, ...]
+    status: Literal["active", "rotating", "revoked"]
+    key_since: datetime
+    key_age_s: float
+
+
+class Status(Struct, frozen=True):
+    """`healthy` means no warnings. A watch from `cursor` sees every later change."""
+
+    name: str
+    cluster: str
+    key: str
+    digest: str
+    ops: int
+    conflicts: int
+    quarantined: int
+    broker: BrokerStatus
+    peers: tuple[PeerStatus, ...]
+    warnings: tuple[str, ...]
+    healthy: bool
+    admin: bool
+    members: tuple[Member, ...]
+    cursor: str
+
+
+class SyncRequest(Request):
+    peers: Annotated[int, Meta(ge=0, le=1000)] = 1
+    timeout: Timeout = 60.0
+
+
+class Synced(Struct, frozen=True):
+    digest: str
+    ops: int
+    peers: tuple[str, ...]
+
+
+class LinkRequest(Request):
+    """Cut this replica off from its broker, or reconnect it. A restart reconnects too."""
+
+    online: bool
+
+
+class InviteRequest(Request):
+    role: Literal["writer", "reader"] = "writer"
+    namespaces: tuple[str, ...] = ()
+    expires_s: Annotated[float, Meta(gt=0, le=1e9)] = 3600.0
+    uses: Annotated[int, Meta(ge=1, le=10_000)] = 1
+
+    def __post_init__(self) -> None:
+        self.namespaces = tuple(key_part(pattern, "namespaces") for pattern in self.namespaces)
+        if self.role == "reader" and self.namespaces:
+            raise ValueError("`namespaces` limits what a writer may write; a reader reads them all")
+        if sum(len(p.encode()) + 3 for p in self.namespaces) > limits.MAX_PATTERNS_BYTES:
+            raise ValueError(f"`namespaces` may take {limits.MAX_PATTERNS_BYTES} bytes in all")
+
+
+class Invited(Struct, frozen=True):
+    token: str
+    expires: datetime
+
+
+class RevokeRequest(Request):
+    """`name` is a member's name, or a prefix of one of its keys."""
+
+    name: str
+    since: Time | None = None
+    dry_run: bool = False
+
+
+class AdminRevokeRequest(Request):
+    """`undo` names kinds of op that are dropped from `since` on, like grants, instead of kept."""
+
+    name: str
+    since: Time | None = None
+    undo: tuple[Literal["revocations", "purges", "contracts"], ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.undo and self.since is None:
+            raise ValueError("`undo` needs `since`")
+
+
+class OpSummary(Struct, frozen=True):
+    """An op's content, decoded for a person. In quarantine, none of it is to be believed."""
+
+    op_id: str
+    kind: str | None = None
+    namespace: str | None = None
+    time: datetime | None = None
+    body: Json = None
+
+
+class Draft(Struct, frozen=True):
+    """A revocation that is yet to be signed. `ids` are packed op ids to keep."""
+
+    key: bytes
+    ids: bytes
+    spare: bytes | None = None
+    lists: tuple[bytes, ...] = ()
+    replaces: tuple[bytes, ...] = ()
+
+
+class Revocation(Struct, frozen=True):
+    """`examples` are the first dropped ops. `drafts` await the root key's signature."""
+
+    name: str
+    keys: tuple[str, ...]
+    kept: int
+    dropped: int
+    examples: tuple[OpSummary, ...]
+    revoked: bool = False
+    warnings: tuple[str, ...] = ()
+    drafts: tuple[Draft, ...] = ()
+
+
+class RotateRequest(Request):
+    timeout: Timeout = 60.0
+
+
+class Rotated(Struct, frozen=True):
+    old_key: str
+    key: str
+
+
+class AdminKeyRequest(Request):
+    """With `create`, makes a key for the root to grant. It is used once that grant is here."""
+
+    create: bool = False
+
+
+class AdminKey(Struct, frozen=True):
+    """`retire` revokes the key that `current` succeeds, if that is still to be done."""
+
+    name: str
+    current: bytes | None
+    next: bytes | None
+    retire: Draft | None
+
+
+class QuarantineQuery(PageQuery):
+    reason: str | None = None
+    author: str | None = None
+
+
+class QuarantineItemQuery(Request):
+    """`id` is a prefix of the item's id or of its op's."""
+
+    id: str
+
+
+class QuarantineItem(Struct, frozen=True):
+    """`author` is only claimed where the reason is a bad signature, a collision or malformed."""
+
+    id: str
+    op_id: str
+    reason: str
+    author: str | None
+    source: str
+    first_seen: datetime
+    count: int
+
+
+class QuarantineDetail(QuarantineItem, frozen=True):
+    explanation: str
+    content: OpSummary
+
+
+class ReleaseRequest(Request):
+    """Items by id, or all that one member or admin signed."""
+
+    ids: Ids = ()
+    author: str | None = None
+
+    def __post_init__(self) -> None:
+        if bool(self.ids) == (self.author is not None):
+            raise ValueError("give either `ids` or `author`")
+
+
+class Released(Struct, frozen=True):
+    """`drafts` release an admin's ops, once the root key has signed them."""
+
+    released: int
+    drafts: tuple[Draft, ...] = ()
+
+
+class DropRequest(Request):
+    """Without `ids`, drops every item that was never in the op-set."""
+
+    ids: Ids = ()
+
+
+class Dropped(Struct, frozen=True):
+    dropped: int
+
+
+class ContractRequest(Request):
+    """Custom functions need `samples`: values on which every replica checks its own copy."""
+
+    predicate: str
+    multi: bool = False
+    normalize: str | None = None
+    equal: str | None = None
+    normalize_ref: bool = False
+    samples: Annotated[tuple[Json, ...], Meta(max_length=MAX_SAMPLES)] = ()
+
+    def __post_init__(self) -> None:
+        self._normalize("predicate", "normalize", "equal")
+        for sample in self.samples:
+            check_value(sample, "samples")
+        if self.normalize_ref and self.normalize is None:
+            raise ValueError("`normalize_ref` needs `normalize`")
+
+
+class ContractInfo(Struct, frozen=True):
+    """Version 0 is a default. `problem` says why this replica can't honour the contract."""
+
+    predicate: str
+    version: int
+    multi: bool
+    normalize: str | None
+    equal: str | None
+    normalize_ref: bool
+    problem: str | None
+
+
+class CompactRequest(Request):
+    grace_s: Seconds = 30 * 86400.0
+    dry_run: bool = False
+
+
+class EraseRequest(Request):
+    op_ids: Annotated[tuple[str, ...], Meta(min_length=1, max_length=8000)]
+    reason: Annotated[Reason, Meta(max_length=1024)]
+    dry_run: bool = False
+
+    def __post_init__(self) -> None:
+        check_text(self.reason, "reason")
+
+
+class Purge(Struct, frozen=True):
+    """What went, or in a dry run what would. `op_bytes` is the size of those ops as signed."""
+
+    ops: int
+    kinds: dict[str, int]
+    op_bytes: int
+    dry_run: bool
+    disk_bytes_before: int = 0
+    disk_bytes_after: int = 0
+    keys_checked: int = 0
+    examples: tuple[OpSummary, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class VerifyRequest(Request):
+    repair: bool = False
+
+
+class Verified(Struct, frozen=True):
+    """`missing` counts damaged ops that were taken out and that no peer has replaced yet."""
+
+    ok: bool
+    ops: int
+    problems: tuple[str, ...]
+    repaired: bool = False
+    missing: int = 0
+
+
+class MergeQuery(Request):
+    strict: bool = False

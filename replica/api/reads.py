@@ -1,0 +1,198 @@
+"""Requests that read memory, and their answers."""
+
+from datetime import datetime
+from typing import Generic, Literal, TypeVar
+
+from msgspec import Struct
+
+from replica.api.fields import Limit, Request, Time
+from replica.limits import DEFAULT_PAGE
+from replica.memory.records import Claim, Conflict, Evidence, Key, Retraction
+from replica.memory.values import Json
+from replica.memory.view import Explanation, FactStatus, Projection, chosen
+
+T = TypeVar("T")
+
+ResolverName = Literal["conservative", "heuristic", "latest", "strict", "decided", "llm"]
+
+
+class ViewOptions(Request, kw_only=True):
+    resolver: ResolverName = "conservative"
+    scope: str | None = None
+    prefer: tuple[str, ...] = ()
+    as_of: Time | None = None
+    valid_at: Time | None = None
+
+    def __post_init__(self) -> None:
+        self._normalize("namespace", "subject", "predicate", "scope")
+        self._to_utc("as_of", "valid_at")
+        if self.resolver == "decided" and self.scope is None:
+            raise ValueError("the `decided` resolver needs a `scope`")
+
+
+class FactQuery(ViewOptions):
+    namespace: str
+    subject: str
+    predicate: str
+
+
+class ViewQuery(ViewOptions):
+    namespace: str | None = None
+    subject: str | None = None
+    predicate: str | None = None
+    limit: Limit = DEFAULT_PAGE
+    cursor: str | None = None
+
+
+class PageQuery(Request, kw_only=True):
+    limit: Limit = DEFAULT_PAGE
+    cursor: str | None = None
+
+
+class ConflictsQuery(PageQuery):
+    namespace: str | None = None
+    subject: str | None = None
+    predicate: str | None = None
+
+    def __post_init__(self) -> None:
+        self._normalize("namespace", "subject", "predicate")
+
+
+class HistoryQuery(PageQuery):
+    namespace: str
+    subject: str
+    predicate: str
+
+    def __post_init__(self) -> None:
+        self._normalize("namespace", "subject", "predicate")
+
+
+class SearchQuery(PageQuery):
+    q: str
+    namespace: str | None = None
+
+    def __post_init__(self) -> None:
+        self._normalize("namespace")
+
+
+class DecisionsQuery(PageQuery):
+    namespace: str | None = None
+    scope: str | None = None
+
+    def __post_init__(self) -> None:
+        self._normalize("namespace", "scope")
+
+
+class NamespacesQuery(PageQuery):
+    prefix: str = ""
+
+
+class EvidenceQuery(Request):
+    evidence_id: str
+
+
+class WatchQuery(Request):
+    """Without a cursor, events start now. The cursor `start` replays all that are retained."""
+
+    namespace: str | None = None
+    cursor: str | None = None
+
+    def __post_init__(self) -> None:
+        self._normalize("namespace")
+
+
+class Read(Struct, frozen=True):
+    """How far to trust an answer. No conflict on an isolated replica proves little."""
+
+    valid_at: datetime
+    connected: bool
+    peers_in_sync: int
+    last_contact: datetime | None
+
+
+class Fact(Struct, frozen=True):
+    """One key. `values` are the selected ones, and `claims` are all the active ones."""
+
+    key: Key
+    status: FactStatus
+    values: tuple[Json, ...]
+    claims: tuple[Claim, ...]
+    conflict: Conflict | None
+    explanation: Explanation
+    read: Read
+
+
+class View(Projection, frozen=True):
+    """A page of keys. `next` is the cursor of the following page, if there is one."""
+
+    next: str | None
+    read: Read
+
+
+class Page(Struct, Generic[T], frozen=True):
+    items: tuple[T, ...]
+    total: int
+    next: str | None
+
+
+class HistoryEntry(Struct, frozen=True):
+    """A claim with its evidence, or a retraction that suppresses one of the key's claims."""
+
+    op_id: str
+    type: Literal["claim", "retraction"]
+    time: datetime
+    author: str
+    claim: Claim | None = None
+    retracted_by: tuple[str, ...] = ()
+    evidence: tuple[Evidence, ...] = ()
+    retraction: Retraction | None = None
+
+
+class Hit(Struct, frozen=True):
+    """A claim that matches a search. A disputed one comes with its conflict."""
+
+    claim: Claim
+    score: float
+    disputed: bool
+    conflict: Conflict | None
+
+
+EventType = Literal[
+    "claim",
+    "retraction",
+    "conflict_opened",
+    "conflict_closed",
+    "claim_withdrawn",
+    "retraction_withdrawn",
+]
+
+
+class Event(Struct, frozen=True):
+    """A change. An op is withdrawn when it stops counting or is erased.
+
+    `claim`, `retraction` and `conflict` are read when the event is sent, so each is None if it
+    has gone since.
+    """
+
+    cursor: str
+    type: EventType
+    namespace: str
+    key: Key | None = None
+    op_id: str | None = None
+    claim: Claim | None = None
+    retraction: Retraction | None = None
+    conflict: Conflict | None = None
+
+
+def fact_of(key: Key, claims: tuple[Claim, ...], projection: Projection, read: Read) -> Fact:
+    """A fact from the projection of that one key."""
+    absent = Explanation(key, "absent", "it has no active claim")
+    explanation = next(iter(projection.explanations), absent)
+    values = tuple(claim.value for claim in chosen(explanation, claims))
+    conflict = next(iter(projection.surfaced_conflicts), None)
+    return Fact(key, explanation.status, values, claims, conflict, explanation, read)
+
+
+def view_of(projection: Projection, cursor: str | None, read: Read) -> View:
+    p = projection
+    return View(p.selected, p.unresolved, p.surfaced_conflicts, p.explanations, cursor, read)

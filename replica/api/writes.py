@@ -1,0 +1,180 @@
+"""Requests that add ops to memory, and their answers."""
+
+from typing import Annotated, Literal
+
+from msgspec import UNSET, Meta, Struct
+
+from replica import limits
+from replica.api.fields import Reason, Ref, Request, Time
+from replica.memory.records import QUALITIES
+from replica.memory.values import Json, check_text, check_value
+
+
+class WriteOptions(Request):
+    """What any write takes beside its body: query parameters and the `Idempotency-Key` header."""
+
+    wait_for: Annotated[int, Meta(ge=0, le=1000)] = 0
+    timeout: Annotated[float, Meta(gt=0, le=3600)] = 10.0
+    idempotency_key: (
+        Annotated[str, Meta(pattern="^[ -~]+$", max_length=limits.MAX_IDEMPOTENCY_KEY_BYTES)] | None
+    ) = None
+
+
+class ClaimRequest(Request, tag="claim"):
+    namespace: str
+    subject: str
+    predicate: str
+    value: Json
+    confidence: Annotated[float, Meta(ge=0, le=1)] = 1.0
+    timestamp: Time | None = None
+    evidence_ids: tuple[str, ...] = ()
+    provenance: dict[str, Json] = {}  # noqa: RUF012 - msgspec copies empty defaults
+    valid_from: Time | None = None
+    valid_until: Time | None = None
+
+    def __post_init__(self) -> None:
+        self._normalize("namespace", "subject", "predicate")
+        check_value(self.value, "value")
+        if self.provenance:
+            check_value(self.provenance, "provenance")
+        self._to_utc("timestamp", "valid_from", "valid_until")
+        if self.valid_from and self.valid_until and self.valid_until <= self.valid_from:
+            raise ValueError("`valid_until` must be later than `valid_from`")
+
+
+class CorrectionRequest(ClaimRequest, tag="correction", kw_only=True):
+    reason: Reason
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_text(self.reason, "reason")
+
+
+class RetractionRequest(Request, tag="retraction"):
+    """`namespace` may be left out when the target is a claim that this replica holds."""
+
+    reason: Reason
+    namespace: str | None = None
+    target_claim_id: str | None = None
+    target_claim_ref: Ref | None = None
+    subject: str | None = None
+    predicate: str | None = None
+    value: Json = UNSET
+    supersedes_claim_id: str | None = None
+    supersedes_claim_ref: Ref | None = None
+
+    def __post_init__(self) -> None:
+        self._normalize("namespace", "subject", "predicate")
+        check_text(self.reason, "reason")
+        given = [self.subject is not None, self.predicate is not None, self.value is not UNSET]
+        by_handle = self.target_claim_id is not None or self.target_claim_ref is not None
+        if any(given) != all(given) or by_handle == all(given):
+            raise ValueError(
+                "give `target_claim_id` and/or `target_claim_ref`, "
+                "or else all of `subject`, `predicate` and `value`"
+            )
+        if all(given):
+            check_value(self.value, "value")
+        if self.namespace is None and self.target_claim_id is None:
+            raise ValueError("missing field `namespace`")
+
+
+class EvidenceRequest(Request, tag="evidence"):
+    namespace: str
+    pointer: Annotated[str, Meta(min_length=1)]
+    metadata: dict[str, Json] = {}  # noqa: RUF012
+
+    def __post_init__(self) -> None:
+        self._normalize("namespace")
+        check_text(self.pointer, "pointer")
+        check_value(self.metadata, "metadata")
+        if self.metadata.get("quality", "none") not in QUALITIES:
+            raise ValueError(f"`metadata.quality` must be one of {', '.join(QUALITIES)}")
+
+
+class DecisionRequest(Request, tag="decision"):
+    """A payload's `selected_claim_id` is tied to the conflict that the claim is in now."""
+
+    namespace: str
+    scope: str
+    payload: dict[str, Json] = {}  # noqa: RUF012
+
+    def __post_init__(self) -> None:
+        self._normalize("namespace", "scope")
+        check_value(self.payload, "payload")
+
+
+Write = ClaimRequest | CorrectionRequest | RetractionRequest | EvidenceRequest | DecisionRequest
+
+
+class BatchRequest(Request):
+    writes: Annotated[tuple[Write, ...], Meta(max_length=limits.MAX_BATCH_WRITES)]
+
+
+class ImportRequest(Request):
+    """Claims that are added unless the same assertion is already here, active or not."""
+
+    claims: Annotated[tuple[ClaimRequest, ...], Meta(max_length=limits.MAX_BATCH_WRITES)]
+    dry_run: bool = False
+
+
+class Claimed(Struct, frozen=True, omit_defaults=True):
+    """`suppressed` means that a retraction already covers the claim."""
+
+    claim_id: str
+    claim_ref: str
+    status: Literal["active", "conflict", "suppressed"]
+    warnings: tuple[str, ...] = ()
+
+
+class Corrected(Claimed, frozen=True, kw_only=True):
+    retracted: tuple[str, ...]
+
+
+class Retracted(Struct, frozen=True):
+    op_id: str
+
+
+class EvidenceAdded(Struct, frozen=True):
+    evidence_id: str
+
+
+class DecisionAdded(Struct, frozen=True):
+    decision_id: str
+
+
+Written = Claimed | Retracted | EvidenceAdded | DecisionAdded
+
+
+class BatchResult(Struct, frozen=True, omit_defaults=True):
+    """The answer to one write of a batch, with the fields that its own route gives."""
+
+    claim_id: str | None = None
+    claim_ref: str | None = None
+    status: Literal["active", "conflict", "suppressed"] | None = None
+    warnings: tuple[str, ...] = ()
+    retracted: tuple[str, ...] | None = None
+    op_id: str | None = None
+    evidence_id: str | None = None
+    decision_id: str | None = None
+
+
+class BatchWritten(Struct, frozen=True):
+    results: tuple[BatchResult, ...]
+
+
+class Merged(Struct, frozen=True):
+    added: int = 0
+    duplicates: int = 0
+    quarantined: int = 0
+
+    def __add__(self, other: "Merged") -> "Merged":
+        return Merged(
+            self.added + other.added,
+            self.duplicates + other.duplicates,
+            self.quarantined + other.quarantined,
+        )
+
+
+class Imported(Merged, frozen=True, omit_defaults=False):
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,1 @@
+"""The memory contract as pure functions: claims in, conflicts and views out. No I/O."""

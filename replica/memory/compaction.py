@@ -1,0 +1,57 @@
+"""Which of one key's ops can go without changing any view, now or after any later merge."""
+
+from collections.abc import Callable, Collection, Sequence
+from datetime import datetime
+
+from replica.memory.contracts import Registry
+from replica.memory.materialize import Mentions, materialize
+from replica.memory.records import Claim, Evidence, Record, Retraction, quality_of
+from replica.memory.resolvers import RANKED
+from replica.memory.view import build_view
+
+
+def removable(
+    records: Sequence[Record],
+    registry: Registry,
+    aged: Collection[str],
+    is_purged: Callable[[str], bool],
+) -> list[list[str]]:
+    """Groups of op ids, each of which must be purged together, with its claim first.
+
+    `aged` are the retractions that were received before the grace period began.
+    """
+    retractions = [record for record in records if isinstance(record, Retraction)]
+    mentions = Mentions(retractions, registry)
+    retracted = {c.claim_id: mentions.retracting(c) for c in records if isinstance(c, Claim)}
+    dead = {i: found for i, found in retracted.items() if any(r.op_id in aged for r in found)}
+
+    def is_spent(r: Retraction) -> bool:
+        # A ref reaches claims that are yet to come, and a replacement that lives is ranked by it.
+        if r.target_claim_ref or r.supersedes_claim_ref:
+            return False
+        favoured = r.supersedes_claim_id
+        return favoured is None or favoured in dead or is_purged(favoured)
+
+    groups = [[claim_id, *(r.op_id for r in rs if is_spent(r))] for claim_id, rs in dead.items()]
+    orphans = (r for r in retractions if r.target_claim_id and is_purged(r.target_claim_id))
+    return groups + [[r.op_id] for r in orphans if is_spent(r)]
+
+
+def may_discard(evidence: Evidence) -> bool:
+    """Rated evidence stays: a replica that is away may have cited it, and is ranked by it."""
+    return quality_of(evidence) == "none"
+
+
+def is_equivalent(
+    before: Sequence[Record], after: Sequence[Record], registry: Registry, now: datetime
+) -> bool:
+    """Whether active claims, conflicts and views agree, now and wherever a validity changes."""
+    claims = [record for record in before if isinstance(record, Claim)]
+    edges = {edge for claim in claims for edge in (claim.valid_from, claim.valid_until) if edge}
+    for instant in {now, *edges}:
+        old, new = materialize(before, registry, instant), materialize(after, registry, instant)
+        if (old.keys, old.superseding) != (new.keys, new.superseding) or any(
+            build_view(old, resolver) != build_view(new, resolver) for resolver in RANKED.values()
+        ):
+            return False
+    return True

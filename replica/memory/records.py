@@ -1,0 +1,104 @@
+"""The paper's four kinds of record, and the conflict set."""
+
+from datetime import datetime
+from typing import Literal
+
+from msgspec import Struct
+
+from replica.memory.values import Json
+
+Quality = Literal["verified", "primary", "secondary", "unverified", "none"]
+QUALITIES: tuple[Quality, ...] = ("verified", "primary", "secondary", "unverified", "none")
+"""Best first."""
+
+
+class Key(Struct, frozen=True, order=True):
+    """What a claim is about."""
+
+    namespace: str
+    subject: str
+    predicate: str
+
+
+class Claim(Struct, frozen=True):
+    """One assertion. `author` is proven by the signature; `provenance` is the writer's word."""
+
+    claim_id: str
+    claim_ref: str
+    key: Key
+    value: Json
+    confidence: float
+    timestamp: datetime
+    evidence_ids: tuple[str, ...]
+    provenance: dict[str, Json]
+    author: str
+    valid_from: datetime | None = None
+    valid_until: datetime | None = None
+
+
+class Evidence(Struct, frozen=True):
+    """A pointer to something that supports claims. `metadata["quality"]` ranks them."""
+
+    evidence_id: str
+    namespace: str
+    pointer: str
+    metadata: dict[str, Json]
+    author: str
+    time: datetime
+
+
+class Retraction(Struct, frozen=True):
+    """Deactivates one claim by id, or every claim of a value by ref, in its own namespace."""
+
+    op_id: str
+    namespace: str
+    reason: str
+    author: str
+    time: datetime
+    target_claim_id: str | None = None
+    target_claim_ref: str | None = None
+    supersedes_claim_id: str | None = None
+    supersedes_claim_ref: str | None = None
+
+
+class Decision(Struct, frozen=True):
+    """What a planner chose. It changes no claim."""
+
+    decision_id: str
+    namespace: str
+    scope: str
+    payload: dict[str, Json]
+    author: str
+    time: datetime
+
+
+Record = Claim | Evidence | Retraction | Decision
+
+
+class Conflict(Struct, frozen=True):
+    """The active claims of a functional key that has more than one value."""
+
+    conflict_id: str
+    key: Key
+    candidates: tuple[Claim, ...]
+    distinct_values: tuple[Json, ...]
+    reason: str
+
+
+def is_valid_at(claim: Claim, instant: datetime) -> bool:
+    """An interval includes its start and excludes its end."""
+    return (claim.valid_from is None or claim.valid_from <= instant) and (
+        claim.valid_until is None or instant < claim.valid_until
+    )
+
+
+def overlap(left: Claim, right: Claim) -> bool:
+    """Whether there is an instant at which both are valid."""
+    starts = [claim.valid_from for claim in (left, right) if claim.valid_from]
+    ends = [claim.valid_until for claim in (left, right) if claim.valid_until]
+    return not (starts and ends) or max(starts) < min(ends)
+
+
+def quality_of(evidence: Evidence) -> Quality:
+    stated = evidence.metadata.get("quality")
+    return next((quality for quality in QUALITIES if quality == stated), "none")

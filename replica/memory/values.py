@@ -1,0 +1,105 @@
+"""What a value may be, when two are the same, and the `claim_ref` that follows from it."""
+
+import json
+import math
+import re
+import unicodedata
+from hashlib import sha256
+from typing import Any, TypeAlias
+
+from replica.limits import MAX_KEY_PART_BYTES, MAX_VALUE_DEPTH
+
+Json: TypeAlias = Any
+"""Text, a number, a boolean, None, or lists and string-keyed dicts of those."""
+
+REF_PREFIX = "sha256:"
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
+_SURROGATE = re.compile("[\ud800-\udfff]")
+_quote = json.encoder.encode_basestring
+
+
+def nfc(text: str) -> str:
+    return unicodedata.normalize("NFC", text)
+
+
+def check_text(text: str, field: str) -> None:
+    if not text.isascii() and _SURROGATE.search(text):
+        raise ValueError(f"`{field}` is not valid Unicode")
+
+
+def key_part(text: str, field: str) -> str:
+    """A namespace, subject, predicate or scope in NFC. Raises ValueError if it can't be one."""
+    if text.isascii() and text.isprintable() and 0 < len(text) <= MAX_KEY_PART_BYTES:
+        return text
+    check_text(text, field)
+    text = nfc(text)
+    if not 0 < (size := len(text.encode())) <= MAX_KEY_PART_BYTES:
+        raise ValueError(f"`{field}` must be 1 to {MAX_KEY_PART_BYTES} bytes long, not {size:,}")
+    if _CONTROL.search(text):
+        raise ValueError(f"`{field}` must not contain control characters")
+    return text
+
+
+def check_value(value: Json, field: str, depth: int = 0) -> None:
+    """Raises ValueError unless `value` is JSON within the limits."""
+    if isinstance(value, str):
+        check_text(value, field)
+    elif isinstance(value, int):
+        if not -(2**63) <= value < 2**64:
+            raise ValueError(f"`{field}` holds an integer that does not fit 64 bits")
+    elif isinstance(value, float):
+        if not math.isfinite(value):
+            raise ValueError(f"`{field}` holds a number that is not finite")
+    elif isinstance(value, list | tuple | dict):
+        if depth >= MAX_VALUE_DEPTH:
+            raise ValueError(f"`{field}` is nested more than {MAX_VALUE_DEPTH} deep")
+        if isinstance(value, dict):
+            if not all(isinstance(name, str) for name in value):
+                raise ValueError(f"`{field}` holds an object whose keys are not all text")
+            if len({nfc(name) for name in value}) < len(value):
+                raise ValueError(f"`{field}` holds two keys that are the same text in NFC")
+        for item in (*value, *value.values()) if isinstance(value, dict) else value:
+            check_value(item, field, depth + 1)
+    elif value is not None:
+        raise ValueError(f"`{field}` holds a {type(value).__name__}, which is not JSON")
+
+
+def canonical(value: Json) -> str:
+    """Compact JSON with sorted keys, NFC text and whole floats as integers.
+
+    Two values are the same exactly when this text is. Stored refs depend on it: never change it.
+    """
+    if isinstance(value, str):
+        return _quote(nfc(value))
+    if value is None:
+        return "null"
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, float) and not value.is_integer():
+        return repr(float(value))
+    if isinstance(value, int | float):
+        return str(int(value))
+    if isinstance(value, dict):
+        members = sorted((nfc(name), canonical(item)) for name, item in value.items())
+        return "{" + ",".join(f"{_quote(name)}:{text}" for name, text in members) + "}"
+    return "[" + ",".join(map(canonical, value)) + "]"
+
+
+def ref_digest(
+    namespace: str, subject: str, predicate: str, value: Json, normalizer: str | None = None
+) -> bytes:
+    """The hash in a `claim_ref`. The key is in NFC, and `value` already normalized."""
+    under = "" if normalizer is None else f'"normalizer":{_quote(normalizer)},'
+    text = (
+        f'{{"key":{{"namespace":{_quote(namespace)},"predicate":{_quote(predicate)},'
+        f'"subject":{_quote(subject)}}},{under}"value":{canonical(value)}}}'
+    )
+    return sha256(text.encode()).digest()
+
+
+def ref_to_text(digest: bytes) -> str:
+    return REF_PREFIX + digest.hex()
+
+
+def ref_from_text(ref: str) -> bytes:
+    return bytes.fromhex(ref.removeprefix(REF_PREFIX))

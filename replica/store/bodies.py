@@ -1,0 +1,146 @@
+"""The bodies of data ops as they are signed, and the records that they stand for."""
+
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Struct
+
+from crypto.envelope import FORMAT, Header, Reason
+from crypto.ids import to_text
+from crypto.statements import Bytes32
+from replica.limits import MAX_CLOCK_LEAD_US
+from replica.memory.contracts import Registry
+from replica.memory.records import Claim, Decision, Evidence, Key, Record, Retraction
+from replica.memory.values import Json, check_value, key_part, ref_to_text
+from replica.times import MAX_US, MIN_US, from_us
+
+Microseconds = Annotated[int, Meta(ge=MIN_US, le=MAX_US)]
+
+
+class ClaimAdded(Struct, frozen=True, omit_defaults=True):
+    """Without a confidence it is 1, and without a timestamp it is the op's time."""
+
+    subject: str
+    predicate: str
+    value: Json
+    confidence: Annotated[float, Meta(ge=0, le=1)] | None = None
+    timestamp: Microseconds | None = None
+    evidence_ids: tuple[Bytes32, ...] = ()
+    provenance: dict[str, Json] | None = None
+    valid_from: Microseconds | None = None
+    valid_until: Microseconds | None = None
+
+    @property
+    def timed(self) -> bool:
+        return self.valid_from is not None or self.valid_until is not None
+
+
+class ClaimRetracted(Struct, frozen=True, omit_defaults=True):
+    reason: str
+    target_claim_id: Bytes32 | None = None
+    target_claim_ref: Bytes32 | None = None
+    supersedes_claim_id: Bytes32 | None = None
+    supersedes_claim_ref: Bytes32 | None = None
+
+    @property
+    def names(self) -> list[bytes]:
+        return [name for name in msgspec.structs.astuple(self)[1:] if name]
+
+
+class EvidenceAdded(Struct, frozen=True):
+    pointer: str
+    metadata: dict[str, Json] = {}
+
+
+class DecisionAdded(Struct, frozen=True):
+    scope: str
+    payload: dict[str, Json] = {}
+
+
+Body = ClaimAdded | ClaimRetracted | EvidenceAdded | DecisionAdded
+
+_DECODERS: dict[str, msgspec.msgpack.Decoder[Body]] = {
+    kind.__name__: msgspec.msgpack.Decoder(kind)
+    for kind in (ClaimAdded, ClaimRetracted, EvidenceAdded, DecisionAdded)
+}
+
+
+class Entry(Struct, frozen=True, gc=False):
+    """A data op of the op-set that reaches the views."""
+
+    seq: int
+    op_id: bytes
+    time_us: int
+    namespace: str
+    body: Body
+
+
+def read_body(header: Header, content: bytes) -> Body | Reason:
+    """The second stage of admission, except for the clock."""
+    decoder = _DECODERS.get(header.kind)
+    if header.format != FORMAT or decoder is None:
+        return Reason.UNSUPPORTED
+    try:
+        body = decoder.decode(content[header.body_offset :])
+        _check(header, body)
+    except (ValueError, TypeError, OverflowError, RecursionError):
+        return Reason.MALFORMED
+    return body
+
+
+def _check(header: Header, body: Body) -> None:
+    parts = [header.namespace or ""]
+    if isinstance(body, ClaimAdded):
+        parts += body.subject, body.predicate
+        check_value(body.value, "value")
+        check_value(body.provenance, "provenance")
+        if body.timestamp is not None and body.timestamp > header.time_us + MAX_CLOCK_LEAD_US:
+            raise ValueError("it was observed after it was signed")
+        start, end = body.valid_from, body.valid_until
+        if start is not None and end is not None and end <= start:
+            raise ValueError("it is never valid")
+    elif isinstance(body, ClaimRetracted):
+        if not (body.target_claim_id or body.target_claim_ref):
+            raise ValueError("it has no target")
+    elif isinstance(body, EvidenceAdded):
+        check_value(body.metadata, "metadata")
+    else:
+        parts.append(body.scope)
+        check_value(body.payload, "payload")
+    for part in parts:
+        if key_part(part, "key") != part:
+            raise ValueError("its key is not in NFC")
+
+
+def to_record(entry: Entry, author: str, registry: Registry) -> Record:
+    op_id, body, time = to_text(entry.op_id), entry.body, from_us(entry.time_us)
+    if isinstance(body, ClaimAdded):
+        key, rule = Key(entry.namespace, body.subject, body.predicate), registry[body.predicate]
+        return Claim(
+            op_id,
+            ref_to_text(rule.shown_ref(rule.refs(key, body.value))),
+            key,
+            body.value,
+            1.0 if body.confidence is None else body.confidence,
+            time if body.timestamp is None else from_us(body.timestamp),
+            tuple(map(to_text, body.evidence_ids)),
+            body.provenance or {},
+            author,
+            None if body.valid_from is None else from_us(body.valid_from),
+            None if body.valid_until is None else from_us(body.valid_until),
+        )
+    if isinstance(body, ClaimRetracted):
+        return Retraction(
+            op_id,
+            entry.namespace,
+            body.reason,
+            author,
+            time,
+            to_text(body.target_claim_id) if body.target_claim_id else None,
+            ref_to_text(body.target_claim_ref) if body.target_claim_ref else None,
+            to_text(body.supersedes_claim_id) if body.supersedes_claim_id else None,
+            ref_to_text(body.supersedes_claim_ref) if body.supersedes_claim_ref else None,
+        )
+    if isinstance(body, EvidenceAdded):
+        return Evidence(op_id, entry.namespace, body.pointer, body.metadata, author, time)
+    return Decision(op_id, entry.namespace, body.scope, body.payload, author, time)

@@ -1,0 +1,117 @@
+"""Connections, and the small SQL helpers that the rest of the store shares."""
+
+import os
+import sqlite3
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+import aiosqlite
+
+from replica.errors import ReplicaError
+
+T = TypeVar("T")
+
+_WRITER_CACHE_KIB = 32 * 1024
+_READER_CACHE_KIB = 4 * 1024
+_IDLE_WAL_BYTES = 32 * 1024 * 1024
+_CHECKPOINT_PAGES = 4000
+_VARIABLES = 500
+
+
+class Database(Protocol):
+    """A connection that runs whole functions, one at a time."""
+
+    async def run(self, work: Callable[[sqlite3.Connection], T]) -> T: ...
+
+    async def close(self) -> None: ...
+
+
+class ThreadedDatabase(aiosqlite.Connection):
+    """Each hop to aiosqlite's thread costs more than a query, so a whole transaction takes one."""
+
+    async def run(self, work: Callable[[sqlite3.Connection], T]) -> T:
+        result: T = await self._execute(work, self._conn)  # type: ignore[no-untyped-call]
+        return result
+
+
+async def open_threaded(path: Path | None, *, writer: bool) -> Database:
+    database = ThreadedDatabase(lambda: connect(path, writer=writer), iter_chunk_size=64)
+    await database
+    return database
+
+
+def connect(path: Path | None, *, writer: bool) -> sqlite3.Connection:
+    """None opens a database in memory."""
+    if path is not None and writer:
+        os.close(os.open(path, os.O_CREAT | os.O_APPEND | os.O_WRONLY, 0o600))
+    db = sqlite3.connect(path or ":memory:", isolation_level=None, cached_statements=256)
+    try:
+        db.execute(f"PRAGMA cache_size = -{_WRITER_CACHE_KIB if writer else _READER_CACHE_KIB}")
+        if writer:
+            db.execute("PRAGMA journal_mode = WAL")
+            db.execute("PRAGMA synchronous = FULL")
+            db.execute("PRAGMA fullfsync = ON")  # without it, macOS does not flush the drive
+            db.execute(f"PRAGMA journal_size_limit = {_IDLE_WAL_BYTES}")
+            db.execute(f"PRAGMA wal_autocheckpoint = {_CHECKPOINT_PAGES}")
+    except sqlite3.Error:
+        db.close()
+        raise
+    return db
+
+
+def storage_error(error: sqlite3.Error) -> ReplicaError:
+    name = getattr(error, "sqlite_errorname", "")
+    if name in ("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE"):
+        return ReplicaError(
+            "storage_full",
+            f"the disk is full or refuses writes ({error}), so nothing was stored; "
+            "free some space and try again",
+        )
+    if name.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
+        return ReplicaError(
+            "damaged",
+            f"the database is damaged ({error}); restore a backup, "
+            "or move it aside and let the replica fetch everything from its peers",
+        )
+    return ReplicaError("storage", f"the database failed: {error}")
+
+
+def chunks(items: Iterable[T], size: int) -> Iterator[list[T]]:
+    iterator = iter(items)
+    while chunk := list(islice(iterator, size)):
+        yield chunk
+
+
+def select_in(db: sqlite3.Connection, query: str, values: Iterable[object]) -> list[Any]:
+    """The rows of a query whose `IN (?)` stands for any number of values."""
+    rows: list[Any] = []
+    for chunk in chunks(values, _VARIABLES):
+        # Padded to a power of two, so that few distinct statements are compiled.
+        chunk += chunk[:1] * ((1 << (len(chunk) - 1).bit_length()) - len(chunk))
+        rows += db.execute(query.replace("(?)", f"({','.join('?' * len(chunk))})"), chunk)
+    return rows
+
+
+def scalar(db: sqlite3.Connection, query: str, parameters: Sequence[object] = ()) -> Any:
+    row = db.execute(query, parameters).fetchone()
+    return row[0] if row else None
+
+
+def where(**filters: object) -> tuple[str, list[object]]:
+    """A condition that each named column equals its value, skipping those that are None."""
+    given = {column: value for column, value in filters.items() if value is not None}
+    return " AND ".join(f"{column} = ?" for column in given) or "1", list(given.values())
+
+
+def get_meta(db: sqlite3.Connection, name: str) -> Any:
+    return scalar(db, "SELECT value FROM meta WHERE name = ?", (name,))
+
+
+def set_meta(db: sqlite3.Connection, name: str, value: object) -> None:
+    db.execute("INSERT OR REPLACE INTO meta VALUES (?, ?)", (name, value))
+
+
+def disk_bytes(db: sqlite3.Connection) -> int:
+    return int(scalar(db, "PRAGMA page_count") * scalar(db, "PRAGMA page_size"))

@@ -1,0 +1,99 @@
+"""The log that watchers follow. It holds ids and no content, so erasure leaves nothing in it."""
+
+import sqlite3
+from collections.abc import Sequence
+from datetime import datetime
+from typing import NamedTuple, get_args
+
+from crypto.ids import to_text
+from replica.api.reads import Event, EventType
+from replica.errors import ReplicaError, invalid
+from replica.limits import MAX_EVENTS
+from replica.memory.records import Claim, Key, Retraction
+from replica.store.database import get_meta, scalar
+from replica.store.rows import Rows
+
+_TYPES: tuple[EventType, ...] = get_args(EventType)
+"""Rows store positions in this list, so it is only ever appended to."""
+_CODES = {name: code for code, name in enumerate(_TYPES)}
+_TRIM_EVERY = 1024
+_PAGE = 64
+
+
+class Note(NamedTuple):
+    type: EventType
+    namespace: str
+    key_id: int | None
+    op_id: bytes | None
+
+
+def append(db: sqlite3.Connection, notes: Sequence[Note]) -> None:
+    if not notes:
+        return
+    rows = [(_CODES[note[0]], *note[1:]) for note in notes]
+    db.executemany("INSERT INTO events (type, namespace, key, op_id) VALUES (?, ?, ?, ?)", rows)
+    if (newest := _newest(db)) % _TRIM_EVERY < len(notes):
+        db.execute("DELETE FROM events WHERE n <= ?", (newest - MAX_EVENTS,))
+
+
+def forget_purged(db: sqlite3.Connection) -> None:
+    # The newest row stays, so that numbers are never used twice.
+    db.execute(
+        "DELETE FROM events WHERE type IN (?, ?) AND n < (SELECT max(n) FROM events) "
+        "AND op_id NOT IN (SELECT id FROM ops)",
+        (_CODES["claim"], _CODES["retraction"]),
+    )
+    db.execute("UPDATE events SET key = NULL WHERE key NOT IN (SELECT id FROM keys)")
+
+
+def _newest(db: sqlite3.Connection) -> int:
+    return int(scalar(db, "SELECT max(n) FROM events") or 0)
+
+
+def head(db: sqlite3.Connection) -> str:
+    return f"{get_meta(db, 'epoch')}-{_newest(db)}"
+
+
+def read(
+    rows: Rows, cursor: str, namespace: str | None, now: datetime
+) -> tuple[list[Event], str, bool]:
+    """Some events after a cursor, the cursor after them, and whether there may be more."""
+    db = rows.db
+    epoch, newest = get_meta(db, "epoch"), _newest(db)
+    theirs, _, number = cursor.partition("-")
+    if cursor == "start":
+        after = max(0, newest - MAX_EVENTS)
+    elif not (number.isascii() and number.isdigit() and len(number) < 19):
+        raise invalid("`cursor` is not one that a watch gave out")
+    elif theirs != epoch or not newest - MAX_EVENTS <= (after := int(number)) <= newest:
+        raise ReplicaError(
+            "cursor_expired",
+            f"events were missed: only the last {MAX_EVENTS:,} of this database are kept. "
+            "Read the view again, and watch without a cursor",
+        )
+    found = db.execute(
+        "SELECT n, type, events.namespace, key, op_id, subject, predicate "
+        "FROM events LEFT JOIN keys ON keys.id = key "
+        "WHERE n > ?1 AND (?2 IS NULL OR events.namespace = ?2) ORDER BY n LIMIT ?3",
+        (after, namespace, _PAGE),
+    ).fetchall()
+    events = []
+    for n, code, space, key_id, op_id, subject, predicate in found:
+        kind = _TYPES[code]
+        claims = rows.by_id([op_id], Claim) if kind == "claim" else []
+        retractions = rows.by_id([op_id], Retraction) if kind == "retraction" else []
+        conflicts = rows.state(key_id, now).conflicts if kind == "conflict_opened" else ()
+        events.append(
+            Event(
+                f"{epoch}-{n}",
+                kind,
+                space,
+                None if subject is None else Key(space, subject, predicate),
+                to_text(op_id) if op_id else None,
+                next(iter(claims), None),
+                next(iter(retractions), None),
+                next(iter(conflicts), None),
+            )
+        )
+    more = len(found) == _PAGE
+    return events, events[-1].cursor if more else f"{epoch}-{newest}", more

@@ -1,0 +1,255 @@
+"""Keeps the indexes equal to what the ops imply, inside the ops' own transaction.
+
+Whether a claim is active is always memory's decision. The index only finds the few claims and
+keys that a change can touch, so a write costs the same however long the log, or the key, is.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
+from hashlib import sha256
+
+from replica.memory.contracts import Rule
+from replica.memory.materialize import Mentions, materialize
+from replica.memory.records import Claim, Key
+from replica.memory.values import Json, canonical
+from replica.store import events, fulltext
+from replica.store.bodies import ClaimAdded, ClaimRetracted, DecisionAdded, Entry
+from replica.store.database import chunks, scalar, select_in
+from replica.store.events import Note
+from replica.store.rows import ACTIVE, ACTIVE_IN_INTERVAL, RETRACTED, Rows, handle, to_entry
+from replica.times import MAX_US, from_us, to_us
+
+_VALUE_HASH_BYTES = 16
+_CHUNK = 2000
+
+_KEY_SUMMARY = f"""
+SELECT id, namespace, predicate, live, disputed, review_at,
+    (SELECT min(value) FROM claims WHERE key = keys.id AND state = {ACTIVE}),
+    (SELECT max(value) FROM claims WHERE key = keys.id AND state = {ACTIVE}),
+    EXISTS (SELECT 1 FROM claims WHERE key = keys.id AND state = {ACTIVE_IN_INTERVAL})
+FROM keys WHERE id IN (?)
+"""
+
+
+def _value_hash(rule: Rule, value: Json, plain_ref: bytes) -> bytes:
+    if rule.normalize is None:
+        return plain_ref[:_VALUE_HASH_BYTES]
+    return sha256(canonical(rule.normalized(value)).encode()).digest()[:_VALUE_HASH_BYTES]
+
+
+class Index:
+    """One update. Call `add`, `remove` or `refresh`, each of which leaves the indexes whole."""
+
+    def __init__(self, rows: Rows, now_us: int, *, announce: bool = True) -> None:
+        self._rows = rows
+        self._db = rows.db
+        self._now_us = now_us
+        self._announce = announce
+        self._notes: list[Note] = []
+        self._claims: set[int] = set()
+        """Claims whose retractions may have changed."""
+        self._keys: set[int] = set()
+        """Keys whose active claims may have changed."""
+        self._index_text: dict[int, str] = {}
+        self._unindex_text: dict[int, str] = {}
+
+    def add(self, entries: Sequence[Entry]) -> None:
+        key_ids = self._add_claims([(e, e.body) for e in entries if isinstance(e.body, ClaimAdded)])
+        for entry in entries:
+            body = entry.body
+            if isinstance(body, ClaimAdded):
+                self._notes.append(Note("claim", entry.namespace, key_ids[entry.seq], entry.op_id))
+            elif isinstance(body, ClaimRetracted):
+                named = [(handle(name), entry.seq) for name in body.names]
+                self._db.executemany("INSERT OR IGNORE INTO mentions VALUES (?, ?)", named)
+                key_id = self._touch_targets(entry, body)
+                self._notes.append(Note("retraction", entry.namespace, key_id, entry.op_id))
+            elif isinstance(body, DecisionAdded):
+                conflict_id = body.payload.get("conflict_id")
+                about = conflict_id if isinstance(conflict_id, str) else None
+                row = entry.seq, entry.namespace, body.scope, about
+                self._db.execute("INSERT INTO decisions VALUES (?, ?, ?, ?)", row)
+        self._settle()
+
+    def remove(self, entries: Sequence[Entry], *, purged: bool = False) -> None:
+        """Purging what had no effect on any view is not worth telling watchers."""
+        for entry in entries:
+            body = entry.body
+            if isinstance(body, ClaimAdded):
+                query = "SELECT key, state FROM claims WHERE seq = ?"
+                key_id, state = self._db.execute(query, (entry.seq,)).fetchone()
+                self._db.execute("DELETE FROM claims WHERE seq = ?", (entry.seq,))
+                if state != RETRACTED:
+                    self._keys.add(key_id)
+                    text = fulltext.document(body.subject, body.predicate, body.value)
+                    self._unindex_text[entry.seq] = text
+                if state != RETRACTED or not purged:
+                    self._notes.append(
+                        Note("claim_withdrawn", entry.namespace, key_id, entry.op_id)
+                    )
+            elif isinstance(body, ClaimRetracted):
+                named = [(handle(name), entry.seq) for name in body.names]
+                self._db.executemany("DELETE FROM mentions WHERE handle = ? AND seq = ?", named)
+                key_id = self._touch_targets(entry, body)
+                if key_id is not None or not purged:
+                    note = Note("retraction_withdrawn", entry.namespace, key_id, entry.op_id)
+                    self._notes.append(note)
+            elif isinstance(body, DecisionAdded):
+                self._db.execute("DELETE FROM decisions WHERE seq = ?", (entry.seq,))
+        self._settle()
+
+    def refresh(self, predicate: str) -> None:
+        """The predicate's contract changed."""
+        keys = self._db.execute("SELECT id FROM keys WHERE predicate = ?", (predicate,)).fetchall()
+        query = "SELECT seq, id, content FROM claims JOIN ops USING (seq) WHERE key IN (?)"
+        for key_ids in chunks((key_id for (key_id,) in keys), _CHUNK):
+            entries = [to_entry(*row) for row in select_in(self._db, query, key_ids)]
+            claims = [(e, e.body) for e in entries if isinstance(e.body, ClaimAdded)]
+            values = self._add_handles(claims)
+            self._db.executemany(
+                "UPDATE claims SET value = ? WHERE seq = ?",
+                zip(values, (entry.seq for entry, _ in claims), strict=True),
+            )
+            retracted = f"SELECT seq FROM claims WHERE key IN (?) AND state = {RETRACTED}"
+            self._claims.update(seq for (seq,) in select_in(self._db, retracted, key_ids))
+            self._keys.update(key_ids)
+            self._settle()
+
+    def review(self, *, everything: bool) -> None:
+        """Look again at keys whose claims may have become valid, or ceased to be."""
+        due = MAX_US + 1 if everything else self._now_us
+        keys = self._db.execute("SELECT id FROM keys WHERE review_at <= ?", (due,))
+        self._keys.update(key_id for (key_id,) in keys)
+        self._settle()
+
+    def _add_claims(self, claims: Sequence[tuple[Entry, ClaimAdded]]) -> dict[int, int]:
+        """Returns each claim's key id, by seq."""
+        if not claims:
+            return {}
+        known: dict[tuple[str, str, str], int] = {}
+        key_ids: dict[int, int] = {}
+        for entry, body in claims:
+            key = entry.namespace, body.subject, body.predicate
+            key_id = known.get(key)
+            is_lone = False
+            if key_id is None:
+                key_id, is_lone = self._key_id(key)
+            if not is_lone or body.timed:
+                self._keys.add(key_id)
+            known[key] = key_ids[entry.seq] = key_id
+            self._index_text[entry.seq] = fulltext.document(*key[1:], body.value)
+        rows = [
+            (entry.seq, key_ids[entry.seq], ACTIVE_IN_INTERVAL if body.timed else ACTIVE, value)
+            for (entry, body), value in zip(claims, self._add_handles(claims), strict=True)
+        ]
+        self._db.executemany("INSERT INTO claims VALUES (?, ?, ?, ?)", rows)
+        return key_ids
+
+    def _key_id(self, key: tuple[str, str, str]) -> tuple[int, bool]:
+        """The key's id, and whether it is new. A new key is set up for one active claim."""
+        cursor = self._db.execute(
+            "INSERT OR IGNORE INTO keys VALUES (NULL, ?, ?, ?, 1, 0, NULL)", key
+        )
+        if cursor.rowcount and cursor.lastrowid:
+            return cursor.lastrowid, True
+        query = "SELECT id FROM keys WHERE namespace = ? AND subject = ? AND predicate = ?"
+        return scalar(self._db, query, key), False
+
+    def _add_handles(self, claims: Sequence[tuple[Entry, ClaimAdded]]) -> list[bytes]:
+        """Make claims findable by ref and by evidence. Returns the hash of each one's value."""
+        values: list[bytes] = []
+        handles: list[tuple[int, int]] = []
+        own_ids: list[tuple[int, int]] = []
+        for entry, body in claims:
+            rule = self._rows.registry[body.predicate]
+            refs = rule.refs(Key(entry.namespace, body.subject, body.predicate), body.value)
+            values.append(_value_hash(rule, body.value, refs[None]))
+            handles += [(handle(name), entry.seq) for name in (*refs.values(), *body.evidence_ids)]
+            own_ids.append((handle(entry.op_id), entry.seq))
+        handles.sort()
+        self._db.executemany("INSERT OR IGNORE INTO claim_handles VALUES (?, ?)", handles)
+        names = handles + own_ids
+        query = "SELECT handle FROM mentions WHERE handle IN (?)"
+        if mentioned := {name for (name,) in select_in(self._db, query, (n for n, _ in names))}:
+            self._claims.update(seq for name, seq in names if name in mentioned)
+        return values
+
+    def _touch_targets(self, entry: Entry, body: ClaimRetracted) -> int | None:
+        """Returns the key that the retraction bears on, if its target is here."""
+        found = self._db.execute(
+            "SELECT seq, key FROM claims JOIN keys ON keys.id = key WHERE namespace = ? AND seq IN "
+            "(SELECT seq FROM ops WHERE id = ? "
+            "UNION SELECT seq FROM claim_handles WHERE handle = ?)",
+            (
+                entry.namespace,
+                body.target_claim_id,
+                handle(body.target_claim_ref) if body.target_claim_ref else None,
+            ),
+        ).fetchall()
+        self._claims.update(seq for seq, _ in found)
+        return found[0][1] if found else None
+
+    def _settle(self) -> None:
+        for seqs in chunks(sorted(self._claims), _CHUNK):
+            self._settle_claims(seqs)
+        self._settle_keys(sorted(self._keys))
+        # FTS5 writes a new segment whenever row ids go down, so each kind goes in order.
+        if self._unindex_text:
+            self._db.executemany(
+                "INSERT INTO search (search, rowid, text) VALUES ('delete', ?, ?)",
+                sorted(self._unindex_text.items()),
+            )
+        if self._index_text:
+            rows = sorted(self._index_text.items())
+            self._db.executemany("INSERT INTO search (rowid, text) VALUES (?, ?)", rows)
+        if self._announce:
+            events.append(self._db, self._notes)
+        for done in (self._claims, self._keys, self._notes, self._index_text, self._unindex_text):
+            done.clear()
+
+    def _settle_claims(self, seqs: Collection[int]) -> None:
+        stored = select_in(self._db, "SELECT seq, key, state FROM claims WHERE seq IN (?)", seqs)
+        claims = self._rows.by_seq((seq for seq, _, _ in stored), Claim)
+        mentions = Mentions(self._rows.retractions(claims.values()).values(), self._rows.registry)
+        for seq, key_id, was in stored:
+            claim = claims[seq]
+            if bool(mentions.retracting(claim)) == (was == RETRACTED):
+                continue
+            text = fulltext.document(claim.key.subject, claim.key.predicate, claim.value)
+            if was == RETRACTED:
+                state = ACTIVE_IN_INTERVAL if claim.valid_from or claim.valid_until else ACTIVE
+                self._index_text[seq] = text
+            else:
+                state = RETRACTED
+                if self._index_text.pop(seq, None) is None:
+                    self._unindex_text[seq] = text
+            self._db.execute("UPDATE claims SET state = ? WHERE seq = ?", (state, seq))
+            self._keys.add(key_id)
+
+    def _settle_keys(self, key_ids: Iterable[int]) -> None:
+        for row in select_in(self._db, _KEY_SUMMARY, key_ids):
+            key_id, namespace, predicate, *was, lowest, highest, timed = row
+            rule = self._rows.registry[predicate]
+            if timed or rule.equal:
+                disputed, review_at = self._materialize(key_id)
+            else:  # equality is that of the hashes, so two ends of an index tell
+                disputed, review_at = lowest != highest and not rule.contract.multi, None
+            flags = [bool(lowest or timed), disputed, review_at]
+            if flags != was:
+                update = "UPDATE keys SET live = ?, disputed = ?, review_at = ? WHERE id = ?"
+                self._db.execute(update, (*flags, key_id))
+            if disputed != was[1]:
+                self._notes.append(
+                    Note(
+                        "conflict_opened" if disputed else "conflict_closed",
+                        namespace,
+                        key_id,
+                        None,
+                    )
+                )
+
+    def _materialize(self, key_id: int) -> tuple[bool, int | None]:
+        claims = self._rows.claims(key_id)
+        disputed = bool(materialize(claims, self._rows.registry, from_us(self._now_us)).conflicts)
+        edges = [to_us(edge) for c in claims for edge in (c.valid_from, c.valid_until) if edge]
+        coming = min((edge for edge in edges if edge > self._now_us), default=MAX_US + 1)
+        return disputed, coming if edges else None

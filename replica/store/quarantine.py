@@ -1,0 +1,83 @@
+"""The quarantine table: ops that don't count, or don't reach the views, and why."""
+
+import sqlite3
+from collections.abc import Iterable
+from hashlib import sha256
+from typing import Literal, NamedTuple
+
+import msgpack
+
+from crypto.envelope import Header, Op, Reason
+from replica import limits
+from replica.store.database import get_meta
+
+Standing = Literal["junk", "evicted", "held"]
+"""Never in the op-set; once in it; or in it now, and kept from the views. Only junk is capped."""
+
+TRUST_REASONS = (Reason.UNKNOWN_KEY, Reason.NOT_PERMITTED, Reason.REVOKED_KEY)
+"""The reasons of ops that are correctly signed, and that a change of trust could let in."""
+
+_ROW_OVERHEAD_BYTES = 384
+
+
+class Suspect(NamedTuple):
+    op: Op
+    header: Header | None
+    reason: Reason
+    received_us: int
+
+
+def item_id(op: Op) -> bytes:
+    return sha256(msgpack.packb([op.op_id, op.signature, op.content])).digest()
+
+
+def put(
+    db: sqlite3.Connection,
+    suspects: Iterable[Suspect],
+    standing: Standing,
+    source: str,
+    now_us: int,
+) -> None:
+    rows = [
+        (
+            item_id(op),
+            op.op_id,
+            header and header.author,
+            header.kind if header and header.namespace is None else None,
+            reason.value,
+            standing,
+            source,
+            now_us,
+            received_us,
+            len(op.op_id) + len(op.signature) + len(op.content) + _ROW_OVERHEAD_BYTES,
+            op.signature,
+            op.content,
+        )
+        for op, header, reason, received_us in suspects
+    ]
+    if not rows:
+        return
+    db.executemany(
+        "INSERT INTO quarantine VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, 1, ?, ?, ?) "
+        "ON CONFLICT (id) DO UPDATE SET count = count + 1, reason = excluded.reason",
+        rows,
+    )
+    if standing == "junk":
+        _trim(db)
+
+
+def _trim(db: sqlite3.Connection) -> None:
+    excess = get_meta(db, "junk_bytes") - limits.MAX_JUNK_BYTES
+    if excess <= 0:
+        return
+    oldest = db.execute("SELECT n, size FROM quarantine WHERE standing = 'junk' ORDER BY n")
+    while excess > 0:
+        last, size = oldest.fetchone()
+        excess -= size
+    oldest.close()
+    db.execute("DELETE FROM quarantine WHERE standing = 'junk' AND n <= ?", (last,))
+
+
+def unhold(db: sqlite3.Connection, op_ids: Iterable[bytes]) -> None:
+    query = "DELETE FROM quarantine WHERE op_id = ? AND +standing = 'held'"
+    db.executemany(query, ((op_id,) for op_id in op_ids))

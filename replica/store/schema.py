@@ -1,0 +1,169 @@
+"""The database's tables, and the migrations that bring an older file up to them."""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+
+from replica.errors import ReplicaError
+
+APPLICATION_ID = 0x53465250  # "SFRP"
+
+_VERSION_1 = """
+CREATE TABLE meta (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
+INSERT INTO meta VALUES ('junk_bytes', 0);
+
+CREATE TABLE authors (id INTEGER PRIMARY KEY, key BLOB NOT NULL UNIQUE, label TEXT NOT NULL);
+
+-- The op-set. A control op has no namespace. A held op failed the second stage of admission.
+CREATE TABLE ops (
+    seq INTEGER PRIMARY KEY,
+    id BLOB NOT NULL UNIQUE,
+    author INTEGER NOT NULL,
+    control INTEGER NOT NULL,
+    held INTEGER NOT NULL,
+    received INTEGER NOT NULL,
+    signature BLOB NOT NULL,
+    content BLOB NOT NULL
+);
+CREATE INDEX ops_by_author ON ops (author);
+CREATE INDEX ops_control ON ops (seq) WHERE control;
+
+-- `id` hashes the whole op, so a forged copy can't stand in for the real one.
+CREATE TABLE quarantine (
+    n INTEGER PRIMARY KEY,
+    id BLOB NOT NULL UNIQUE,
+    op_id BLOB NOT NULL,
+    author BLOB,
+    control_kind TEXT,
+    reason TEXT NOT NULL,
+    standing TEXT NOT NULL,
+    source TEXT NOT NULL,
+    first_seen INTEGER NOT NULL,
+    received INTEGER NOT NULL,
+    count INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    signature BLOB NOT NULL,
+    content BLOB NOT NULL
+);
+CREATE INDEX quarantine_by_op ON quarantine (op_id);
+CREATE INDEX quarantine_by_author ON quarantine (author);
+CREATE INDEX quarantine_by_standing ON quarantine (standing);
+CREATE INDEX quarantine_by_reason ON quarantine (reason, op_id);
+CREATE INDEX quarantine_control ON quarantine (control_kind) WHERE control_kind IS NOT NULL;
+CREATE TRIGGER junk_added AFTER INSERT ON quarantine WHEN new.standing = 'junk' BEGIN
+    UPDATE meta SET value = value + new.size WHERE name = 'junk_bytes';
+END;
+CREATE TRIGGER junk_removed AFTER DELETE ON quarantine WHEN old.standing = 'junk' BEGIN
+    UPDATE meta SET value = value - old.size WHERE name = 'junk_bytes';
+END;
+
+CREATE TABLE invitations (
+    id BLOB PRIMARY KEY,
+    secret BLOB NOT NULL,
+    role TEXT NOT NULL,
+    namespaces TEXT NOT NULL,
+    expires INTEGER NOT NULL,
+    uses_left INTEGER NOT NULL
+) WITHOUT ROWID;
+
+-- Answers to writes that had an idempotency key. `upto` is a running total of their sizes.
+CREATE TABLE receipts (
+    upto INTEGER PRIMARY KEY,
+    key TEXT NOT NULL UNIQUE,
+    at INTEGER NOT NULL,
+    request BLOB NOT NULL,
+    op_ids BLOB NOT NULL,
+    response BLOB NOT NULL
+);
+
+-- What a model chose for a conflict. `claim_id` is null where it abstained.
+CREATE TABLE model_answers (
+    n INTEGER PRIMARY KEY,
+    model TEXT NOT NULL,
+    conflict_id TEXT NOT NULL,
+    claim_id TEXT,
+    UNIQUE (model, conflict_id)
+);
+
+CREATE TABLE events (
+    n INTEGER PRIMARY KEY,
+    type INTEGER NOT NULL,
+    namespace TEXT NOT NULL,
+    key INTEGER,
+    op_id BLOB
+);
+
+-- Everything below follows from the ops, and can be rebuilt from them.
+
+-- `review_at` is set for a key with validity intervals: when `disputed` may next change.
+CREATE TABLE keys (
+    id INTEGER PRIMARY KEY,
+    namespace TEXT NOT NULL,
+    subject TEXT NOT NULL,
+    predicate TEXT NOT NULL,
+    live INTEGER NOT NULL,
+    disputed INTEGER NOT NULL,
+    review_at INTEGER,
+    UNIQUE (namespace, subject, predicate)
+);
+CREATE INDEX keys_disputed ON keys (namespace, subject, predicate) WHERE disputed;
+CREATE INDEX keys_to_review ON keys (review_at) WHERE review_at IS NOT NULL;
+
+-- `state` is 0 retracted, 1 active, 2 active within an interval. `value` hashes the normal form.
+CREATE TABLE claims (
+    seq INTEGER PRIMARY KEY,
+    key INTEGER NOT NULL,
+    state INTEGER NOT NULL,
+    value BLOB NOT NULL
+);
+CREATE INDEX claims_by_key ON claims (key, state, value);
+
+-- A handle is the first 8 bytes of an id or a ref. It finds candidates; memory decides the rest.
+CREATE TABLE claim_handles (handle INTEGER, seq INTEGER, PRIMARY KEY (handle, seq)) WITHOUT ROWID;
+CREATE TABLE mentions (handle INTEGER, seq INTEGER, PRIMARY KEY (handle, seq)) WITHOUT ROWID;
+
+CREATE TABLE decisions (
+    seq INTEGER PRIMARY KEY,
+    namespace TEXT NOT NULL,
+    scope TEXT NOT NULL,
+    conflict_id TEXT
+);
+CREATE INDEX decisions_by_scope ON decisions (namespace, scope, conflict_id);
+
+CREATE VIRTUAL TABLE search USING fts5 (text, content='', tokenize='porter unicode61');
+"""
+
+MIGRATIONS: Sequence[str] = (_VERSION_1,)
+"""Entry n takes a database from version n to n + 1. A released entry is never edited."""
+
+
+def migrate(db: sqlite3.Connection, migrations: Sequence[str] = MIGRATIONS) -> None:
+    """Run the outstanding migrations in one transaction: all of them, or none."""
+    version = db.execute("PRAGMA user_version").fetchone()[0]
+    is_ours = db.execute("PRAGMA application_id").fetchone()[0] == APPLICATION_ID
+    if not is_ours and db.execute("SELECT 1 FROM sqlite_master").fetchone():
+        raise ReplicaError("damaged", "the database was not made by statefuse-replica")
+    if version > len(migrations):
+        raise ReplicaError(
+            "newer_format",
+            f"the database has format {version}, and this version of statefuse-replica reads up "
+            f"to {len(migrations)}; upgrade it. The database was not changed",
+        )
+    if version == len(migrations):
+        return
+    db.execute("BEGIN IMMEDIATE")
+    with db:
+        for script in migrations[version:]:
+            for statement in _statements(script):
+                db.execute(statement)
+        db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+        db.execute(f"PRAGMA user_version = {len(migrations)}")
+
+
+def _statements(script: str) -> Iterator[str]:
+    # `executescript` would commit first, which is what must not happen here.
+    statement = ""
+    for line in script.splitlines(keepends=True):
+        statement += line
+        if sqlite3.complete_statement(statement):
+            yield statement
+            statement = ""

@@ -1,0 +1,130 @@
+"""Signs this replica's ops, after checking that they would count."""
+
+from collections.abc import Callable, Iterator
+
+from crypto.envelope import OpTooLargeError, Signed, sign
+from crypto.ids import ID_BYTES, to_text
+from crypto.keys import SecretKey
+from crypto.statements import MAX_LIST_IDS, KeepList, Revoked
+from crypto.trust import Trust
+from replica.api.operations import Draft
+from replica.errors import ReplicaError
+from replica.store.ledger import Ledger
+
+_MAX_NUDGE_US = 10_000_000
+
+
+class Stamp:
+    """The time of the next op: the wall clock, nudged past the previous op."""
+
+    def __init__(self) -> None:
+        self._last_us = 0
+
+    def after(self, now_us: int) -> int:
+        # A previous op that is far ahead was made under a wrong clock, and is not followed.
+        close = now_us <= self._last_us < now_us + _MAX_NUDGE_US
+        self._last_us = self._last_us + 1 if close else now_us
+        return self._last_us
+
+
+class Signer:
+    def __init__(self, member: SecretKey, admin: SecretKey | None) -> None:
+        self.member = member
+        self.admin = admin
+        self._stamp = Stamp()
+
+    def _check_may_write(self, trust: Trust, namespace: str) -> None:
+        if problem := why_not_a_member(trust, self.member.public):
+            raise ReplicaError("revoked", problem)
+        standing = trust.members.keys[self.member.public]
+        if not standing.namespaces:
+            raise ReplicaError("not_permitted", "this replica is a reader, and may not write")
+        if not standing.may_write(namespace):
+            raise ReplicaError(
+                "not_permitted",
+                f"this replica may write only to {', '.join(standing.namespaces)}, "
+                f"not to the namespace {namespace!r}",
+            )
+
+    def try_data(self, ledger: Ledger, namespace: str, body: object) -> Signed:
+        """Sign a data op, whose kind is the name of its body's class, and store nothing."""
+        self._check_may_write(ledger.trust, namespace)
+        return self._sign(ledger, self.member, type(body).__name__, namespace, body)
+
+    def data(self, ledger: Ledger, namespace: str, body: object) -> bytes:
+        """Stage a data op. Returns its id."""
+        signed = self.try_data(ledger, namespace, body)
+        ledger.stage(signed)
+        return signed.op.op_id
+
+    def is_admin(self, trust: Trust) -> bool:
+        return self.admin is not None and trust.admins.is_active(self.admin.public)
+
+    def admin_key(self, trust: Trust) -> SecretKey:
+        if self.admin is None or not self.is_admin(trust):
+            why = "has no admin key" if self.admin is None else "has an admin key that is revoked"
+            raise ReplicaError(
+                "not_admin",
+                f"this replica {why}; run the command on an admin (see `replica member list`), "
+                "or make this one an admin with `replica admin add --root-key FILE`",
+            )
+        return self.admin
+
+    def control(self, ledger: Ledger, kind: str, body: object) -> bytes:
+        """Stage a control op under the admin key. Returns its id."""
+        signed = self._sign(ledger, self.admin_key(ledger.trust), kind, None, body)
+        ledger.stage(signed)
+        return signed.op.op_id
+
+    def revoke(self, ledger: Ledger, draft: Draft) -> None:
+        sign_draft(draft, lambda kind, body: self.control(ledger, kind, body))
+
+    def _sign(
+        self, ledger: Ledger, key: SecretKey, kind: str, namespace: str | None, body: object
+    ) -> Signed:
+        try:
+            time_us = self._stamp.after(ledger.now_us)
+            return sign(key, ledger.cluster, time_us, kind, namespace, body)
+        except OpTooLargeError as error:
+            raise ReplicaError("too_large", str(error)) from None
+
+
+def sign_draft(draft: Draft, sign_op: Callable[[str, object], bytes]) -> None:
+    """Sign a revocation and its keep lists. `sign_op` takes a kind and a body, and gives an id."""
+    lists = [sign_op("KeepList", KeepList(ids)) for ids in _slices(draft.ids)]
+    sign_op("Revoked", Revoked(draft.key, (*draft.lists, *lists), draft.spare, draft.replaces))
+
+
+def _slices(packed: bytes) -> Iterator[bytes]:
+    size = MAX_LIST_IDS * ID_BYTES
+    return (packed[at : at + size] for at in range(0, len(packed), size))
+
+
+def why_not_a_member(trust: Trust, key: bytes) -> str | None:
+    """Why this replica's own key is no good, and what to do about it."""
+    standing = trust.members.keys.get(key)
+    if standing is not None and not standing.revoked:
+        return None
+    if standing is None:
+        cause = "this replica's key has no grant that counts: the admin who made it was revoked"
+    else:
+        revocation = min(
+            standing.covers, key=lambda c: c.revocation.body.spare is not None
+        ).revocation
+        if revocation.body.spare is None:
+            by = trust.admins.labels.get(revocation.author) or to_text(revocation.author)
+            cause = f"this replica's key was revoked by the admin {by!r}"
+        elif revocation.body.key == key:
+            cause = (
+                "this replica's key was revoked when another holder rotated it: "
+                "a clone of this home, or a thief"
+            )
+        else:
+            cause = (
+                "this replica's key is revoked because the key before it was rotated twice, "
+                "by two holders, so it may have been stolen"
+            )
+    return (
+        f"{cause}. It takes no more writes. Save what it wrote with `replica export`, "
+        "and join again in a new home"
+    )

@@ -1,0 +1,231 @@
+"""The store as asyncio sees it: one writer that commits requests together, and readers."""
+
+import asyncio
+import logging
+import sqlite3
+from collections import deque
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, Self, TypeVar
+
+from replica import limits
+from replica.errors import ReplicaError
+from replica.memory.contracts import Functions
+from replica.store.database import Database, open_threaded, storage_error
+from replica.store.ledger import Ledger
+from replica.store.opset import Changes
+from replica.store.rows import Rows
+from sync.digest import IdTrie
+from sync.messages import Lane
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+Reader = Literal["api", "peers", "bulk"]
+"""Each has its own connection, so that no long read delays an agent or a peer."""
+Job = Callable[[Ledger], Callable[[], T]]
+"""Stages ops, and returns what to call for its answer once they are admitted."""
+Connect = Callable[..., Awaitable[Database]]
+
+_READERS: tuple[Reader, ...] = ("api", "peers", "bulk")
+_MAX_GROUP = 256
+_MAX_WAL_BYTES = 64 * 1024 * 1024
+_LOAD_CHUNK = 16384
+
+
+class _Outcome(NamedTuple):
+    result: Any = None
+    error: Exception | None = None
+
+
+class Store:
+    def __init__(
+        self,
+        path: Path | None,
+        ledger: Ledger,
+        tries: dict[Lane, IdTrie],
+        writer: Database,
+        readers: dict[Reader, Database],
+    ) -> None:
+        self.path = path
+        self.tries = tries
+        """The ids that are committed, in each lane."""
+        self.control = ledger.control
+        self.failure: ReplicaError | None = None
+        """Why the last commit failed, if it did."""
+        self.on_commit: Callable[[Changes], None] = lambda _: None
+        self.clock_is_due = ledger.clock_is_due
+        self._ledger = ledger
+        self._writer = writer
+        self._readers = readers
+        self._waiting: deque[tuple[Job[Any], asyncio.Future[Any]]] = deque()
+        self._committer: asyncio.Task[None] | None = None
+        self._turn = asyncio.Lock()
+        self._closed = False
+
+    @classmethod
+    async def open(
+        cls,
+        path: Path | None,
+        cluster: bytes,
+        clock_us: Callable[[], int],
+        functions: Functions,
+        connect: Connect = open_threaded,
+    ) -> Self:
+        def load(db: sqlite3.Connection) -> tuple[Ledger, dict[Lane, IdTrie]]:
+            ledger = Ledger(db, cluster, clock_us, functions)
+            tries = {Lane.TRUST: IdTrie(ledger.open()), Lane.OPS: load_ids(db)}
+            return ledger, tries
+
+        async with AsyncExitStack() as stack:
+            try:
+                writer = await connect(path, writer=True)
+                stack.push_async_callback(writer.close)
+                ledger, tries = await writer.run(load)
+                readers = dict.fromkeys(_READERS, writer)  # a database in memory has one connection
+                for name in _READERS if path else ():
+                    readers[name] = await connect(path, writer=False)
+                    stack.push_async_callback(readers[name].close)
+            except sqlite3.Error as error:
+                raise storage_error(error) from error
+            stack.pop_all()
+        return cls(path, ledger, tries, writer, readers)
+
+    async def close(self) -> None:
+        self._closed = True
+        if self._committer:
+            await self._committer
+        for database in dict.fromkeys([*self._readers.values(), self._writer]):
+            await database.close()
+
+    async def read(self, work: Callable[[Rows], T], reader: Reader = "api") -> T:
+        """Run `work` on one snapshot."""
+
+        def in_snapshot(db: sqlite3.Connection) -> T:
+            db.execute("BEGIN")
+            try:
+                return work(Rows(db, self.control.registry))
+            finally:
+                db.rollback()
+
+        return await self.run(in_snapshot, reader)
+
+    async def run(self, work: Callable[[sqlite3.Connection], T], reader: Reader | None) -> T:
+        """Run `work` outside any transaction. Without a reader, it holds up writes meanwhile."""
+        self._check_open()
+        try:
+            return await (self._readers[reader] if reader else self._writer).run(work)
+        except sqlite3.Error as error:
+            raise storage_error(error) from error
+
+    async def write(self, work: Callable[[Ledger], T]) -> T:
+        """Run `work` in a transaction. It may run twice, and only the last run counts."""
+
+        def job(ledger: Ledger) -> Callable[[], T]:
+            ledger.flush()
+            result = work(ledger)
+            ledger.flush()
+            return lambda: result
+
+        return await self.submit(job)
+
+    def submit(self, job: Job[T]) -> Awaitable[T]:
+        """The answer comes once the job's transaction is durable."""
+        self._check_open()
+        if len(self._waiting) >= limits.MAX_WAITING_WRITES:
+            raise ReplicaError(
+                "busy", f"{limits.MAX_WAITING_WRITES:,} writes are already waiting; try again soon"
+            )
+        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._waiting.append((job, future))
+        if self._committer is None or self._committer.done():
+            self._committer = asyncio.create_task(self._commit_waiting())
+        return future
+
+    async def check_digests(self, *, repair: bool) -> bool:
+        """Whether the op-set's trie matches the stored ids. It takes its turn among commits."""
+        async with self._turn:
+            stored = await self.run(load_ids, None)
+            matches = stored.root == self.tries[Lane.OPS].root
+            if repair and not matches:
+                self.tries[Lane.OPS] = stored
+            return matches
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise ReplicaError("shutting_down", "the replica is shutting down")
+
+    async def _commit_waiting(self) -> None:
+        while self._waiting:
+            group = [self._waiting.popleft() for _ in range(min(_MAX_GROUP, len(self._waiting)))]
+            async with self._turn:
+                jobs = [job for job, _ in group]
+                outcomes, commits = await self._writer.run(partial(self._commit, jobs))
+                # Published first, so that a writer that has its answer finds its op everywhere.
+                self.control = self._ledger.control
+                for changes in commits:
+                    self._publish(changes)
+            for (_, future), (result, error) in zip(group, outcomes, strict=True):
+                if future.cancelled():
+                    continue
+                if error is None:
+                    future.set_result(result)
+                else:
+                    future.set_exception(error)
+
+    def _publish(self, changes: Changes) -> None:
+        for lane, ids in ((Lane.OPS, changes.ops), (Lane.TRUST, changes.trust_ops)):
+            if ids:
+                self.tries[lane].add([op_id for op_id, present in ids.items() if present])
+                self.tries[lane].remove([op_id for op_id, present in ids.items() if not present])
+        self.on_commit(changes)
+
+    def _commit(
+        self, jobs: Sequence[Job[Any]], db: sqlite3.Connection
+    ) -> tuple[list[_Outcome], list[Changes]]:
+        try:
+            with self._ledger.transaction() as changes:
+                answers = [job(self._ledger) for job in jobs]
+                self._ledger.flush()
+                outcomes = [_Outcome(answer()) for answer in answers]
+        except Exception as error:  # noqa: BLE001 - handed to the request that caused it
+            if len(jobs) > 1:  # one job spoiled the group, so each gets a transaction of its own
+                alone = [self._commit([job], db) for job in jobs]
+                return [o for found, _ in alone for o in found], [c for _, cs in alone for c in cs]
+            if not isinstance(error, sqlite3.Error):
+                return [_Outcome(error=error)], []
+            if self.failure is None:
+                log.error("a commit failed: %s", error)
+            self.failure = storage_error(error)
+            self._checkpoint(db)
+            return [_Outcome(error=self.failure)], []
+        if changes.ops:
+            self.failure = None
+            if self.path and self._wal_bytes() > _MAX_WAL_BYTES:
+                self._checkpoint(db)
+        return outcomes, [changes]
+
+    def _wal_bytes(self) -> int:
+        try:
+            return Path(f"{self.path}-wal").stat().st_size
+        except FileNotFoundError:
+            return 0
+
+    def _checkpoint(self, db: sqlite3.Connection) -> None:
+        """Readers that always overlap keep SQLite from starting the WAL over, so wait for them."""
+        try:
+            db.execute("PRAGMA busy_timeout = 250")
+            db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        except sqlite3.Error as error:
+            log.debug("could not checkpoint: %s", error)
+
+
+def load_ids(db: sqlite3.Connection) -> IdTrie:
+    trie = IdTrie()
+    cursor = db.execute("SELECT id FROM ops ORDER BY id")
+    while rows := cursor.fetchmany(_LOAD_CHUNK):
+        trie.add([op_id for (op_id,) in rows])
+    return trie

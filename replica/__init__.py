@@ -1,0 +1,74 @@
+"""Shared memory for AI agents on many hosts that never hides a disagreement.
+
+The names here, and the modules under `replica.integrations`, are the public Python API. They
+load on first use, so that a short-lived client never pays for the daemon's imports.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from replica.api.operations import Status
+    from replica.api.reads import Event, Fact, HistoryEntry, Hit, Page, Read, View
+    from replica.api.writes import Claimed, Corrected, Merged
+    from replica.client.asynchronous import AsyncClient
+    from replica.client.blocking import Client
+    from replica.embedded import Replica
+    from replica.errors import DaemonUnavailableError, ReplicaError
+    from replica.memory.ranking import Rank
+    from replica.memory.records import Claim, Conflict, Decision, Evidence, Key, Retraction
+    from replica.memory.resolvers import Resolution, Resolver
+    from replica.memory.view import Explanation
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AsyncClient",
+    "Claim",
+    "Claimed",
+    "Client",
+    "Conflict",
+    "Corrected",
+    "DaemonUnavailableError",
+    "Decision",
+    "Event",
+    "Evidence",
+    "Explanation",
+    "Fact",
+    "HistoryEntry",
+    "Hit",
+    "Key",
+    "Merged",
+    "Page",
+    "Rank",
+    "Read",
+    "Replica",
+    "ReplicaError",
+    "Resolution",
+    "Resolver",
+    "Retraction",
+    "Status",
+    "View",
+]
+
+_MODULES = {
+    "api.operations": ("Status",),
+    "api.reads": ("Event", "Fact", "HistoryEntry", "Hit", "Page", "Read", "View"),
+    "api.writes": ("Claimed", "Corrected", "Merged"),
+    "client.asynchronous": ("AsyncClient",),
+    "client.blocking": ("Client",),
+    "embedded": ("Replica",),
+    "errors": ("DaemonUnavailableError", "ReplicaError"),
+    "memory.ranking": ("Rank",),
+    "memory.records": ("Claim", "Conflict", "Decision", "Evidence", "Key", "Retraction"),
+    "memory.resolvers": ("Resolution", "Resolver"),
+    "memory.view": ("Explanation",),
+}
+
+if not TYPE_CHECKING:  # hidden from type checkers, which would let it excuse any misspelt name
+
+    def __getattr__(name: str) -> object:
+        for module, names in _MODULES.items():
+            if name in names:
+                return getattr(import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Clients of the socket API. They import neither `sync` nor `crypto`."""

@@ -1,0 +1,211 @@
+"""The blocking client. It uses the standard library's HTTP, so that it starts quickly."""
+
+import socket as sockets
+import time
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, suppress
+from functools import wraps
+from http.client import HTTPConnection, HTTPException, HTTPResponse
+from typing import BinaryIO, Concatenate, ParamSpec, Self, TypeVar
+
+import msgspec
+
+from replica.api import endpoints
+from replica.api.reads import Event
+from replica.api.writes import Merged
+from replica.client import calls, files, operator_calls, wire
+from replica.client.calls import Call
+from replica.client.wire import HttpRequest, Patience
+from replica.errors import ReplicaError
+from replica.home import Home, StrPath
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class _Connection(HTTPConnection):
+    def __init__(self, address: str, timeout: float | None) -> None:
+        super().__init__("replica", blocksize=files.CHUNK_BYTES)
+        self.sock = sockets.socket(sockets.AF_UNIX)
+        try:
+            self.sock.connect(address)
+        except OSError:
+            self.close()
+            raise
+        self.sock.settimeout(timeout)
+
+    def connect(self) -> None:
+        raise ConnectionResetError  # never TCP: a closed connection is replaced by the client
+
+
+def _method(make_call: Callable[P, Call[R]]) -> Callable[Concatenate["Client", P], R]:
+    @wraps(make_call)
+    def method(self: "Client", /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return self._send(make_call(*args, **kwargs))
+
+    return method
+
+
+class Client:
+    """A client of one daemon, safe to share between threads.
+
+    If the daemon restarts, calls wait up to `reconnect_timeout` seconds for it and go again,
+    without doubling a write. `timeout` bounds the wait for any one answer.
+    """
+
+    def __init__(
+        self,
+        home: StrPath | None = None,
+        *,
+        socket: StrPath | None = None,
+        timeout: float | None = None,
+        reconnect_timeout: float = wire.RECONNECT_S,
+    ) -> None:
+        self._home = Home.locate(home, socket)
+        self._timeout = timeout
+        self._reconnect_timeout = reconnect_timeout
+        self._idle: list[_Connection] = []
+        self._was_there = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        while self._idle:
+            with suppress(IndexError):  # another thread took the last one
+                self._idle.pop().close()
+
+    claim = _method(calls.claim)
+    correct = _method(calls.correct)
+    retract = _method(calls.retract)
+    evidence = _method(calls.evidence)
+    decide = _method(calls.decide)
+    batch = _method(calls.batch)
+    get = _method(calls.get)
+    view = _method(calls.view)
+    conflicts = _method(calls.conflicts)
+    history = _method(calls.history)
+    search = _method(calls.search)
+    decisions = _method(calls.decisions)
+    get_evidence = _method(calls.get_evidence)
+    namespaces = _method(calls.namespaces)
+    status = _method(operator_calls.status)
+    sync = _method(operator_calls.sync)
+    set_online = _method(operator_calls.set_online)
+    invite = _method(operator_calls.invite)
+    revoke = _method(operator_calls.revoke)
+    rotate_key = _method(operator_calls.rotate_key)
+    quarantine = _method(operator_calls.quarantine)
+    release = _method(operator_calls.release)
+    set_contract = _method(operator_calls.set_contract)
+    contracts = _method(operator_calls.contracts)
+    compact = _method(operator_calls.compact)
+    erase = _method(operator_calls.erase)
+    verify = _method(operator_calls.verify)
+
+    def watch(
+        self, namespace: str | None = None, *, cursor: str | None = None
+    ) -> Generator[Event, None, None]:
+        """Follow changes from this call on, or from an event's `cursor`, across restarts."""
+        return self._watch(wire.EventReader(namespace, cursor or self.status().cursor))
+
+    def export_bundle(self, path: StrPath) -> None:
+        """Write the op-set to a file that any replica of the cluster can merge."""
+        self._download(endpoints.BUNDLE_PATH, path)
+
+    def import_bundle(self, path: StrPath, *, strict: bool = False) -> Merged:
+        """Merge a bundle. With `strict`, one op that would be quarantined refuses them all."""
+        with files.open_to_read(path) as file:
+            return self._merge(file, strict=strict)
+
+    def backup(self, path: StrPath) -> None:
+        """Copy the database, as of one instant, while the replica runs. Keys are not in it."""
+        self._download(endpoints.BACKUP_PATH, path)
+
+    def _merge(self, file: BinaryIO, *, strict: bool) -> Merged:
+        request = HttpRequest("POST", wire.merge_target(strict=strict), None, {})
+        body = self._exchange(request, self._read_whole, file)
+        return msgspec.json.decode(body, type=Merged)
+
+    def _send(self, call: Call[R]) -> R:
+        return wire.from_http(call, self._fetch(wire.to_http(call)))
+
+    def _fetch(self, request: HttpRequest) -> bytes:
+        return self._exchange(request, self._read_whole)
+
+    def _read_whole(self, connection: _Connection, response: HTTPResponse) -> bytes:
+        body = response.read()
+        self._idle.append(connection)
+        return body
+
+    def _download(self, target: str, path: StrPath) -> None:
+        def save(connection: _Connection, response: HTTPResponse) -> None:
+            with closing(connection), files.replacing(path) as file:
+                while chunk := response.read(files.CHUNK_BYTES):
+                    file.write(chunk)
+
+        self._exchange(HttpRequest("GET", target, None, {}), save)
+
+    def _exchange(
+        self,
+        request: HttpRequest,
+        consume: Callable[[_Connection, HTTPResponse], R],
+        upload: BinaryIO | None = None,
+    ) -> R:
+        """Send a request, again if need be, and hand the connection and a 200 to `consume`."""
+        patience = Patience(self._home, self._reconnect_timeout)
+        while True:
+            connection, sent = None, False
+            try:
+                connection = self._connection()
+                if upload is not None:
+                    upload.seek(0)
+                connection.request(
+                    request.method, request.target, upload or request.body, request.headers
+                )
+                sent = True
+                response = connection.getresponse()
+                if response.status != 200:
+                    raise wire.failure(response.read())
+                return consume(connection, response)
+            except BaseException as error:
+                if connection is not None:
+                    connection.close()
+                if isinstance(error, TimeoutError):
+                    raise wire.no_answer(self._timeout) from None
+                if not isinstance(error, OSError | HTTPException | ReplicaError):
+                    raise
+                unsure = sent and not request.repeatable
+                pause_s = patience.pause(error, was_there=self._was_there, may_have_run=unsure)
+            self.close()  # the other idle connections lead to the same dead daemon
+            time.sleep(pause_s)
+
+    def _connection(self) -> _Connection:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            connection = _Connection(self._home.socket_address(), self._timeout)
+            self._was_there = True
+            return connection
+
+    def _watch(self, reader: wire.EventReader) -> Generator[Event, None, None]:
+        while True:
+            connection, response = self._exchange(reader.request(), lambda *opened: opened)
+            with closing(connection):
+                connection.sock.settimeout(None)
+                yield from _events(reader, response)
+
+
+def _events(reader: wire.EventReader, response: HTTPResponse) -> Iterator[Event]:
+    """Ends when the daemon goes away, after which the caller resumes from the cursor."""
+    try:
+        while data := response.read1():
+            yield from reader.feed(data)
+    except (OSError, HTTPException):
+        return
+    except ReplicaError as error:
+        if error.code != "shutting_down":
+            raise

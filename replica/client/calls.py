@@ -1,0 +1,275 @@
+"""The methods of `Client`, `AsyncClient` and `Replica`, each written once as the call it makes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from typing import Any, Generic, TypedDict, TypeVar, Unpack
+
+from msgspec import UNSET
+
+from replica.api import endpoints, fields, reads, writes
+from replica.api.endpoints import Endpoint
+from replica.api.reads import Page, ResolverName
+from replica.errors import invalid
+from replica.limits import DEFAULT_PAGE
+from replica.memory.records import Conflict, Decision, Evidence
+from replica.memory.resolvers import Resolver
+from replica.memory.values import Json
+from replica.memory.view import Projection, resolve_again
+
+R = TypeVar("R")
+
+When = datetime | str
+"""An aware datetime, or RFC 3339 text."""
+
+
+class WriteOptions(TypedDict, total=False):
+    wait_for: int
+    """Return only once this many peers hold the write durably."""
+    timeout: float
+    """Seconds to wait for them. The write stands locally either way."""
+    idempotency_key: str
+    """A write repeated with the same key is stored once. By default each call has its own."""
+
+
+class ClaimOptions(WriteOptions, total=False):
+    confidence: float
+    timestamp: When | None
+    """When the fact was observed. By default, now."""
+    evidence_ids: Sequence[str]
+    provenance: Mapping[str, Json]
+    valid_from: When | None
+    valid_until: When | None
+    ttl: timedelta | float | None
+    """Sets `valid_until`, this long (or this many seconds) after `valid_from` or now."""
+
+
+class ViewOptions(TypedDict, total=False):
+    resolver: ResolverName | Resolver
+    scope: str | None
+    """Whose decisions the `decided` resolver follows."""
+    prefer: Sequence[str]
+    """Members or agents whose claims rank first, in order."""
+    as_of: When | None
+    """Leave out what was written later."""
+    valid_at: When | None
+    """The instant at which claims must be valid. By default `as_of`, or now."""
+
+
+@dataclass(frozen=True)
+class Call(Generic[R]):
+    endpoint: Endpoint[Any, R]
+    request: fields.Request
+    options: writes.WriteOptions = field(default_factory=writes.WriteOptions)
+    finish: Callable[[R], R] = lambda response: response
+
+
+def make(endpoint: Endpoint[Any, R], /, **given: object) -> Call[R]:
+    """Check the arguments here, so that a bad one fails alike with or without a daemon."""
+    options = {}
+    if endpoint.kind == "write":
+        options = {name: given.pop(name) for name in WriteOptions.__annotations__ if name in given}
+    request = fields.check(given, endpoint.request)
+    return Call(endpoint, request, fields.check(options, writes.WriteOptions))
+
+
+def _claim(endpoint: Endpoint[Any, R], options: ClaimOptions, **given: object) -> Call[R]:
+    ttl = options.pop("ttl", None)
+    call = make(endpoint, **given, **options)
+    if ttl is None:
+        return call
+    request = call.request
+    assert isinstance(request, writes.ClaimRequest)
+    if request.valid_until is not None:
+        raise invalid("give `ttl` or `valid_until`, not both")
+    try:
+        length = ttl if isinstance(ttl, timedelta) else timedelta(seconds=ttl)
+        options["valid_until"] = (request.valid_from or datetime.now(UTC)) + length
+    except (OverflowError, ValueError, TypeError):
+        raise invalid(
+            "`ttl` must be a timedelta or seconds, and end before the year 10000"
+        ) from None
+    if length <= timedelta(0):
+        raise invalid("`ttl` must be positive")
+    return make(endpoint, **given, **options)
+
+
+def claim(
+    namespace: str, subject: str, predicate: str, value: Json, **options: Unpack[ClaimOptions]
+) -> Call[writes.Claimed]:
+    """Assert a value. A rival value is never overwritten: the answer's `status` tells of it."""
+    key = {"namespace": namespace, "subject": subject, "predicate": predicate}
+    return _claim(endpoints.CLAIM, options, **key, value=value)
+
+
+def correct(
+    namespace: str,
+    subject: str,
+    predicate: str,
+    value: Json,
+    reason: str,
+    **options: Unpack[ClaimOptions],
+) -> Call[writes.Corrected]:
+    """Assert a value, and retract the rival claims that this replica sees, in one transaction."""
+    key = {"namespace": namespace, "subject": subject, "predicate": predicate}
+    return _claim(endpoints.CORRECT, options, **key, value=value, reason=reason)
+
+
+def retract(
+    target_claim_id: str | None = None,
+    *,
+    reason: str,
+    namespace: str | None = None,
+    target_claim_ref: str | None = None,
+    subject: str | None = None,
+    predicate: str | None = None,
+    value: Json = UNSET,
+    supersedes_claim_id: str | None = None,
+    supersedes_claim_ref: str | None = None,
+    **options: Unpack[WriteOptions],
+) -> Call[writes.Retracted]:
+    """Retract one claim by id; or a value for good, by ref or by subject, predicate and value."""
+    return make(
+        endpoints.RETRACT,
+        reason=reason,
+        namespace=namespace,
+        target_claim_id=target_claim_id,
+        target_claim_ref=target_claim_ref,
+        subject=subject,
+        predicate=predicate,
+        value=value,
+        supersedes_claim_id=supersedes_claim_id,
+        supersedes_claim_ref=supersedes_claim_ref,
+        **options,
+    )
+
+
+def evidence(
+    namespace: str,
+    pointer: str,
+    metadata: Mapping[str, Json] | None = None,
+    **options: Unpack[WriteOptions],
+) -> Call[writes.EvidenceAdded]:
+    """Record a pointer that claims can cite. `metadata["quality"]` ranks those that do."""
+    given = {"namespace": namespace, "pointer": pointer, "metadata": metadata or {}}
+    return make(endpoints.ADD_EVIDENCE, **given, **options)
+
+
+def decide(
+    namespace: str,
+    scope: str,
+    payload: Mapping[str, Json] | None = None,
+    *,
+    select: str | None = None,
+    **options: Unpack[WriteOptions],
+) -> Call[writes.DecisionAdded]:
+    """Record a decision. `select` is the claim that the `decided` resolver is to choose."""
+    payload = {**(payload or {}), **({"selected_claim_id": select} if select else {})}
+    return make(endpoints.DECIDE, namespace=namespace, scope=scope, payload=payload, **options)
+
+
+def batch(
+    items: Sequence[Mapping[str, Json]], /, **options: Unpack[WriteOptions]
+) -> Call[writes.BatchWritten]:
+    """Write all or nothing. Each item has a `type`, such as `claim`, and that route's fields."""
+    return make(endpoints.BATCH, writes=items, **options)
+
+
+def _viewing(
+    endpoint: Endpoint[Any, R], again: Callable[[R, Resolver], R], **given: Any
+) -> Call[R]:
+    resolver = given.get("resolver", "")
+    if isinstance(resolver, str):
+        return make(endpoint, **given)
+    # A program's own resolver runs in that program, on what `strict` leaves open.
+    request = make(endpoint, **{**given, "resolver": "strict"}).request
+    return Call(endpoint, request, finish=lambda response: again(response, resolver))
+
+
+def _fact_again(fact: reads.Fact, resolver: Resolver) -> reads.Fact:
+    if fact.conflict is None:
+        return fact
+    projection = Projection((), (fact.conflict,), (fact.conflict,), (fact.explanation,))
+    return reads.fact_of(fact.key, fact.claims, resolve_again(projection, resolver), fact.read)
+
+
+def _view_again(page: reads.View, resolver: Resolver) -> reads.View:
+    return reads.view_of(resolve_again(page, resolver), page.next, page.read)
+
+
+def get(
+    namespace: str, subject: str, predicate: str, **options: Unpack[ViewOptions]
+) -> Call[reads.Fact]:
+    """Read one key. Its `conflict` is set whenever there is one, even if a resolver chose."""
+    key = {"namespace": namespace, "subject": subject, "predicate": predicate}
+    return _viewing(endpoints.FACT, _fact_again, **key, **options)
+
+
+def view(
+    namespace: str | None = None,
+    subject: str | None = None,
+    predicate: str | None = None,
+    *,
+    limit: int = DEFAULT_PAGE,
+    cursor: str | None = None,
+    **options: Unpack[ViewOptions],
+) -> Call[reads.View]:
+    """Read a page of keys, in order. Pass its `next` as `cursor` for the following page."""
+    key = {"namespace": namespace, "subject": subject, "predicate": predicate}
+    return _viewing(endpoints.VIEW, _view_again, **key, limit=limit, cursor=cursor, **options)
+
+
+def conflicts(
+    namespace: str | None = None,
+    subject: str | None = None,
+    predicate: str | None = None,
+    *,
+    limit: int = DEFAULT_PAGE,
+    cursor: str | None = None,
+) -> Call[Page[Conflict]]:
+    """List the keys that have rival values now."""
+    key = {"namespace": namespace, "subject": subject, "predicate": predicate}
+    return make(endpoints.CONFLICTS, **key, limit=limit, cursor=cursor)
+
+
+def history(
+    namespace: str,
+    subject: str,
+    predicate: str,
+    *,
+    limit: int = DEFAULT_PAGE,
+    cursor: str | None = None,
+) -> Call[Page[reads.HistoryEntry]]:
+    """List a key's claims and their retractions, oldest first."""
+    key = {"namespace": namespace, "subject": subject, "predicate": predicate}
+    return make(endpoints.HISTORY, **key, limit=limit, cursor=cursor)
+
+
+def search(
+    q: str, namespace: str | None = None, *, limit: int = DEFAULT_PAGE, cursor: str | None = None
+) -> Call[Page[reads.Hit]]:
+    """Find active claims by any words of their subject, predicate or value, the best first."""
+    return make(endpoints.SEARCH, q=q, namespace=namespace, limit=limit, cursor=cursor)
+
+
+def decisions(
+    namespace: str | None = None,
+    scope: str | None = None,
+    *,
+    limit: int = DEFAULT_PAGE,
+    cursor: str | None = None,
+) -> Call[Page[Decision]]:
+    """List decisions, oldest first."""
+    return make(endpoints.DECISIONS, namespace=namespace, scope=scope, limit=limit, cursor=cursor)
+
+
+def get_evidence(evidence_id: str) -> Call[Evidence]:
+    """Read the evidence that a claim cites."""
+    return make(endpoints.EVIDENCE, evidence_id=evidence_id)
+
+
+def namespaces(
+    prefix: str = "", *, limit: int = DEFAULT_PAGE, cursor: str | None = None
+) -> Call[Page[str]]:
+    """List the namespaces that have unretracted claims."""
+    return make(endpoints.NAMESPACES, prefix=prefix, limit=limit, cursor=cursor)

@@ -1,0 +1,152 @@
+"""What both clients share: a call as HTTP, an answer as a value, and when to try again."""
+
+import os
+import shlex
+import time
+from dataclasses import dataclass
+from typing import Any, TypeVar
+from urllib.parse import urlencode
+
+import msgspec
+
+from replica.api import endpoints, fields
+from replica.api.reads import Event, WatchQuery
+from replica.client.calls import Call
+from replica.errors import DaemonUnavailableError, ReplicaError
+from replica.home import Home
+
+R = TypeVar("R")
+
+RECONNECT_S = 30.0
+_FIRST_PAUSE_S = 0.02
+_MAX_PAUSE_S = 0.5
+
+
+class _Problem(msgspec.Struct):
+    code: str
+    message: str
+
+
+class _Failure(msgspec.Struct):
+    error: _Problem
+
+
+@dataclass(frozen=True)
+class HttpRequest:
+    method: str
+    target: str
+    body: bytes | None
+    headers: dict[str, str]
+    repeatable: bool = True
+    """Whether sending it twice does no more than sending it once."""
+
+
+def _target(path: str, query: fields.Request) -> str:
+    try:
+        pairs = urlencode(msgspec.to_builtins(query), doseq=True)
+    except UnicodeEncodeError:
+        raise ReplicaError("invalid_request", "the request is not valid Unicode") from None
+    return f"{path}?{pairs}" if pairs else path
+
+
+def to_http(call: Call[Any]) -> HttpRequest:
+    endpoint = call.endpoint
+    if endpoint.method == "GET":
+        return HttpRequest("GET", _target(endpoint.path, call.request), None, {})
+    headers = {"Content-Type": "application/json"}
+    target = endpoint.path
+    if endpoint.kind == "write":
+        # Keys that start with the time are stored side by side.
+        key = call.options.idempotency_key or f"{time.time_ns():x}-{os.urandom(8).hex()}"
+        headers["Idempotency-Key"] = key
+        if call.options.wait_for:
+            target = _target(target, msgspec.structs.replace(call.options, idempotency_key=None))
+    body = fields.encode(call.request)
+    return HttpRequest("POST", target, body, headers, repeatable=endpoint.kind != "admin")
+
+
+def merge_target(*, strict: bool) -> str:
+    return endpoints.BUNDLE_PATH + ("?strict=true" if strict else "")
+
+
+def no_answer(timeout: float | None) -> DaemonUnavailableError:
+    return DaemonUnavailableError("timeout", f"the daemon did not answer within {timeout} s")
+
+
+def failure(body: bytes) -> ReplicaError:
+    try:
+        problem = msgspec.json.decode(body, type=_Failure).error
+    except ValueError:
+        return ReplicaError("invalid_request", f"the request was refused: {body[:200]!r}")
+    return ReplicaError(problem.code, problem.message)
+
+
+def from_http(call: Call[R], body: bytes) -> R:
+    return call.finish(msgspec.json.decode(body, type=call.endpoint.response))
+
+
+class Patience:
+    """Decides how long to keep trying. A daemon that was never there is not waited for."""
+
+    def __init__(self, home: Home, seconds: float) -> None:
+        self._home = home
+        self._seconds = seconds
+        self._deadline: float | None = None
+        self._pause_s = _FIRST_PAUSE_S / 2
+
+    def pause(self, error: Exception, *, was_there: bool, may_have_run: bool = False) -> float:
+        """Seconds until the next attempt. Raises if there should be none."""
+        if isinstance(error, ReplicaError) and error.code != "shutting_down":
+            raise error
+        if isinstance(error, PermissionError):
+            raise DaemonUnavailableError(
+                "forbidden",
+                f"this user may not open {self._home.socket}; "
+                "run as the daemon's user, or share the socket with `socket_group`",
+            ) from None
+        if may_have_run:
+            raise DaemonUnavailableError(
+                "unavailable",
+                "the daemon stopped before it answered; check whether the request ran",
+            ) from None
+        now = time.monotonic()
+        self._deadline = self._deadline or now + (self._seconds if was_there else 0)
+        if now >= self._deadline:
+            raise DaemonUnavailableError("unavailable", self._advice()) from None
+        self._pause_s = min(_MAX_PAUSE_S, 2 * self._pause_s)
+        return self._pause_s
+
+    def _advice(self) -> str:
+        home = self._home
+        start = f"`replica --home {shlex.quote(str(home.path))} serve`"
+        if not os.path.exists(home.config):  # noqa: PTH110 - unlike pathlib, it never raises
+            start += ", after `replica init` or `replica join`"
+        return f"no daemon is listening on {home.socket}; start one with {start}"
+
+
+class EventReader:
+    """Parses server-sent events, and remembers where to resume."""
+
+    def __init__(self, namespace: str | None, cursor: str | None) -> None:
+        self._query = fields.check({"namespace": namespace, "cursor": cursor}, WatchQuery)
+        self._buffer = bytearray()
+
+    def request(self) -> HttpRequest:
+        self._buffer.clear()
+        return HttpRequest("GET", _target(endpoints.WATCH_PATH, self._query), None, {})
+
+    def feed(self, data: bytes) -> list[Event]:
+        self._buffer += data
+        events: list[Event] = []
+        while (end := self._buffer.find(b"\n\n")) >= 0:
+            lines = bytes(self._buffer[:end]).split(b"\n")
+            message = {name: text for name, _, text in (line.partition(b": ") for line in lines)}
+            if message.get(b"event") == b"error":
+                if events:  # these come first; the error comes again on the next read
+                    break
+                raise failure(message[b"data"])
+            del self._buffer[: end + 2]
+            self._query.cursor = message[b"id"].decode()
+            if b"data" in message:
+                events.append(msgspec.json.decode(message[b"data"], type=Event))
+        return events

@@ -1,0 +1,149 @@
+"""config.toml. configs/replica.toml describes every setting."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
+
+import msgspec
+from msgspec import Meta, Struct
+
+from replica.api import fields
+from replica.errors import ReplicaError
+from replica.files.text import read_text
+from replica.times import parse_duration
+from sync.endpoint import Access, Endpoint
+
+VERSION = 1
+_MIN_ROTATE_AFTER_S = 1.0
+
+
+class _Section(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    pass
+
+
+class BrokerConfig(_Section, frozen=True):
+    url: str | Annotated[tuple[str, ...], Meta(min_length=1)]
+    username: str | None = None
+    password_file: str | None = None
+    password_env: str | None = None
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+    max_publishes_per_second: Annotated[float, Meta(ge=1)] | None = None
+
+    def __post_init__(self) -> None:
+        endpoints = self.endpoints
+        if self.password_file and self.password_env:
+            raise ValueError("give `password_file` or `password_env`, not both")
+        named = self.username or all(endpoint.username for endpoint in endpoints)
+        if (self.password_file or self.password_env) and not named:
+            raise ValueError("a password needs a `username`")
+        if self.key_file and not self.cert_file:
+            raise ValueError("`key_file` needs a `cert_file`")
+        if (self.ca_file or self.cert_file) and not any(endpoint.tls for endpoint in endpoints):
+            raise ValueError("`ca_file` and `cert_file` need an mqtts:// or wss:// `url`")
+
+    @property
+    def endpoints(self) -> tuple[Endpoint, ...]:
+        return tuple(map(Endpoint.parse, (self.url,) if isinstance(self.url, str) else self.url))
+
+    def access(self, base: Path) -> Access:
+        """Read the secrets and try the certificates. Relative paths start from `base`."""
+        files = (self.ca_file, self.cert_file, self.key_file)
+        ca_file, cert_file, key_file = (_path(base, name) if name else None for name in files)
+        password = read_secret(base, self.password_file, self.password_env, "broker password")
+        rate = self.max_publishes_per_second
+        access = Access(self.endpoints, self.username, password, ca_file, cert_file, key_file, rate)
+        try:
+            if any(files):
+                access.tls_context()
+        except ValueError as error:
+            raise ReplicaError("invalid_config", str(error)) from None
+        return access
+
+
+class LlmConfig(_Section, frozen=True):
+    url: str
+    model: Annotated[str, Meta(min_length=1)]
+    api_key_file: str | None = None
+    api_key_env: str | None = None
+    timeout: str = "20s"
+    max_calls_per_read: Annotated[int, Meta(ge=1, le=1000)] = 16
+
+    def __post_init__(self) -> None:
+        parts = urlsplit(self.url)
+        if parts.scheme not in ("http", "https") or not parts.hostname or parts.password:
+            raise ValueError("`url` must be http:// or https:// and a host, with no password")
+        if self.api_key_file and self.api_key_env:
+            raise ValueError("give `api_key_file` or `api_key_env`, not both")
+        if _duration(self.timeout, "timeout") <= 0:
+            raise ValueError("`timeout` must be longer than 0s")
+
+
+class Config(_Section, frozen=True):
+    """Without a broker, a replica exchanges ops by bundles only."""
+
+    version: Literal[1] = 1
+    rotate_after: str | None = None
+    socket_group: str | None = None
+    log_format: Literal["text", "json"] = "text"
+    broker: BrokerConfig | None = None
+    llm: LlmConfig | None = None
+
+    def __post_init__(self) -> None:
+        if self.rotate_after and _duration(self.rotate_after, "rotate_after") < _MIN_ROTATE_AFTER_S:
+            raise ValueError("`rotate_after` must be at least 1s")
+
+
+def _duration(text: str, field: str) -> float:
+    try:
+        return parse_duration(text)
+    except ValueError as error:
+        raise ValueError(f"`{field}`: {error}") from None
+
+
+def _path(base: Path, name: str) -> Path:
+    return base / Path(name).expanduser()
+
+
+def read_secret(base: Path, file: str | None, variable: str | None, what: str) -> str | None:
+    if file is None and variable is None:
+        return None
+    secret = read_text(_path(base, file)).strip("\r\n") if file else os.environ.get(variable or "")
+    if not secret:
+        source = f"the file {file} is empty" if file else f"the variable {variable} is not set"
+        raise ReplicaError("invalid_config", f"there is no {what}: {source}")
+    return secret
+
+
+def load(path: Path) -> Config:
+    try:
+        table = _lower_keys(tomllib.loads(read_text(path)))
+        if isinstance(version := table.get("version"), int) and version > VERSION:
+            raise ValueError(f"it has version {version}, from a newer statefuse-replica; upgrade")
+        return fields.check(table, Config)
+    except (ValueError, RecursionError, ReplicaError) as error:
+        problem = str(error).removeprefix(f"{path}: ")
+        raise ReplicaError("invalid_config", f"{path}: {problem}") from None
+
+
+def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
+    lowered = {k.lower(): _lower_keys(v) if isinstance(v, dict) else v for k, v in table.items()}
+    if len(lowered) < len(table):
+        raise ValueError("a setting is given twice, in different letter case")
+    return lowered
+
+
+def render(broker: BrokerConfig | None) -> bytes:
+    """A new replica's config. JSON's strings, numbers and arrays are also TOML's."""
+    lines = [f"version = {VERSION}", "", '# rotate_after = "30d"']
+    if broker is not None:
+        settings = msgspec.to_builtins(broker).items()
+        lines += [
+            "",
+            "[broker]",
+            *(f"{k} = {msgspec.json.encode(v).decode()}" for k, v in settings),
+        ]
+    return "\n".join([*lines, ""]).encode()

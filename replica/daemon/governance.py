@@ -1,0 +1,74 @@
+"""An operator's requests about who may take part: invitations, revocations and releases."""
+
+from msgspec.structs import replace
+
+from replica.api import operations as api
+from replica.daemon import agreement
+from replica.daemon.node import Node
+from replica.errors import refused
+from replica.store import enrolment, revocation
+from replica.store.ledger import Ledger
+
+
+async def invite(node: Node, request: api.InviteRequest) -> api.Invited:
+    link = node.replication.link
+    if link is None or link.state.url is None:
+        raise refused("newcomers join over the broker, and config.toml names none")
+    url = link.state.url
+    return await node.store.write(
+        lambda ledger: enrolment.invite(ledger, node.signer, request, url)
+    )
+
+
+async def revoke(node: Node, request: api.RevokeRequest) -> api.Revocation:
+    node.signer.admin_key(node.trust)
+    members = node.trust.members
+    keys = members.line(revocation.find_holder(members, request.name, "member").key)
+    warnings = await agreement.pull_from_others(node, keys)
+    if node.signer.member.public in keys:
+        warnings.append("that is this replica's own key: it will take no more writes")
+
+    def work(ledger: Ledger) -> api.Revocation:
+        plan = revocation.plan_member(ledger.db, ledger.trust, request)
+        if not request.dry_run:
+            node.signer.revoke(ledger, plan.drafts[0])
+        return replace(plan, drafts=(), revoked=not request.dry_run, warnings=tuple(warnings))
+
+    return await node.store.write(work)
+
+
+async def draft_admin_revocation(node: Node, request: api.AdminRevokeRequest) -> api.Revocation:
+    """The root key never enters the daemon: whoever holds it signs the draft, and merges it."""
+    revocation.find_holder(node.trust.admins, request.name, "admin")
+    warnings = await agreement.pull_from_others(node, ())
+    plan = await node.store.write(
+        lambda ledger: revocation.plan_admin(ledger.db, ledger.trust, request)
+    )
+    return replace(plan, warnings=tuple(warnings))
+
+
+async def admin_key(node: Node, request: api.AdminKeyRequest) -> api.AdminKey:
+    await node.rotation.promote_granted()
+    waiting = node.keyring.prepare("admin").public if request.create else None
+
+    def work(ledger: Ledger) -> api.AdminKey:
+        admins, signer = ledger.trust.admins, node.signer
+        if not signer.is_admin(ledger.trust):
+            return api.AdminKey(node.name.partition("~")[0], None, waiting, None)
+        current = admins.keys[signer.admin_key(ledger.trust).public]
+        old, retire = current.predecessor, None
+        if old is not None and admins.is_active(old):
+            retire = api.Draft(old, b"".join(enrolment.authored(ledger.db, old)), spare=current.key)
+        return api.AdminKey(current.name, current.key, waiting, retire)
+
+    return await node.store.write(work)
+
+
+async def release(node: Node, request: api.ReleaseRequest) -> api.Released:
+    def work(ledger: Ledger) -> api.Released:
+        count, by_admin, by_root = revocation.plan_release(ledger.db, ledger.trust, request)
+        for draft in by_admin:
+            node.signer.revoke(ledger, draft)
+        return api.Released(count, tuple(by_root))
+
+    return await node.store.write(work)

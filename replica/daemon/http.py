@@ -1,0 +1,198 @@
+"""The socket API: HTTP in, `Service` calls out."""
+
+import logging
+import os
+import socket
+import struct
+import sys
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing
+from functools import partial
+from typing import Any
+
+import msgspec
+from aiohttp import web
+
+from replica.api import endpoints, fields
+from replica.api.endpoints import Endpoint, Q
+from replica.api.operations import MergeQuery
+from replica.api.reads import WatchQuery
+from replica.api.writes import WriteOptions
+from replica.daemon import bundles, upkeep
+from replica.daemon.service import Service
+from replica.errors import ReplicaError, http_status, invalid
+from replica.limits import MAX_REQUEST_BYTES
+
+log = logging.getLogger(__name__)
+
+Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
+
+_REPEATABLE = "prefer"
+_SOL_LOCAL, _LOCAL_PEERCRED = 0, 1  # macOS
+
+
+def json_response(value: object, status: int = 200) -> web.Response:
+    return web.Response(
+        body=msgspec.json.encode(value), status=status, content_type="application/json"
+    )
+
+
+def error_body(error: ReplicaError) -> dict[str, dict[str, str]]:
+    message = error.message.encode(errors="replace").decode()
+    return {"error": {"code": error.code, "message": message}}
+
+
+def read_query(request: web.BaseRequest, kind: type[Q], **extra: str) -> Q:
+    found: dict[str, Any] = {**extra}
+    for name, value in request.query.items():
+        if name == _REPEATABLE:
+            found.setdefault(name, []).extend(filter(None, value.split(",")))
+        elif name in found:
+            raise invalid(f"`{name}` is given twice")
+        else:
+            found[name] = value
+    return fields.check(found, kind, from_text=True)
+
+
+async def read_body(request: web.BaseRequest) -> bytes:
+    body = bytearray()
+    if (request.content_length or 0) <= MAX_REQUEST_BYTES:
+        async for chunk in request.content.iter_any():
+            body += chunk
+            if len(body) > MAX_REQUEST_BYTES:
+                break
+        else:
+            return bytes(body) or b"{}"
+    raise fields.too_large()
+
+
+def peer_uid(connection: socket.socket) -> int:
+    if sys.platform == "darwin":
+        return int(
+            struct.unpack_from("II", connection.getsockopt(_SOL_LOCAL, _LOCAL_PEERCRED, 76))[1]
+        )
+    credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+    return int(struct.unpack("iII", credentials)[1])
+
+
+def _require_owner(request: web.BaseRequest) -> None:
+    connection = request.get_extra_info("socket")
+    if connection is None or peer_uid(connection) not in (0, os.geteuid()):
+        raise ReplicaError("forbidden", "this route answers only the daemon's own user and root")
+
+
+class Api:
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._node = service.node
+        self._routes: dict[tuple[str, str], Handler] = {
+            **{(e.method, e.path): partial(self._call, e) for e in endpoints.ALL},
+            ("GET", endpoints.WATCH_PATH): self._watch,
+            ("GET", endpoints.BUNDLE_PATH): self._export,
+            ("POST", endpoints.BUNDLE_PATH): self._merge,
+            ("GET", endpoints.BACKUP_PATH): self._backup,
+        }
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        try:
+            return await self._route(request)(request)
+        except ReplicaError as error:
+            failure = error
+        except ConnectionError:
+            return web.Response(status=400)  # the client has gone, and reads nothing
+        except web.RequestPayloadError as error:
+            failure = invalid(f"the request's body can't be read: {error}")
+        except OSError as error:
+            failure = ReplicaError("storage", f"a file operation failed: {error.strerror}")
+        except Exception:
+            log.exception("%s %s hit a bug", request.method, request.path)
+            failure = ReplicaError("internal", "the daemon hit a bug; its log has the details")
+        if request.writer.output_size and request.transport:
+            request.transport.abort()  # a stream that fails halfway must not look whole
+        return json_response(error_body(failure), http_status(failure))
+
+    def _route(self, request: web.BaseRequest) -> Handler:
+        if handler := self._routes.get((request.method, request.path)):
+            return handler
+        if allowed := [method for method, path in self._routes if path == request.path]:
+            raise ReplicaError("method_not_allowed", f"{request.path} takes {' or '.join(allowed)}")
+        raise ReplicaError("not_found", f"there is no route {request.path}; see /openapi.json")
+
+    async def _call(self, endpoint: Endpoint[Any, Any], request: web.BaseRequest) -> web.Response:
+        if endpoint.kind == "admin":
+            _require_owner(request)
+        if endpoint.method == "GET":
+            query = read_query(request, endpoint.request)
+            return json_response(await self._service.call(endpoint, query))
+        key = request.headers.get("Idempotency-Key")
+        if endpoint.kind == "write":
+            options = read_query(request, WriteOptions, **({"idempotency_key": key} if key else {}))
+        else:
+            read_query(request, fields.Empty)
+            options = WriteOptions()
+        _continue(request)
+        body = fields.decode(await read_body(request), endpoint.request)
+        return json_response(await self._service.call(endpoint, body, options))
+
+    async def _watch(self, request: web.BaseRequest) -> web.StreamResponse:
+        query = read_query(request, WatchQuery)
+        query.cursor = request.headers.get("Last-Event-ID", query.cursor)
+
+        async def messages() -> AsyncGenerator[bytes, None]:
+            started = False
+            try:
+                async with aclosing(self._service.watch(query)) as pages:
+                    async for events, cursor in pages:
+                        started = True
+                        yield (
+                            b"".join(
+                                f"id: {event.cursor}\nevent: {event.type}\ndata: ".encode()
+                                + msgspec.json.encode(event)
+                                + b"\n\n"
+                                for event in events
+                            )
+                            or f"id: {cursor}\n\n".encode()
+                        )
+            except ReplicaError as error:
+                if not started:
+                    raise
+                yield b"event: error\ndata: " + msgspec.json.encode(error_body(error)) + b"\n\n"
+
+        return await _stream(request, "text/event-stream", messages())
+
+    async def _export(self, request: web.BaseRequest) -> web.StreamResponse:
+        read_query(request, fields.Empty)
+        return await _stream(request, "application/jsonl", bundles.export(self._node))
+
+    async def _merge(self, request: web.BaseRequest) -> web.Response:
+        strict = read_query(request, MergeQuery).strict
+        _continue(request)
+        with self._node.scratch() as folder, (folder / "bundle").open("w+b") as file:
+            async for chunk in request.content.iter_any():
+                file.write(chunk)
+            return json_response(await bundles.merge(self._node, file, strict=strict))
+
+    async def _backup(self, request: web.BaseRequest) -> web.StreamResponse:
+        _require_owner(request)  # the database holds the secrets of open invitations
+        read_query(request, fields.Empty)
+        return await _stream(request, "application/vnd.sqlite3", upkeep.backup(self._node))
+
+
+def _continue(request: web.BaseRequest) -> None:
+    """curl waits for this before it sends a large body."""
+    if request.headers.get("Expect", "").lower() == "100-continue" and request.transport:
+        request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+
+async def _stream(
+    request: web.BaseRequest, content_type: str, pieces: AsyncGenerator[bytes, None]
+) -> web.StreamResponse:
+    """The head waits for the first piece, so that an early failure is still an error response."""
+    response = web.StreamResponse(
+        headers={"Content-Type": content_type, "Cache-Control": "no-store"}
+    )
+    async with aclosing(pieces):
+        async for piece in pieces:
+            await response.prepare(request)
+            await response.write(piece)
+    return response

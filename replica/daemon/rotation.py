@@ -1,0 +1,195 @@
+"""Key rotation. The next step follows from the key files and the op-set, so a crash loses nothing.
+
+    a next key, not granted        ask an admin to grant it (under the old key)
+    a next key, granted            switch to it, which removes the old secret
+    the old key is not revoked     send an admin a digest of its ops (under the new key)
+
+Writes go on throughout, under whichever key is current.
+"""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+from crypto.ids import to_text
+from crypto.keys import Domain
+from replica.api.operations import Rotated
+from replica.daemon.keyring import Keyring
+from replica.daemon.replication import Replication, Spawn
+from replica.daemon.waking import Signal
+from replica.errors import ReplicaError, refused
+from replica.store import enrolment
+from replica.store.ledger import Ledger
+from replica.store.signer import Signer, why_not_a_member
+from replica.store.store import Store
+from sync.messages import GrantSuccessor, Note, RetirePredecessor, RotationRefused
+from sync.peers import NEVER, Peer
+
+log = logging.getLogger(__name__)
+
+_FIRST_RETRY_S = 0.05
+_MAX_RETRY_S = 2.0
+_IDLE_S = 60.0
+
+
+class Rotation:
+    def __init__(
+        self,
+        store: Store,
+        keyring: Keyring,
+        signer: Signer,
+        replication: Replication,
+        clock_us: Callable[[], int],
+        after_s: float | None,
+        spawn: Spawn,
+    ) -> None:
+        self.refusal: str | None = None
+        self.wake = Signal()
+        """To be fired when trust changes."""
+        self._stepped = Signal()
+        self._store = store
+        self._keyring = keyring
+        self._signer = signer
+        self._replication = replication
+        self._clock_us = clock_us
+        self._after_s = after_s
+        self._spawn = spawn
+        self._asked: bytes | None = None
+        self._attempts = 0
+        self._rest_until = NEVER
+
+    def _unretired(self) -> bytes | None:
+        members = self._store.control.trust.members
+        key = self._signer.member.public
+        old = members.keys[key].predecessor if members.is_active(key) else None
+        return old if old and members.is_active(old) else None
+
+    @property
+    def in_progress(self) -> bool:
+        return "member" in self._keyring.waiting or self._unretired() is not None
+
+    def admins_online(self) -> list[Peer]:
+        session, now = self._replication.protocol.session, self._replication.now()
+        peers = session.peers.values()
+        return [p for p in peers if p.state.admin and p.is_present(now) and session.is_member(p)]
+
+    async def rotate(self, timeout: float) -> Rotated:
+        """Start a rotation, or join the one in progress, and wait for its end."""
+        old = self._unretired() or self._signer.member.public
+        deadline = self._replication.now() + timeout
+        self._check_member()
+        if not self.in_progress:
+            self._keyring.prepare("member")
+        self.refusal = None
+        self.wake.fire()
+        while self.in_progress:
+            await self._stepped.wait(max(0, deadline - self._replication.now()))
+            self._check_member()
+            if self.refusal:
+                raise refused(f"the admin refused the rotation: {self.refusal}")
+            if self.in_progress and self._replication.now() >= deadline:
+                why = "it has not finished" if self.admins_online() else "no admin is online"
+                raise ReplicaError(
+                    "timeout",
+                    f"the old key is still valid after {timeout:g} s: {why}. "
+                    "Writes go on, and the rotation finishes by itself when it can",
+                )
+        return Rotated(to_text(old), to_text(self._signer.member.public))
+
+    def _check_member(self) -> None:
+        if problem := why_not_a_member(self._store.control.trust, self._signer.member.public):
+            raise ReplicaError("revoked", problem)
+
+    async def run(self) -> None:
+        retry_s = _FIRST_RETRY_S
+        while True:
+            seen = self.wake.count
+            try:
+                await self._step()
+            except ReplicaError as error:
+                self._refused(str(error))
+            self._stepped.fire()
+            await self.wake.wait(retry_s if self.in_progress else self._until_due_s(), since=seen)
+            retry_s = _FIRST_RETRY_S if self.wake.count != seen else min(_MAX_RETRY_S, 2 * retry_s)
+
+    def _refused(self, reason: str) -> None:
+        if reason != self.refusal:
+            log.error("the key rotation is held up: %s", reason)
+        self.refusal = reason
+        self._stepped.fire()
+
+    def _until_due_s(self) -> float:
+        members, key = self._store.control.trust.members, self._signer.member.public
+        if self._after_s is None or not members.is_active(key):
+            return _IDLE_S
+        age_s = (self._clock_us() - members.keys[key].grants[0].time_us) / 1e6
+        # An admin whose clock is behind makes every new key look old, so ours counts too.
+        return min(_IDLE_S, max(self._after_s - age_s, self._rest_until - self._replication.now()))
+
+    async def promote_granted(self) -> None:
+        """Switch to any waiting key whose grant is here."""
+        keyring, trust = self._keyring, self._store.control.trust
+        if (admin := keyring.waiting.get("admin")) and admin.public in trust.admins.keys:
+            keyring.promote("admin", trust.lineage(admin.public))
+            self._signer.admin = admin
+            log.info("now an admin under the key %s", to_text(admin.public))
+        if (member := keyring.waiting.get("member")) and member.public in trust.members.keys:
+            keyring.promote("member", trust.lineage(member.public))
+            self._signer.member, self.refusal = member, None
+            self._rest_until = self._replication.now() + (self._after_s or 0)
+            log.info("now signing with the key %s", to_text(member.public))
+            await self._replication.relink()
+
+    async def _step(self) -> None:
+        await self.promote_granted()
+        keyring, key = self._keyring, self._signer.member.public
+        if not self._store.control.trust.members.is_active(key):
+            return
+        if not self.in_progress and self._until_due_s() <= 0:
+            log.info("the key is older than `rotate_after`; rotating it")
+            keyring.prepare("member")
+        if old := self._unretired():
+            # On the writer's thread, and so after the last commit under the old key.
+            digest = await self._store.write(lambda ledger: enrolment.describe_ops(ledger.db, old))
+            await self._ask(digest)
+        elif new := keyring.waiting.get("member"):
+            await self._ask(
+                GrantSuccessor(new.public, new.sign(Domain.ROTATE, keyring.cluster, key))
+            )
+
+    async def _ask(self, request: GrantSuccessor | RetirePredecessor) -> None:
+        if self._signer.is_admin(self._store.control.trust):
+            await self._store.write(partial(self._serve, self._signer.member.public, request))
+        elif admins := self.admins_online():
+            self._attempts += 1
+            admin = admins[self._attempts % len(admins)]
+            self._asked = admin.run
+            self._replication.protocol.session.send(admin, request)
+            self._replication.pump()
+
+    # The admin's side
+
+    def receive(self, peer: Peer, note: Note) -> None:
+        if isinstance(note, RotationRefused):
+            if peer.run == self._asked and self.in_progress:
+                self._refused(note.reason)
+        elif self._signer.is_admin(self._store.control.trust):
+            self._spawn(self._serve_peer(peer, note))
+
+    async def _serve_peer(self, peer: Peer, request: GrantSuccessor | RetirePredecessor) -> None:
+        session = self._replication.protocol.session
+        if not session.is_member(peer):  # it will learn of a revocation, or we of its grant
+            return
+        try:
+            await self._store.write(partial(self._serve, peer.key, request))
+        except ReplicaError as error:
+            session.send(peer, RotationRefused(str(error)[:512]))
+            self._replication.pump()
+
+    def _serve(
+        self, key: bytes, request: GrantSuccessor | RetirePredecessor, ledger: Ledger
+    ) -> None:
+        if isinstance(request, GrantSuccessor):
+            enrolment.grant_successor(ledger, self._signer, key, request)
+        else:
+            enrolment.retire_predecessor(ledger, self._signer, key, request)

@@ -1,0 +1,92 @@
+"""The daemon's life: lock the home, open the socket, and stop cleanly on a signal."""
+
+import asyncio
+import grp
+import logging
+import os
+import signal
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from aiohttp import web
+
+from replica.daemon import logs
+from replica.daemon.http import Api
+from replica.daemon.node import parts_of, run_node
+from replica.daemon.service import Service
+from replica.errors import ReplicaError, refused
+from replica.home import Home
+from sync.messages import Lane
+
+log = logging.getLogger(__name__)
+
+_FINISH_REQUESTS_S = 2.0
+_BACKLOG = 1024
+
+
+def stop_requested() -> asyncio.Event:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
+
+
+@contextmanager
+def _listening(home: Home, group: str | None) -> Iterator[socket.socket]:
+    address = home.socket_address()
+    try:
+        group_id = grp.getgrnam(group).gr_gid if group else None
+    except KeyError:
+        raise ReplicaError(
+            "invalid_config", f"`socket_group`: no group is named {group!r}"
+        ) from None
+    if home.socket.exists():
+        # The home is locked, so this is either left by a crash or another home's.
+        with socket.socket(socket.AF_UNIX) as probe:
+            if not home.socket.is_socket() or probe.connect_ex(address) == 0:
+                raise refused(f"{address} is in use; choose another socket with --socket")
+        home.socket.unlink()
+    with socket.socket(socket.AF_UNIX) as listener:
+        mask = os.umask(0o177)
+        try:
+            listener.bind(address)
+        except OSError as error:
+            raise refused(f"can't listen on {address}: {error.strerror}") from None
+        finally:
+            os.umask(mask)
+        try:
+            if group_id is not None:
+                os.chown(address, -1, group_id)
+                home.socket.chmod(0o660)
+            yield listener
+        finally:
+            home.socket.unlink(missing_ok=True)
+
+
+async def serve(home: Home, log_level: str, *, json_logs: bool = False) -> None:
+    stop = stop_requested()
+    with parts_of(home) as parts, _listening(home, parts.config.socket_group) as listener:
+        logs.configure(log_level, as_json=json_logs or parts.config.log_format == "json")
+        async with run_node(parts) as node:
+            server = web.Server(
+                Api(Service(node)).handle, access_log=None, handler_cancellation=True
+            )
+            runner = web.ServerRunner(server, shutdown_timeout=_FINISH_REQUESTS_S)
+            await runner.setup()
+            await web.SockSite(runner, listener, backlog=_BACKLOG).start()
+            log.info(
+                "%s is serving %d ops on %s",
+                node.name,
+                len(node.store.tries[Lane.OPS]),
+                home.socket,
+            )
+            if home.root_key.exists():
+                log.warning("the root key is still in %s; move it offline", home.root_key)
+            node.failed.add_done_callback(lambda _: stop.set())
+            await stop.wait()
+            log.info("shutting down")
+            node.end_watches()
+            await runner.cleanup()
+    if node.failed.done():
+        raise ReplicaError("internal", "the daemon stopped after a bug; its log has the details")

@@ -1,0 +1,1 @@
+"""Files that people write and save: their encodings, and claims in them."""

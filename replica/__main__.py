@@ -1,0 +1,3 @@
+from replica.cli.main import main
+
+main()

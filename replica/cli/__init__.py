@@ -1,0 +1,1 @@
+"""The `replica` command. Commands import what is slow to load only when they run."""

@@ -1,0 +1,85 @@
+"""Arguments and options that several commands share."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime, time, timedelta
+from typing import Annotated, Any
+
+import typer
+
+from replica.api import fields
+from replica.client.blocking import Client
+from replica.errors import ReplicaError
+from replica.home import Home
+from replica.memory import normalizers
+from replica.memory.values import Json
+from replica.times import parse_duration
+
+ANY_VALUE = {"ignore_unknown_options": True}
+"""Lets a value such as -5 stand as an argument."""
+
+
+def home_of(context: typer.Context) -> Home:
+    home: Home = context.obj
+    return home
+
+
+def client_of(context: typer.Context) -> Client:
+    home = home_of(context)
+    return context.with_resource(Client(home.path, socket=home.socket))
+
+
+def _duration(text: str) -> float:
+    try:
+        return parse_duration(text)
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+def _time(text: str) -> datetime:
+    try:
+        if text.endswith("ago"):
+            return datetime.now(UTC) - timedelta(seconds=parse_duration(text.removesuffix("ago")))
+        if ":" not in text:
+            return datetime.combine(normalizers.read_date(text), time(), UTC)
+        moment = normalizers.read_datetime(text)
+    except (ValueError, OverflowError) as error:
+        raise typer.BadParameter(
+            f"{text!r} is not a time ({error}); write 2026-03-25T09:00Z, 2026-03-25 or '2h ago'"
+        ) from None
+    if moment.tzinfo is None:
+        raise typer.BadParameter(f"{text!r} names no time zone; add Z for UTC, or +01:00")
+    return moment
+
+
+def time_option(help_text: str) -> Any:
+    return typer.Option(parser=_time, metavar="TIME", help=help_text)
+
+
+def duration_option(help_text: str) -> Any:
+    return typer.Option(parser=_duration, metavar="DURATION", help=help_text)
+
+
+def json_argument(text: str, name: str) -> Json:
+    try:
+        return fields.decode(text.encode(errors="surrogateescape"), object)
+    except ReplicaError as error:
+        raise typer.BadParameter(error.message, param_hint=name) from None
+
+
+def pairs(items: Sequence[str] | None, name: str) -> dict[str, str]:
+    split = [item.partition("=") for item in items or ()]
+    if not all(key and equals for key, equals, _ in split):
+        raise typer.BadParameter("write it as KEY=VALUE", param_hint=name)
+    return {key: value for key, _, value in split}
+
+
+Namespace = Annotated[str, typer.Argument(metavar="NS", show_default=False)]
+AnyNamespace = Annotated[str | None, typer.Argument(metavar="[NS]", show_default=False)]
+Word = Annotated[str, typer.Argument(show_default=False)]
+AsJson = Annotated[bool, typer.Option("--json", help="Print what the socket API returns.")]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Don't ask before going ahead.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Only show what would happen.")]
+Why = Annotated[str, typer.Option("--reason", metavar="TEXT", help="Why. It is kept in history.")]
+Limit = Annotated[int, typer.Option(help="The most entries on a page.")]
+Cursor = Annotated[str | None, typer.Option(help="Go on from where an earlier page ended.")]
+Timeout = Annotated[float, typer.Option(metavar="SECONDS", help="How long to wait.")]

@@ -1,0 +1,146 @@
+"""A test cluster that outlives the command that started it. `cluster.json` remembers it."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+import psutil
+from msgspec import Struct
+
+from crypto.keyfile import write_private
+from replica.errors import ReplicaError, invalid, refused
+from replica.lab.cluster import (
+    BROKER,
+    LocalCluster,
+    best_broker,
+    is_listening,
+    replica_names,
+    wait_until,
+)
+
+_DEFAULT_REPLICAS = 3
+_STOP_S = 10.0
+
+
+class _Record(Struct):
+    port: int
+    names: list[str]
+    processes: dict[str, tuple[int, float]]
+    """Each one's id and start time: an id alone may belong to a stranger by now."""
+
+
+class ReplicaState(Struct, frozen=True):
+    name: str
+    home: str
+    state: Literal["online", "offline", "stopped"]
+    ops: int = 0
+    conflicts: int = 0
+    digest: str = ""
+
+
+class ClusterState(Struct, frozen=True):
+    broker: str
+    broker_running: bool
+    replicas: tuple[ReplicaState, ...]
+
+
+def _load(directory: Path) -> tuple[_Record, LocalCluster]:
+    path = directory / "cluster.json"
+    try:
+        record = msgspec.json.decode(path.read_bytes(), type=_Record)
+    except FileNotFoundError:
+        raise ReplicaError(
+            "not_found", f"there is no test cluster in {directory}; see `replica cluster up`"
+        ) from None
+    except ValueError as error:
+        raise ReplicaError("invalid_file", f"{path}: {error}") from None
+    cluster = LocalCluster(directory.absolute())
+    cluster.names = record.names
+    cluster.use_broker(f"mqtt://127.0.0.1:{record.port}")
+    return record, cluster
+
+
+def _running(record: _Record) -> dict[str, psutil.Process]:
+    found = {}
+    for name, (pid, started) in record.processes.items():
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(pid)
+            if (
+                abs(process.create_time() - started) < 2
+                and process.status() != psutil.STATUS_ZOMBIE
+            ):
+                found[name] = process
+    return found
+
+
+def up(directory: Path, replicas: int | None) -> None:
+    if (directory / "cluster.json").exists():
+        record, cluster = _load(directory)
+    elif directory.exists() and any(directory.iterdir()):
+        raise refused(f"{directory} holds other files; give an empty or new directory")
+    else:
+        record, cluster = _Record(0, [], {}), LocalCluster(directory.absolute())
+    wanted = replica_names(replicas or len(record.names) or _DEFAULT_REPLICAS)
+    if len(wanted) < len(record.names):
+        raise refused(f"the cluster has {len(record.names)} replicas, and can only grow")
+    cluster.home(max(wanted, key=len)).socket_address()
+    directory.mkdir(0o700, parents=True, exist_ok=True)
+    running = _running(record)
+    try:
+        if BROKER not in running:
+            if record.port and is_listening(record.port):
+                raise refused(f"the cluster's port {record.port} is in use by something else")
+            record.port = cluster.start_broker(best_broker(), record.port)
+        cluster.start(*(name for name in cluster.names if not cluster.is_serving(name)))
+        cluster.add(wanted[len(cluster.names) :])
+        cluster.sync([name for name in cluster.names if name not in running] or wanted[:1])
+    except BaseException:
+        cluster.close()
+        raise
+    finally:
+        record.names = cluster.names
+        for name, process in cluster.processes.items():
+            record.processes[name] = process.pid, psutil.Process(process.pid).create_time()
+        write_private(directory / "cluster.json", msgspec.json.encode(record))
+
+
+def down(directory: Path) -> None:
+    record, _ = _load(directory)
+    running = _running(record)
+    for names in ([name for name in running if name != BROKER], running.keys() & {BROKER}):
+        for name in names:
+            running[name].terminate()
+        try:
+            wait_until(lambda: not _running(record).keys() & names, "a stop", _STOP_S)  # noqa: B023
+        except ReplicaError:
+            for name in _running(record).keys() & names:
+                running[name].kill()
+
+
+def set_online(directory: Path, names: Sequence[str] | None, *, online: bool) -> None:
+    _, cluster = _load(directory)
+    if unknown := set(names or ()) - set(cluster.names):
+        raise invalid(f"no replica is named {min(unknown)}; there are {', '.join(cluster.names)}")
+    chosen = names or [name for name in cluster.names if cluster.is_serving(name)]
+    for name in chosen:
+        cluster[name].set_online(online)
+    for name in chosen if online else ():
+        cluster.wait_for_broker(name)
+
+
+def describe(directory: Path) -> ClusterState:
+    record, cluster = _load(directory)
+
+    def state(name: str) -> ReplicaState:
+        home = str(cluster.home(name).path)
+        if not cluster.is_serving(name):
+            return ReplicaState(name, home, "stopped")
+        s = cluster[name].status()
+        return ReplicaState(
+            name, home, "online" if s.broker.connected else "offline", s.ops, s.conflicts, s.digest
+        )
+
+    url = f"mqtt://127.0.0.1:{record.port}"
+    return ClusterState(url, BROKER in _running(record), tuple(map(state, cluster.names)))

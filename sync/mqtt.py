@@ -69,6 +69,7 @@ class MqttLink:
                 try:
                     await self._connection(endpoint, station)
                 except (aiomqtt.MqttError, EndpointError, _SubscriptionDeniedError) as error:
+                    _stop_if_cancelled()
                     was_connected = self.state.connections > connections
                     self._report(endpoint, *_diagnose(endpoint, error, was_connected))
                     if was_connected and loop.time() - started > _STEADY_S:
@@ -105,6 +106,7 @@ class MqttLink:
         ) as client:
             topics = [self._topic(None), self._topic(station.run)]
             codes = await client.subscribe([(topic, 0) for topic in topics])
+            _stop_if_cancelled()
             if any(getattr(code, "value", code) >= 0x80 for code in codes):
                 raise _SubscriptionDeniedError(self._base)
             self.state.url, self.state.trouble, self.state.error = endpoint.url, None, None
@@ -152,10 +154,17 @@ class MqttLink:
             while self._outbox:
                 to, frame = self._take()
                 await client.publish(self._topic(to), frame)
+                _stop_if_cancelled()
                 self.state.frames_sent += 1
                 self.state.bytes_sent += len(frame)
                 if rate:
                     await asyncio.sleep(1 / rate)
+
+
+def _stop_if_cancelled() -> None:
+    """aiomqtt waits with `wait_for`, which on Python 3.11 can swallow a cancellation."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
 
 
 def _diagnose(endpoint: Endpoint, error: Exception, was_connected: bool) -> tuple[Trouble, str]:

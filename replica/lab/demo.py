@@ -66,7 +66,8 @@ class _Demo:
 
     def _show_fact(self, name: str) -> tuple[str, Sequence[object], str | None]:
         fact = self._cluster[name].get(*_KEY)
-        claims = " vs ".join(f"{claim.value} (by {claim.author})" for claim in fact.claims)
+        between = " vs " if fact.conflict else ", "
+        claims = between.join(f"{claim.value} (by {claim.author})" for claim in fact.claims)
         conflict_id = fact.conflict.conflict_id if fact.conflict else None
         suffix = f"  conflict {conflict_id[:8]}" if conflict_id else ""
         self._line(name, f"{fact.status:<11}{claims}{suffix}".rstrip())

@@ -69,7 +69,7 @@ def run_drill(kind: Literal["rotation", "theft"], replicas: int, broker_url: str
             drill = _Drill(cluster, writes)
             with suppress(_StepFailedError):  # the report shows which, and why
                 drill.rotation() if kind == "rotation" else drill.theft()
-        lost = {i for name in drill.members for i in writes.missing_from(cluster[name])}
+        lost = drill.lost()
         quarantined = max(cluster[name].status().quarantined for name in drill.members)
     passed = not lost and all(step.ok for step in drill.steps)
     return Report(kind, replicas, passed, drill.steps, len(writes.ids), len(lost), quarantined)
@@ -117,6 +117,14 @@ class _Drill:
         with self._step(f"cut {self._away} off, still writing"):
             self._cluster[self._away].set_online(False)
             self._let_writes_flow(self.members)
+
+    def lost(self) -> set[str]:
+        """A drill that failed halfway is healed first, so that a write on its way isn't counted."""
+        with suppress(ReplicaError):  # what a failed sync leaves missing is counted below
+            self._cluster[self._away].set_online(True)
+            self._cluster.sync(self.members, SPREAD_TIMEOUT_S)
+        missing = (self._writes.missing_from(self._cluster[name]) for name in self.members)
+        return set().union(*missing)
 
     def _compare(self) -> None:
         with self._step("stop writing, and compare") as step:

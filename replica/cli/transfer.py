@@ -1,7 +1,7 @@
 """Commands that move data between a replica and files."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -45,14 +45,21 @@ def import_file(
     strict: Annotated[
         bool, typer.Option("--strict", help="Refuse a whole bundle at its first fault.")
     ] = False,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Such as cp1250, if it can't be told.")
+    ] = None,
+    date_order: Annotated[
+        Literal["dmy", "mdy"] | None, typer.Option(help="How to read 03/04/2026.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Import claims, or merge a bundle. Importing a file again adds nothing."""
+    """Import claims (JSON, JSON Lines, CSV, MCP memory, Mem0), or merge a bundle."""
     from replica.client.importing import import_claims
     from replica.files.claims import read_claims
 
     client = opt.client_of(context)
     result: Merged
+    guesses: dict[str, None] = {}
     try:
         with working("Importing") as progress:
             if _is_bundle(file):
@@ -60,13 +67,20 @@ def import_file(
                     raise typer.BadParameter("a bundle's ops are signed, and keep their namespaces")
                 result = client.import_bundle(file, strict=strict)
             else:
-                result = import_claims(client, read_claims(file, namespace), progress)
+                claims = read_claims(
+                    file,
+                    namespace,
+                    encoding=encoding,
+                    date_order=date_order,
+                    warn=guesses.setdefault,
+                )
+                result = import_claims(client, claims, progress)
     except ReplicaError as error:
         if error.message.startswith("line "):
             raise ReplicaError(error.code, f"{file}: {error}") from None
         raise
     show(Merged(result.added, result.duplicates, result.quarantined), as_json, _report)
-    warn(result.warnings if isinstance(result, Imported) else ())
+    warn([*guesses, *(result.warnings if isinstance(result, Imported) else ())])
 
 
 def _report_file(file: Path, as_json: bool) -> None:

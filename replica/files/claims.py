@@ -1,28 +1,63 @@
-"""Reads a file of claims."""
+"""Reads a file of claims: JSON Lines, JSON, CSV or TSV, or another memory system's export."""
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
+
+import msgspec
 
 from replica.api import fields
 from replica.api.writes import ClaimRequest
 from replica.errors import ReplicaError
-from replica.files.text import bad_file
+from replica.files import foreign
+from replica.files.cells import Cells, DateOrder
+from replica.files.json_rows import json_rows
+from replica.files.table_rows import table_rows
+from replica.files.text import Warn, open_text
+from replica.memory.values import Json
 
 
-def read_claims(path: Path, namespace: str | None = None) -> Iterator[tuple[str, ClaimRequest]]:
+def read_claims(
+    path: Path,
+    namespace: str | None = None,
+    *,
+    encoding: str | None = None,
+    date_order: DateOrder | None = None,
+    warn: Warn = lambda _: None,
+) -> Iterator[tuple[str, ClaimRequest]]:
     """Each claim with its place, such as `line 3`. `namespace` is for rows that name none."""
-    try:
-        with path.open("rb") as file:
-            for number, line in enumerate(file, 1):
-                if line.strip():
-                    yield f"line {number}", _claim(path, number, line, namespace)
-    except OSError as error:
-        raise bad_file(path, error.strerror or "it can't be read") from None
+    cells = Cells(date_order, warn)
+    with open_text(path, encoding, warn) as file:
+        for line, record in _records(file):
+            try:
+                claims = _claims(record, namespace, cells)
+            except (ValueError, ReplicaError) as error:
+                raise ValueError(f"line {line}: {error}") from None
+            for claim in claims:
+                yield f"line {line}", claim
 
 
-def _claim(path: Path, number: int, line: bytes, namespace: str | None) -> ClaimRequest:
+def _records(file: IO[str]) -> Iterator[tuple[int, Json]]:
+    start = ""
+    while len(start) < 2 and (piece := file.read(4096)):
+        start += "".join(piece.split())
+    file.seek(0)
+    # A title such as `[Export]` is not an array.
+    is_json = start[:1] in ("", "{") or start[:2] in ("[", "[{", "[]", "[[")
+    return json_rows(file) if is_json else table_rows(file)
+
+
+def _claims(record: Json, namespace: str | None, cells: Cells) -> list[ClaimRequest]:
     try:
-        row = fields.decode(line, dict[str, object])
-        return fields.check({"namespace": namespace, **row} if namespace else row, ClaimRequest)
-    except ReplicaError as error:
-        raise bad_file(path, f"line {number}: {error}") from None
+        return [msgspec.convert(record, ClaimRequest)]  # most need no tidying, which is slow
+    except msgspec.ValidationError:
+        if not isinstance(record, dict):
+            raise ValueError("a claim must be a JSON object") from None
+    if (rows := foreign.translate(record)) is not None:
+        namespace = namespace or foreign.DEFAULT_NAMESPACE
+    claims = []
+    for row in map(cells.tidy, [record] if rows is None else rows):
+        if row.setdefault("namespace", namespace) is None:
+            raise ValueError("missing field `namespace`; add it, or pass --namespace")
+        claims.append(fields.check(row, ClaimRequest))
+    return claims

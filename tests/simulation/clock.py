@@ -1,0 +1,49 @@
+"""An asyncio loop on virtual time. With seeded randomness, a run on it replays exactly."""
+
+import asyncio
+import random
+from unittest import mock
+
+
+class _Selector:
+    def __init__(self):
+        self.now = 0.0
+
+    def select(self, timeout):
+        if timeout is None:
+            raise RuntimeError("deadlock: every task is waiting, and no timer is set")
+        self.now += timeout
+        return []
+
+
+class VirtualLoop(asyncio.BaseEventLoop):
+    def __init__(self):
+        super().__init__()
+        self._selector = _Selector()
+        self._clock_resolution = 1e-7
+
+    def time(self):
+        return self._selector.now
+
+    def run_in_executor(self, executor, function, *arguments):
+        future = self.create_future()
+        try:
+            future.set_result(function(*arguments))
+        except Exception as error:  # noqa: BLE001 - handed on, as an executor would
+            future.set_exception(error)
+        return future
+
+    def _process_events(self, events):
+        pass
+
+    def _write_to_self(self):
+        pass
+
+
+def run_virtually(main, seed):
+    """Keys, nonces and salts all come from `os.urandom`, so that is seeded too."""
+    with (
+        mock.patch("os.urandom", random.Random(f"urandom {seed}").randbytes),
+        asyncio.Runner(loop_factory=VirtualLoop) as runner,
+    ):
+        return runner.run(main())

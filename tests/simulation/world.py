@@ -1,0 +1,273 @@
+"""Hosts that run the real node, store and protocol, on simulated disks, clocks and links."""
+
+import asyncio
+import copy
+import inspect
+import random
+import sqlite3
+from contextlib import AsyncExitStack
+from functools import wraps
+
+from crypto.envelope import sign
+from crypto.ids import to_text
+from crypto.keyfile import Credential
+from crypto.keys import SecretKey
+from crypto.statements import Granted
+from replica import Replica
+from replica.api import endpoints
+from replica.client.calls import make
+from replica.daemon.config import Config
+from replica.daemon.keyring import Keyring
+from replica.daemon.node import Parts, run_node
+from replica.daemon.service import Service
+from replica.memory.contracts import Functions
+from replica.store import enrolment
+from replica.store.database import connect
+from replica.store.signer import Stamp, sign_draft
+from replica.times import from_us
+from sync.messages import Lane
+from tests.simulation.clock import run_virtually
+from tests.simulation.network import Network, SimulatedLink
+
+EPOCH_US = 1_780_000_000_000_000
+_DISK_LATENCY_S = 0.001
+
+
+class Disk:
+    """Real SQLite, in memory. Time passes around each call, so that other events can cut in."""
+
+    def __init__(self, rng, source=None):
+        self.db = connect(None, writer=True)
+        self._rng = rng
+        self._turn = asyncio.Lock()
+        if source is not None:
+            sqlite3.Connection.backup(source.db, self.db)
+
+    async def run(self, work):
+        async with self._turn:
+            await asyncio.sleep(self._rng.random() * _DISK_LATENCY_S)
+            result = work(self.db)
+            await asyncio.sleep(self._rng.random() * _DISK_LATENCY_S)
+            return result
+
+    async def close(self):
+        pass
+
+    def ids(self):
+        if not self.db.execute("PRAGMA user_version").fetchone()[0]:
+            return set()
+        return {op_id for (op_id,) in self.db.execute("SELECT id FROM ops")}
+
+
+def copy_keys(keyring):
+    copied = copy.copy(keyring)
+    copied.waiting = dict(keyring.waiting)
+    return copied
+
+
+class Host:
+    """It has the methods of `Replica` while it is running."""
+
+    def __init__(self, world, name, keyring, disk=None):
+        self.world = world
+        self.name = name
+        self.keyring = keyring
+        self.disk = disk or Disk(world.rng)
+        self.config = Config()
+        self.functions = Functions()
+        self.skew_s = 0.0
+        self.node = self.replica = self.link = self._stack = None
+
+    def __getattr__(self, name):
+        return getattr(self.replica, name)
+
+    def clock_us(self):
+        return self.world.now_us + int(self.skew_s * 1e6)
+
+    async def start(self):
+        disk = self.disk
+
+        async def open_disk(path, *, writer):
+            return disk
+
+        self.link, self._stack = SimulatedLink(self.world.network, self.name), AsyncExitStack()
+        parts = Parts(
+            self.keyring, self.config, None, self.link, self.functions, self.clock_us, open_disk
+        )
+        node = await self._stack.enter_async_context(run_node(parts))
+        node.failed.add_done_callback(lambda failed: self.world.errors.append(failed.result()))
+        self.node, self.replica = node, Replica(Service(node))
+        return self
+
+    async def crash(self):
+        """What is on disk at this instant survives. The old node winds down on what is left."""
+        self.link.cut = True
+        self.link.drop()
+        self.disk, self.keyring = Disk(self.world.rng, self.disk), copy_keys(self.keyring)
+        self.node = self.replica = None
+        await self._stack.aclose()
+
+    async def restart(self):
+        await self.crash()
+        await self.start()
+
+    async def clone(self, name, *, with_database=True):
+        disk = Disk(self.world.rng, self.disk if with_database else None)
+        host = self.world.hosts[name] = Host(self.world, name, copy_keys(self.keyring), disk)
+        return await host.start()
+
+    async def call(self, endpoint, **fields):
+        return await self.replica._send(make(endpoint, **fields))
+
+    async def offer(self, *ops):
+        checked = await self.node.verifier.check(ops)
+        return (await self.node.store.write(lambda ledger: ledger.admit(checked, "test"))).merged
+
+    def sign(self, kind, namespace, body, *, time_us=None, admin=False):
+        """An op under this host's key that goes past its own checks, as a thief's would."""
+        key = (self.keyring.admin if admin else self.keyring.member).key
+        time_us = time_us or self.world.stamp.after(self.clock_us())
+        return sign(key, self.keyring.cluster, time_us, kind, namespace, body).op
+
+    async def values(self, *key, **options):
+        return [claim.value for claim in (await self.get(*key, **options)).claims]
+
+    async def reasons(self):
+        return [item.reason for item in (await self.quarantine(limit=1000)).items]
+
+    async def warnings(self):
+        return " ".join((await self.status()).warnings)
+
+    @property
+    def root(self):
+        return self.node.store.tries[Lane.OPS].root
+
+    @property
+    def is_member(self):
+        return self.node.trust.members.is_active(self.node.signer.member.public)
+
+
+class World:
+    def __init__(self, seed):
+        self.rng = random.Random(seed)
+        self.network = Network(self.rng)
+        self.hosts = {}
+        self.errors = []
+        self.stamp = Stamp()
+        self.root = None
+        self._loop = asyncio.get_running_loop()
+        self._loop.set_exception_handler(
+            lambda loop, context: self.errors.append(context.get("exception") or context)
+        )
+
+    @property
+    def time(self):
+        return self._loop.time()
+
+    @property
+    def now_us(self):
+        return EPOCH_US + int(self.time * 1e6)
+
+    @property
+    def now(self):
+        return from_us(self.now_us)
+
+    @property
+    def running(self):
+        return [host for host in self.hosts.values() if host.node]
+
+    async def add(self, name, role="writer", namespaces=("*",), *, by=None):
+        """The first host founds the cluster, and by default lets the others in."""
+        if self.root is None:
+            keyring, self.root = Keyring.found(name, self.now_us)
+        else:
+            node, key = (by or next(iter(self.hosts.values()))).node, SecretKey.generate()
+            await node.store.write(
+                lambda ledger: enrolment.grant(
+                    ledger, node.signer, key.public, name, role, namespaces
+                )
+            )
+            grants = tuple(node.trust.lineage(key.public))
+            keyring = Keyring(None, Credential("member", self.root.cluster, key, grants), None)
+        host = self.hosts[name] = Host(self, name, keyring)
+        return await host.start()
+
+    async def cluster(self, count):
+        hosts = [await self.add(f"host{n}") for n in range(count)]
+        await self.settle()
+        return hosts
+
+    async def until(self, condition, what, timeout=600.0):
+        deadline, pause = self.time + timeout, 0.01
+        while not condition():
+            assert not self.errors, self.errors
+            assert self.time < deadline, f"waited {timeout} s in vain for {what}"
+            await asyncio.sleep(pause := min(1.0, 1.3 * pause))
+
+    async def settle(self, *hosts):
+        """Wait until these hosts, by default all online members, hold the same ops."""
+
+        def agree():
+            online = [h for h in self.running if h.node.replication.wanted_online]
+            trust = {h.node.store.tries[Lane.TRUST].root for h in hosts or online}
+            return len(trust) == 1 and len({h.root for h in hosts or online if h.is_member}) <= 1
+
+        await self.until(agree, "replicas to agree")
+
+    async def cut(self, *hosts):
+        for host in hosts:
+            await host.set_online(False)
+
+    async def heal(self):
+        for host in self.running:
+            await host.set_online(True)
+        await self.settle()
+
+    def _as_root(self, ops):
+        def sign_op(kind, body):
+            time_us = self.stamp.after(self.now_us)
+            ops.append(sign(self.root.key, self.root.cluster, time_us, kind, None, body).op)
+            return ops[-1].op_id
+
+        return sign_op
+
+    async def make_admin(self, host):
+        ops, state = [], await host.call(endpoints.ADMIN_KEY, create=True)
+        self._as_root(ops)("Granted", Granted(state.next, state.name, "admin"))
+        await host.offer(*ops)
+        await host.call(endpoints.ADMIN_KEY)
+
+    async def revoke_admin(self, host, admin, **options):
+        ops, name = [], to_text(admin.keyring.admin.key.public)
+        plan = await host.call(endpoints.ADMIN_REVOKE, name=name, **options)
+        sign_draft(plan.drafts[0], self._as_root(ops))
+        await host.offer(*ops)
+
+    async def close(self):
+        for host in self.running:
+            await host.crash()
+
+
+def simulate(scenario, seed=0):
+    async def main():
+        world = World(seed)
+        try:
+            result = await scenario(world)
+            assert not world.errors, world.errors
+            return result
+        finally:
+            await world.close()
+
+    return run_virtually(main, seed)
+
+
+def simulated(test):
+    """Runs an async test, whose first argument is a `World`, on virtual time."""
+
+    @wraps(test)
+    def run(**fixtures):
+        simulate(lambda world: test(world, **fixtures))
+
+    del run.__wrapped__
+    run.__signature__ = inspect.Signature([*inspect.signature(test).parameters.values()][1:])
+    return run

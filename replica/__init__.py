@@ -1,11 +1,13 @@
 """Shared memory for AI agents on many hosts that never hides a disagreement.
 
-The names here, and the modules under `replica.integrations`, are the public Python API. They
+The names here, and `replica.integrations.langgraph`, are the public Python API. They
 load on first use, so that a short-lived client never pays for the daemon's imports.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING
+
+from replica.version import VERSION
 
 if TYPE_CHECKING:
     from replica.api.operations import Status
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     from replica.memory.resolvers import Resolution, Resolver
     from replica.memory.view import Explanation
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "AsyncClient",

@@ -46,5 +46,12 @@ def refused(message: str) -> ReplicaError:
     return ReplicaError("refused", message)
 
 
+def missing_extra(extra: str, what: str) -> str:
+    return (
+        f"{what} needs the `{extra}` extra. Install statefuse-replica again with it: "
+        f"in a checkout, `pip install '.[{extra}]'`"
+    )
+
+
 def http_status(error: ReplicaError) -> int:
     return _HTTP_STATUS.get(error.code, 500)

@@ -117,3 +117,5 @@ VERIFY = _admin("/v1/verify", ops.VerifyRequest, ops.Verified, "Check, and repai
 WATCH_PATH = "/v1/watch"
 BUNDLE_PATH = "/v1/bundle"
 BACKUP_PATH = "/v1/backup"
+METRICS_PATH = "/metrics"
+OPENAPI_PATH = "/openapi.json"

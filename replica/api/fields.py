@@ -42,6 +42,21 @@ class Empty(Request):
     pass
 
 
+class Problem(Struct, frozen=True):
+    code: str
+    message: str
+
+
+class Failure(Struct, frozen=True):
+    """The body of every answer whose status is not 200."""
+
+    error: Problem
+
+    @classmethod
+    def of(cls, error: ReplicaError) -> "Failure":
+        return cls(Problem(error.code, error.message.encode(errors="replace").decode()))
+
+
 def check_name(name: str) -> str:
     name = key_part(name, "name")
     if not _NAME.fullmatch(name) or name == "root":

@@ -22,15 +22,6 @@ _FIRST_PAUSE_S = 0.02
 _MAX_PAUSE_S = 0.5
 
 
-class _Problem(msgspec.Struct):
-    code: str
-    message: str
-
-
-class _Failure(msgspec.Struct):
-    error: _Problem
-
-
 @dataclass(frozen=True)
 class HttpRequest:
     method: str
@@ -75,7 +66,7 @@ def no_answer(timeout: float | None) -> DaemonUnavailableError:
 
 def failure(body: bytes) -> ReplicaError:
     try:
-        problem = msgspec.json.decode(body, type=_Failure).error
+        problem = msgspec.json.decode(body, type=fields.Failure).error
     except ValueError:
         return ReplicaError("invalid_request", f"the request was refused: {body[:200]!r}")
     return ReplicaError(problem.code, problem.message)

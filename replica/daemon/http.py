@@ -5,6 +5,7 @@ import os
 import socket
 import struct
 import sys
+import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
 from functools import partial
@@ -13,57 +14,21 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
-from replica.api import endpoints, fields
-from replica.api.endpoints import Endpoint, Q
+from replica.api import endpoints, fields, openapi
+from replica.api.endpoints import Endpoint
 from replica.api.operations import MergeQuery
 from replica.api.reads import WatchQuery
+from replica.api.serving import error_response, json_response, read_body, read_query
 from replica.api.writes import WriteOptions
-from replica.daemon import bundles, upkeep
+from replica.daemon import bundles, metrics, status, upkeep
 from replica.daemon.service import Service
-from replica.errors import ReplicaError, http_status, invalid
-from replica.limits import MAX_REQUEST_BYTES
+from replica.errors import ReplicaError, invalid
 
 log = logging.getLogger(__name__)
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
-_REPEATABLE = "prefer"
 _SOL_LOCAL, _LOCAL_PEERCRED = 0, 1  # macOS
-
-
-def json_response(value: object, status: int = 200) -> web.Response:
-    return web.Response(
-        body=msgspec.json.encode(value), status=status, content_type="application/json"
-    )
-
-
-def error_body(error: ReplicaError) -> dict[str, dict[str, str]]:
-    message = error.message.encode(errors="replace").decode()
-    return {"error": {"code": error.code, "message": message}}
-
-
-def read_query(request: web.BaseRequest, kind: type[Q], **extra: str) -> Q:
-    found: dict[str, Any] = {**extra}
-    for name, value in request.query.items():
-        if name == _REPEATABLE:
-            found.setdefault(name, []).extend(filter(None, value.split(",")))
-        elif name in found:
-            raise invalid(f"`{name}` is given twice")
-        else:
-            found[name] = value
-    return fields.check(found, kind, from_text=True)
-
-
-async def read_body(request: web.BaseRequest) -> bytes:
-    body = bytearray()
-    if (request.content_length or 0) <= MAX_REQUEST_BYTES:
-        async for chunk in request.content.iter_any():
-            body += chunk
-            if len(body) > MAX_REQUEST_BYTES:
-                break
-        else:
-            return bytes(body) or b"{}"
-    raise fields.too_large()
 
 
 def peer_uid(connection: socket.socket) -> int:
@@ -85,15 +50,25 @@ class Api:
     def __init__(self, service: Service) -> None:
         self._service = service
         self._node = service.node
+        self._metrics = metrics.Metrics()
         self._routes: dict[tuple[str, str], Handler] = {
             **{(e.method, e.path): partial(self._call, e) for e in endpoints.ALL},
             ("GET", endpoints.WATCH_PATH): self._watch,
             ("GET", endpoints.BUNDLE_PATH): self._export,
             ("POST", endpoints.BUNDLE_PATH): self._merge,
             ("GET", endpoints.BACKUP_PATH): self._backup,
+            ("GET", endpoints.METRICS_PATH): self._scrape,
+            ("GET", endpoints.OPENAPI_PATH): _describe,
         }
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        started, route = time.perf_counter(), (request.method, request.path)
+        response = await self._answer(request)
+        if route in self._routes and request.path != endpoints.WATCH_PATH:
+            self._metrics.observe(*route, response.status, time.perf_counter() - started)
+        return response
+
+    async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
         try:
             return await self._route(request)(request)
         except ReplicaError as error:
@@ -109,7 +84,7 @@ class Api:
             failure = ReplicaError("internal", "the daemon hit a bug; its log has the details")
         if request.writer.output_size and request.transport:
             request.transport.abort()  # a stream that fails halfway must not look whole
-        return json_response(error_body(failure), http_status(failure))
+        return error_response(failure)
 
     def _route(self, request: web.BaseRequest) -> Handler:
         if handler := self._routes.get((request.method, request.path)):
@@ -156,7 +131,11 @@ class Api:
             except ReplicaError as error:
                 if not started:
                     raise
-                yield b"event: error\ndata: " + msgspec.json.encode(error_body(error)) + b"\n\n"
+                yield (
+                    b"event: error\ndata: "
+                    + msgspec.json.encode(fields.Failure.of(error))
+                    + b"\n\n"
+                )
 
         return await _stream(request, "text/event-stream", messages())
 
@@ -176,6 +155,14 @@ class Api:
         _require_owner(request)  # the database holds the secrets of open invitations
         read_query(request, fields.Empty)
         return await _stream(request, "application/vnd.sqlite3", upkeep.backup(self._node))
+
+    async def _scrape(self, request: web.BaseRequest) -> web.Response:
+        body = self._metrics.render(await status.status(self._node))
+        return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
+
+
+async def _describe(request: web.BaseRequest) -> web.Response:
+    return json_response(openapi.document())
 
 
 def _continue(request: web.BaseRequest) -> None:

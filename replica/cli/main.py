@@ -2,35 +2,44 @@
 
 import os
 import sys
+from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from replica import __version__
-from replica.cli import hosting, labs, operating, reading, transfer, trusting, upkeep, writing
 from replica.cli.output import complain
 from replica.errors import ReplicaError
 from replica.home import Home
+from replica.version import VERSION
 
-app = typer.Typer(
-    name="replica",
-    help="Shared memory for AI agents on many hosts that never hides a disagreement.",
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
+_GROUPS = (
+    *("hosting", "writing", "reading", "frontends"),
+    *("operating", "trusting", "transfer", "upkeep", "labs"),
 )
-for _group in (hosting, writing, reading, operating, trusting, transfer, upkeep, labs):
-    app.add_typer(_group.app)
+
+
+def build(groups: Sequence[str] = _GROUPS) -> typer.Typer:
+    app = typer.Typer(
+        name="replica",
+        help="Shared memory for AI agents on many hosts that never hides a disagreement.",
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_options)
+    for group in groups:
+        app.add_typer(import_module(f"replica.cli.{group}").app)
+    return app
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"statefuse-replica {__version__}")
+        print(f"statefuse-replica {VERSION}")
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     context: typer.Context,
     home: Annotated[
@@ -54,7 +63,7 @@ def _options(
 def main() -> None:
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        app(prog_name="replica")
+        build()(prog_name="replica")
     except ReplicaError as error:
         complain(error.message)
         sys.exit(1)

@@ -1,0 +1,1 @@
+"""`replica ui`: a page that shows what a replica believes."""

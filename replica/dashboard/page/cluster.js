@@ -1,0 +1,82 @@
+// The cluster as this replica sees it: peers, members and quarantine.
+import { Pager, read } from "./api.js";
+import { duration, el, fill, fillKeyed, number, table, tag, time } from "./dom.js";
+
+const TONES = {
+  in_sync: "good", active: "good",
+  syncing: "busy", rotating: "busy",
+  failing: "bad", revoked: "bad",
+  untrusted: "warn", away: "idle",
+};
+const WIDTH = 420;
+const LABELLED_NODES = 10;
+
+const words = (state) => state.replaceAll("_", " ");
+const clip = (name) => (name.length > 14 ? name.slice(0, 13) + "…" : name);
+
+/** Every replica is a spoke of the broker. The first is this one. */
+function picture(status) {
+  const linked = status.broker.connected;
+  const self = { name: status.name, state: linked ? "this replica" : "offline", tone: linked ? "self" : "bad" };
+  const all = [self, ...status.peers.map((p) => ({ name: p.name, state: words(p.state), tone: TONES[p.state] }))];
+  const labelled = all.length <= LABELLED_NODES;
+  const [cx, cy] = [WIDTH / 2, 125];
+  const spokes = all.map((node, n) => {
+    const angle = Math.PI * (1 + (2 * n) / all.length);
+    const [x, y] = [cx + 160 * Math.cos(angle), cy + 78 * Math.sin(angle)];
+    const top = y < cy - 1 ? y - 32 : y + 26;
+    return el("g", { class: `node ${node.tone}` },
+      el("title", {}, `${node.name}: ${node.state}`),
+      el("line", { x1: cx, y1: cy, x2: x, y2: y }),
+      el("circle", { cx: x, cy: y, r: labelled ? 11 : 6 }),
+      labelled && el("text", { x, y: top }, clip(node.name)),
+      labelled && el("text", { x, y: top + 14, class: "state" }, node.state));
+  });
+  return el("svg", { viewBox: `0 0 ${WIDTH} 250`, role: "img", "aria-label": "Replicas around the broker" },
+    spokes,
+    el("g", { class: "broker" },
+      el("title", {}, status.broker.url ?? "no broker is configured"),
+      el("rect", { x: cx - 36, y: cy - 14, width: 72, height: 28, rx: 6 }),
+      el("text", { x: cx, y: cy + 4 }, status.broker.url ? "broker" : "no broker")));
+}
+
+export function showPeers(status) {
+  const rows = status.peers.map((peer) => [
+    peer.name,
+    tag(words(peer.state), TONES[peer.state]),
+    number(peer.ops),
+    `${duration((Date.now() - Date.parse(peer.last_contact)) / 1000)} ago`,
+    `${peer.clock_offset_s <= -0.5 ? "−" : "+"}${duration(peer.clock_offset_s)}`,
+  ]);
+  fill("peers", picture(status), rows.length
+    ? table(["Peer", "State", "Ops", "Contact", "Clock"], rows)
+    : el("p", { class: "quiet" }, "No peer has answered, so the lack of a conflict proves little."));
+}
+
+export function showMembers(status) {
+  fill("members", table(["Name", "Role", "Status", "Key", "Age"], status.members.map((member) => [
+    member.name,
+    [member.role, " ", el("span", { class: "quiet" }, member.namespaces.join(" "))],
+    tag(member.status, TONES[member.status]),
+    el("code", { title: member.key }, member.key.slice(0, 8)),
+    duration(member.key_age_s),
+  ])));
+}
+
+function quarantined(item) {
+  const body = el("div", {});
+  const open = () =>
+    read("quarantine/item", { id: item.id }).then(
+      ({ explanation, content }) => fill(body,
+        el("p", {}, explanation),
+        el("p", { class: "quiet" }, content.kind, " ", content.namespace, " · seen ", time(item.first_seen)),
+        el("pre", {}, content.body),
+        el("code", { class: "quiet" }, item.id)),
+      (error) => fill(body, el("p", { class: "error" }, error.message)));
+  return el("details", { toggle: open },
+    el("summary", {}, tag(words(item.reason), "bad"), " ", item.author ?? "no author", el("span", { class: "quiet" }, ` from ${item.source}`)),
+    body);
+}
+
+export const quarantine = new Pager("quarantine", 10, (items) =>
+  fillKeyed("quarantine", items, (item) => item.id + item.reason, quarantined, "Nothing is in quarantine."));

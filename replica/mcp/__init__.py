@@ -1,0 +1,1 @@
+"""`replica mcp`: memory as tools for a model, over stdio."""

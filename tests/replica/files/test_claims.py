@@ -1,0 +1,103 @@
+import json
+from datetime import UTC, datetime
+
+import pytest
+
+from replica.api.writes import ClaimRequest
+from replica.files.claims import read_claims
+from tests.support.tools import refusal
+
+AT = datetime(2026, 3, 25, 9, 30, tzinfo=UTC)
+EXPECTED = [
+    ClaimRequest("ns", "Café", "price", "1,50", 0.8, AT),
+    ClaimRequest("ns", "tea", "note", 'say "007"\ntwice'),
+]
+ROWS = [
+    {"subject": "Café", "predicate": "price", "value": "1,50"}
+    | {"confidence": 0.8, "timestamp": "2026-03-25T09:30:00Z"},
+    {"subject": "tea", "predicate": "note", "value": 'say "007"\ntwice'},
+]
+CSV = (
+    "subject,predicate,value,confidence,timestamp\n"
+    'Café,price,"1,50",0.8,2026-03-25T09:30:00Z\ntea,note,"say ""007""\ntwice",,\n'
+)
+SPELLINGS = {
+    "JSON Lines": "\n\n".join(json.dumps(row, ensure_ascii=False) for row in ROWS),
+    "JSON": json.dumps(ROWS, indent=2, ensure_ascii=False),
+    "CSV": CSV,
+    "TSV": CSV.replace(",", "\t").replace("1\t50", "1,50"),
+    "a German spreadsheet": (
+        "Export;;;;\n;;;;\nSubject;PREDICATE; Value ;Confidence;Timestamp\n"
+        'Café;price;1,50;0,8;25.03.2026 09:30\n;;;;\ntea;note;"say ""007""\ntwice";;\n'
+    ),
+    "an American one": CSV.replace("0.8,2026-03-25T09:30:00Z", "80%,3/25/2026 9:30 AM"),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, namespace="ns", **options):
+        data = content if isinstance(content, bytes) else content.encode()
+        (path := tmp_path / "claims").write_bytes(data)
+        return [claim for _, claim in read_claims(path, namespace, **options)]
+
+    return read
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("text", SPELLINGS.values(), ids=SPELLINGS)
+def test_a_file_means_the_same_however_it_was_saved(read, text, encoding):
+    assert read(text.replace("\n", "\r\n").encode(encoding)) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CSV.replace("2026-03-25T09:30:00Z", "03/04/2026"), "line 2.*ambiguous.*--date-order"),
+        (CSV.replace('"1,50"', "1,50"), "line 2: cell 6 has no column"),
+        (CSV.replace("0.8", "high"), "line 2: `confidence`"),
+        (CSV.replace("confidence", "certainty"), "unknown column `certainty`"),
+        (CSV.replace('twice"', "twice"), "line 3: a quote"),
+        (CSV.replace("Café", "Привет").encode("cp1251"), "line 2 is not UTF-8.*--encoding"),
+        (SPELLINGS["JSON Lines"][:-5], "line 3"),
+        ('{"subject": "s", "predicate": "p"}', "line 1: missing field `value`"),
+        ('{"subject": "s", "predicate": "p", "value": 1, "value": 2}', "given twice"),
+        ('{"subject": "s", "predicate": "p", "value": NaN}', "not finite"),
+        (b"PK\x03\x04", "spreadsheet"),
+    ],
+    ids=range(11),
+)
+def test_a_bad_or_ambiguous_file_names_the_line_and_the_cause(read, content, message):
+    with refusal("invalid_file", message):
+        read(content)
+
+
+def test_options_settle_what_is_ambiguous(read):
+    text = CSV.replace("2026-03-25T09:30:00Z", "03/04/2026").replace("Café", "Привет")
+    first, _ = read(text.encode("cp1251"), encoding="cp1251", date_order="dmy")
+    assert (first.subject, first.timestamp.month) == ("Привет", 4)
+
+
+def test_a_large_array_is_read_as_a_stream(tmp_path):
+    (path := tmp_path / "large.json").write_text(json.dumps(ROWS * 20_000)[:-1] + ", broken")
+    rows = read_claims(path, "ns")
+    assert next(rows)[1] == EXPECTED[0]
+    rows.close()
+
+
+def test_the_mcp_memory_servers_file_becomes_notes_and_relations(read):
+    entity = {"type": "entity", "name": "api", "entityType": "service", "observations": ["a", "b"]}
+    relation = {"type": "relation", "from": "api", "to": "db", "relationType": "uses"}
+    found = read(json.dumps(entity) + json.dumps(relation), None)
+    assert [(c.namespace, c.subject, c.predicate, c.value) for c in found] == [
+        ("memory", "api", "note", "a"),
+        ("memory", "api", "note", "b"),
+        ("memory", "api", "relation", {"type": "uses", "to": "db"}),
+    ]
+
+
+def test_a_mem0_export_becomes_notes_that_keep_their_other_fields(read):
+    memory = {"id": "m1", "memory": "Likes tea", "user_id": "u1", "categories": ["food"]}
+    (found,) = read(json.dumps({"results": [memory | {"created_at": "2026-03-25T02:30:00-07:00"}]}))
+    assert (found.subject, found.value, found.timestamp) == ("u1", "Likes tea", AT)
+    assert (found.provenance["id"], found.provenance["categories"]) == ("m1", ["food"])

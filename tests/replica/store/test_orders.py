@@ -1,0 +1,180 @@
+"""What a replica holds and shows is a function of the ops that it has seen, in whatever order."""
+
+import random
+from contextlib import closing
+
+import msgspec
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from crypto.envelope import sign
+from crypto.keys import SecretKey
+from crypto.statements import Granted, KeepList, Purged, Revoked
+from replica.api.reads import ConflictsQuery, SearchQuery, ViewQuery
+from replica.memory.contracts import Contract, Functions, Registry
+from replica.memory.materialize import materialize
+from replica.memory.records import Key
+from replica.memory.resolvers import RANKED
+from replica.memory.view import build_view
+from replica.store import reads
+from replica.store.bodies import ClaimAdded, ClaimRetracted, EvidenceAdded, to_record
+from replica.store.database import connect
+from replica.store.ledger import Ledger
+from replica.store.rows import to_entry
+from replica.times import from_us
+from tests.simulation import model
+
+NOW_US = 1_780_000_000_000_000
+VALUES = ["on", "ON", "off", "1", 1]
+
+
+class History:
+    """Random ops by root, two admins and a few members, with no regard for the rules."""
+
+    def __init__(self, seed):
+        self.rng = random.Random(seed)
+        self.root = self.new_key()
+        self.ops, self.revocations = [], []
+        self.admins = [self.new_key(), self.new_key()]
+        self.members = [self.new_key(), self.new_key()]
+        for n, (admin, member) in enumerate(zip(self.admins, self.members, strict=True)):
+            self.say(self.root, Granted(admin.public, f"a{n}", "admin"))
+            self.say(admin, Granted(member.public, f"m{n}", "writer", ("*",)))
+
+    def new_key(self):
+        return SecretKey(self.rng.randbytes(32))
+
+    def say(self, key, body, namespace=None):
+        kind = "ContractSet" if isinstance(body, Contract) else type(body).__name__
+        time_us = NOW_US - self.rng.randrange(10**9)
+        self.ops.append(sign(key, self.root.public, time_us, kind, namespace, body))
+        return self.ops[-1].op.op_id
+
+    def some(self, kind):
+        return self.rng.choice([s.op.op_id for s in self.ops if s.header.kind == kind] or [None])
+
+    def data(self, body):
+        self.say(self.rng.choice(self.members), body, self.rng.choice(["one", "one", "two"]))
+
+    def claim(self):
+        pick, cited = self.rng.choice, self.some("EvidenceAdded")
+        until = pick([None, None, None, NOW_US - 1, NOW_US + 1])
+        about = "x", pick(["is", "is", "note"]), pick(VALUES), pick([None, 0.5])
+        self.data(
+            ClaimAdded(*about, None, pick([(), (cited,)]) if cited else (), None, None, until)
+        )
+
+    def evidence(self):
+        self.data(EvidenceAdded("page", {"quality": self.rng.choice(["verified", "none"])}))
+
+    def retract(self):
+        if target := self.some("ClaimAdded"):
+            self.data(ClaimRetracted("no", target, None, self.some("ClaimAdded")))
+
+    def ban(self):
+        rule = Registry({b"": Contract("is", 1, normalize="text")})["is"]
+        refs = rule.refs(Key("one", "x", "is"), self.rng.choice(VALUES))
+        self.data(ClaimRetracted("never", None, self.rng.choice([*refs.values()])))
+
+    def contract(self):
+        pick = self.rng.choice
+        rule = pick([1, 2]), pick([False, False, True]), pick([None, "text", "number"])
+        self.say(pick(self.admins), Contract("is", *rule, None, pick([False, True])))
+
+    def purge(self):
+        self.say(self.rng.choice(self.admins), Purged(self.rng.choice(self.ops).op.op_id))
+
+    def grant(self, succeeds=None):
+        self.members.append(key := self.new_key())
+        body = Granted(key.public, f"m{len(self.members)}", "writer", ("*",), succeeds)
+        self.say(self.rng.choice(self.admins), body)
+        return key
+
+    def _list(self, author, key):
+        own = [s.op.op_id for s in self.ops if s.header.author == key]
+        return self.say(author, KeepList(b"".join(i for i in own if self.rng.random() < 0.8)))
+
+    def _revoke(self, author, key, spare=None):
+        body = Revoked(key, (self._list(author, key),), spare)
+        self.revocations.append((author, self.say(author, body), body))
+
+    def rotate(self):
+        old = self.rng.choice(self.members).public
+        self._revoke(self.rng.choice(self.admins), old, self.grant(old).public)
+
+    def revoke(self):
+        self._revoke(self.rng.choice(self.admins), self.rng.choice(self.members).public)
+
+    def revoke_admin(self):
+        self._revoke(self.root, self.rng.choice(self.admins).public)
+
+    def release(self):
+        for author, op_id, old in self.rng.sample(self.revocations, min(1, len(self.revocations))):
+            lists = (*old.keep, self._list(author, old.key))
+            self.say(author, Revoked(old.key, lists, old.spare, (op_id,)))
+
+    def grow(self, *steps):
+        for _ in range(30):
+            self.rng.choice(steps)()
+
+    def deliveries(self):
+        """Ledgers that got every op, some twice, in random orders and batches, with restarts."""
+        for _ in range(3):
+            pending = [*self.ops, *self.rng.sample(self.ops, 4)]
+            self.rng.shuffle(pending)
+            with closing(connect(None, writer=True)) as db:
+                ledger = None
+                while pending:
+                    if ledger is None or self.rng.random() < 0.1:
+                        ledger = Ledger(db, self.root.public, lambda: NOW_US, Functions())
+                        ledger.open()
+                    size = self.rng.choice([1, 1, 1, 8])
+                    with ledger.transaction():
+                        ledger.admit(pending[:size], "test")
+                    del pending[:size]
+                yield ledger
+
+
+def check_every_delivery(history):
+    ops = [model.read(signed.op.op_id, signed.op.content) for signed in history.ops]
+    expected, now, views = model.Model(history.root.public, ops), from_us(NOW_US), set()
+    counting = [signed for signed in history.ops if signed.op.op_id in expected.ids]
+    contracts = [s for s in counting if s.header.kind == "ContractSet"]
+    registry = Registry(
+        {s.op.op_id: msgspec.msgpack.decode(s.body, type=Contract) for s in contracts}
+    )
+    for ledger in history.deliveries():
+        assert {op_id for (op_id,) in ledger.db.execute("SELECT id FROM ops")} == expected.ids
+        records = [
+            to_record(to_entry(0, s.op.op_id, s.op.content), author, registry)
+            for s in counting
+            if s.header.namespace and (author := ledger.trust.label(s.header.author))
+        ]
+        state = materialize(records, registry, now)
+        for name, resolver in RANKED.items():
+            view, _ = reads.view(ledger.rows, ViewQuery(resolver=name), now)
+            assert view == build_view(state, resolver)
+        views.add(msgspec.json.encode(view))
+        conflicts = reads.conflicts(ledger.rows, ConflictsQuery(), now)
+        assert (conflicts.items, conflicts.total) == (state.conflicts, len(state.conflicts))
+        hits = reads.search(ledger.rows, SearchQuery(q="x"), now).items
+        active = {claim.claim_id for key in state.keys.values() for claim in key.claims}
+        assert {hit.claim.claim_id for hit in hits} == active
+    assert len(views) == 1
+
+
+@settings(max_examples=60)
+@given(st.integers())
+def test_the_stores_views_equal_pure_materialize_in_any_delivery_order(seed):
+    h = History(seed)
+    h.grow(*[h.claim] * 6, h.retract, h.retract, h.ban, h.evidence, h.contract, h.purge)
+    check_every_delivery(h)
+
+
+@settings(max_examples=80)
+@given(st.integers())
+def test_t1_grants_rotations_revocations_and_releases_give_one_op_set_in_any_order(seed):
+    h = History(seed)
+    trust = h.grant, h.rotate, h.rotate, h.revoke, h.release, h.release, h.revoke_admin
+    h.grow(*[h.claim] * 12, h.retract, h.retract, h.contract, *trust)
+    check_every_delivery(h)

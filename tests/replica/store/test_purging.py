@@ -1,0 +1,91 @@
+import asyncio
+from contextlib import suppress
+
+import msgspec
+import pytest
+
+from replica import ReplicaError
+from replica.memory.resolvers import RANKED
+from tests.simulation.world import simulate, simulated
+from tests.support.tools import KEY, refusal
+
+
+async def views(host):
+    pages = [await host.view(resolver=name) for name in RANKED]
+    return [msgspec.structs.replace(page, read=None) for page in pages]
+
+
+@simulated
+async def test_compaction_waits_for_the_grace_period_and_reaches_every_replica(world):
+    a, b = await world.cluster(2)
+    await world.cut(b)
+    for value in range(10):
+        await b.correct(*KEY, value, "next")
+    a.skew_s = 40 * 86_400
+    await world.heal()
+    assert (await a.compact()).ops == 0, "the grace period runs from receipt"
+    a.skew_s = 71 * 86_400
+    before, plan = await views(b), await a.compact(dry_run=True)
+    assert plan.kinds == {"ClaimAdded": 9, "ClaimRetracted": 8}
+    assert (await a.history(*KEY)).total == 19
+    await a.compact()
+    await world.settle()
+    assert await views(a) == await views(b) == before
+    assert (await b.history(*KEY)).total == 1
+    with refusal("not_admin"):
+        await b.compact()
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_a_replica_that_returns_uncompacted_sees_what_it_would_have_without_compaction(seed):
+    async def work(host, rng):
+        for _ in range(12):
+            seen, value = (await host.history(*KEY)).items, rng.choice("abc")
+            cited = [found.evidence_id for entry in seen for found in entry.evidence][:1]
+            if rng.random() < 0.2:
+                quality = {"quality": rng.choice(["none", "primary"])}
+                cited = [(await host.evidence(KEY[0], "page", quality)).evidence_id]
+            with suppress(IndexError, ReplicaError):
+                await rng.choice(
+                    [
+                        lambda: host.claim(*KEY, value, evidence_ids=cited),  # noqa: B023
+                        lambda: host.correct(*KEY, value, "seen"),  # noqa: B023
+                        lambda: host.retract(rng.choice(seen).op_id, reason="no"),  # noqa: B023
+                    ]
+                )()
+
+    async def scenario(world):
+        admin, away, witness = await world.cluster(3)
+        await work(admin, world.rng)
+        await world.settle()
+        await world.cut(away, witness)
+        await work(admin, world.rng)
+        await work(away, world.rng)
+        for host in (admin, away):
+            await witness.merge(host.replica)
+        assert (await admin.compact(grace_s=0)).ops
+        await away.set_online(True)
+        await world.settle()
+        assert await views(admin) == await views(away) == await views(witness)
+
+    simulate(scenario, seed)
+
+
+async def test_erasure_never_revives_a_claim_and_says_what_still_betrays_the_value(memory):
+    secret = await memory.claim(*KEY, "hunter2")
+    ban = await memory.retract(namespace=KEY[0], target_claim_ref=secret.claim_ref, reason="secret")
+    with refusal("refused", "would bring back"):
+        await memory.erase([ban.op_id], "tidy")
+    assert "hash of the value" in (await memory.erase([secret.claim_id], "secret")).warnings[0]
+    assert (await memory.history(*KEY)).items == ()
+
+
+@simulated
+async def test_an_erased_op_does_not_come_back_from_a_copy(world):
+    (a,) = await world.cluster(1)
+    op = a.sign("ClaimAdded", KEY[0], {"subject": KEY[1], "predicate": KEY[2], "value": "secret"})
+    await a.offer(op)
+    await a.erase([(await a.get(*KEY)).claims[0].claim_id], "secret")
+    await asyncio.sleep(1)
+    await a.offer(op)
+    assert (await a.values(*KEY), await a.reasons()) == ([], [])

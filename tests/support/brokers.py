@@ -1,0 +1,67 @@
+"""Real brokers on loopback, started from the files in configs/."""
+
+import json
+from functools import partial
+
+from replica.daemon.config import BrokerConfig
+from replica.lab.cluster import BROKER, free_port, is_listening
+from tests.support.tools import ROOT, need
+
+KINDS = ("mosquitto", "embedded", "nats", "capped")
+
+
+def start(lab, kind):
+    if kind == "embedded":
+        lab.start_broker("embedded")
+    elif kind == "mosquitto":
+        lab.use_broker(f"mqtt://127.0.0.1:{start_local_mosquitto(lab)}")
+    elif kind == "capped":  # as AWS IoT does
+        port = start_local_mosquitto(lab, {"max_packet_size 70000": "max_packet_size 131072"})
+        lab.broker = BrokerConfig(f"mqtt://127.0.0.1:{port}", max_publishes_per_second=100)
+    elif kind == "nats":
+        start_nats(lab)
+    else:
+        lab.use_broker(kind)
+
+
+def start_mosquitto(lab, config_name, port, changes):
+    """`changes` move the sample's ports and paths; everything else is as it ships."""
+    text = (ROOT / "configs" / config_name).read_text()
+    for old, new in changes.items():
+        assert old in text
+        text = text.replace(old, new)
+    path = lab.directory / "mosquitto.conf"
+    path.write_text("user root\n" + text)  # else, under root, it can't read the test's files
+    lab.spawn(BROKER, [need("mosquitto"), "-c", path])
+    lab.wait_for(BROKER, partial(is_listening, port))
+
+
+def start_local_mosquitto(lab, changes=(), port=None):
+    port = port or free_port()
+    moved = {"listener 1883": f"listener {port}", **dict(changes)}
+    start_mosquitto(lab, "mosquitto-local.conf", port, moved)
+    return port
+
+
+def start_nats(lab):
+    """Returns the name of each node's process, by its URL."""
+    ports = set()
+    while len(ports) < 9:
+        ports.add(free_port())
+    nodes = {f"nats{n}": (ports.pop(), ports.pop(), ports.pop()) for n in (1, 2, 3)}
+    routes = {f"ROUTE_{name[-1]}": f"nats://127.0.0.1:{p[1]}" for name, p in nodes.items()}
+    for name, (client, route, mqtt) in nodes.items():
+        values = {"NODE": name, "HOST": "127.0.0.1", "STORE": str(lab.directory / name), **routes}
+        values |= {"CLIENT_PORT": client, "ROUTE_PORT": route, "MQTT_PORT": mqtt}
+        variables = [f"{variable}={json.dumps(value)}" for variable, value in values.items()]
+        config = ROOT / "configs" / "nats-cluster.conf"
+        lab.spawn(name, ["env", *variables, need("nats-server"), "-c", config])
+    for name in nodes:
+        lab.wait_for(name, partial(_has_leader, lab.log(name)))
+    urls = {f"mqtt://127.0.0.1:{mqtt}": name for name, (_, _, mqtt) in nodes.items()}
+    lab.broker = BrokerConfig(tuple(urls))
+    return urls
+
+
+def _has_leader(log):
+    return "metadata leader" in log.read_text()

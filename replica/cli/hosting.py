@@ -167,6 +167,7 @@ def broker(
 ) -> None:
     """Run the embedded MQTT broker, for a first try or a test cluster."""
     import asyncio
+    import logging
 
     from replica.daemon import logs
     from replica.daemon.serve import stop_requested
@@ -179,6 +180,7 @@ def broker(
             await stop.wait()
 
     logs.configure("info")
+    logging.getLogger("amqtt").setLevel(logging.CRITICAL)  # it logs a traceback for any mishap
     try:
         asyncio.run(run())
     except OSError as error:

@@ -1,5 +1,6 @@
 """Connections, and the small SQL helpers that the rest of the store shares."""
 
+import asyncio
 import os
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -38,7 +39,12 @@ class ThreadedDatabase(aiosqlite.Connection):
 
 async def open_threaded(path: Path | None, *, writer: bool) -> Database:
     database = ThreadedDatabase(lambda: connect(path, writer=writer), iter_chunk_size=64)
-    await database
+    try:
+        await database
+    except Exception:
+        # Left to itself, its thread would report its end to a loop that has closed by then.
+        await asyncio.to_thread(database._thread.join)
+        raise
     return database
 
 

@@ -1,7 +1,6 @@
 import random
 from hashlib import sha256
 from itertools import groupby
-from os.path import commonprefix
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,7 +13,7 @@ def by_the_book(ids):
     ids = sorted(ids)
     if len(ids) <= 32:
         return sha256(b"\0" + b"".join(ids)).digest()
-    fork = len(commonprefix([ids[0].hex(), ids[-1].hex()]))
+    fork = next(at for at in range(64) if ids[0].hex()[at] != ids[-1].hex()[at])
     parts = groupby(ids, lambda op_id: op_id.hex()[fork])
     return sha256(b"\1" + b"".join(by_the_book(part) for _, part in parts)).digest()
 

@@ -1,0 +1,106 @@
+"""Mosquitto with TLS, passwords and an ACL, from configs/."""
+
+import subprocess
+from functools import partial
+
+import pytest
+import trustme
+
+from replica.daemon.config import BrokerConfig
+from replica.lab.cluster import free_port, wait_until
+from tests.support import brokers
+from tests.support.tools import KEY, ROOT, need, run
+
+PASSWORD = "correct horse battery"
+
+
+@pytest.fixture
+def secure(lab, folder):
+    """Starts the broker, and returns how to make a replica's settings for it."""
+    authority = trustme.CA()
+    (folder / "certs").mkdir()
+    authority.cert_pem.write_to_path(folder / "certs/ca.pem")
+    for name, identity in (("server", "127.0.0.1"), ("client", "replica.test")):
+        issued = authority.issue_cert(identity)
+        issued.cert_chain_pems[0].write_to_path(folder / f"certs/{name}.pem")
+        issued.private_key_pem.write_to_path(folder / f"certs/{name}.key")
+    subprocess.check_call(
+        [need("mosquitto_passwd"), "-b", "-c", folder / "passwd", "replica", PASSWORD]
+    )
+    (folder / "password").write_text(PASSWORD + "\n")
+
+    def start(changes=(), acl=lambda text: text):
+        (folder / "mosquitto.acl").write_text(acl((ROOT / "configs/mosquitto.acl").read_text()))
+        ports = {"mqtts": free_port(), "wss": free_port()}
+        moved = {
+            **dict(changes),
+            "/etc/mosquitto": str(folder),
+            "8883 0.0.0.0": f"{ports['mqtts']} 127.0.0.1",
+            "8884 0.0.0.0": f"{ports['wss']} 127.0.0.1",
+        }
+        brokers.start_mosquitto(lab, "mosquitto-tls.conf", ports["wss"], moved)
+        access = {
+            "password_file": str(folder / "password"),
+            "ca_file": str(folder / "certs/ca.pem"),
+        }
+        return lambda scheme="mqtts", host="127.0.0.1", **more: BrokerConfig(
+            f"{scheme}://{host}:{ports[scheme]}", "replica", **access | more
+        )
+
+    return start
+
+
+def trouble(lab, name, settings):
+    """What a new replica with these settings says, in status and in its log."""
+    lab.broker, lab.names = settings, []
+    lab.add([name])
+    error = wait_until(lambda: lab[name].status().broker.error, "a verdict")
+    assert error in lab[name].status().warnings
+    assert error in lab.log(name).read_text()
+    assert "horse" not in lab.log(name).read_text()
+    return error
+
+
+def test_replicas_meet_over_tls_and_websockets(lab, secure):
+    settings = secure()
+    lab.broker = settings()
+    lab.add(["alpha"])
+    access = settings("wss")
+    options = ["--broker", access.url, "--username", "replica", "--ca-file", access.ca_file]
+    join = partial(run, "join", lab["alpha"].invite().token, "--name", "bravo", *options)
+    (wrong := lab.directory / "wrong").write_text("wrong")
+    home = lab.home("bravo").path
+    assert "user name or password" in join("--password-file", wrong, home=home, code=1).stderr
+    join("--password-file", access.password_file, home=home)
+    lab.start("bravo")
+    lab["bravo"].claim(*KEY, "secure", wait_for=1, timeout=60)
+    assert lab["alpha"].get(*KEY).values == ("secure",)
+
+
+def test_a_wrong_password_certificate_or_host_name_has_its_own_message(lab, secure, folder):
+    settings = secure()
+    (folder / "wrong").write_text("wrong horse")
+    wrong = settings(password_file=str(folder / "wrong"))
+    assert "refused the user name or password" in trouble(lab, "a", wrong)
+    assert "is not trusted (unable to get local issuer" in trouble(lab, "b", settings(ca_file=None))
+    assert "Hostname mismatch" in trouble(lab, "c", settings(host="localhost"))
+
+
+def test_a_broker_can_demand_a_client_certificate(lab, secure, folder):
+    settings = secure({"# cafile": "cafile", "# require_certificate": "require_certificate"})
+    assert "client certificate" in trouble(lab, "without", settings())
+    files = {
+        "cert_file": str(folder / "certs/client.pem"),
+        "key_file": str(folder / "certs/client.key"),
+    }
+    lab.broker, lab.names = settings(**files), []
+    lab.add(["alpha", "bravo"])
+    assert lab["alpha"].sync().peers == ("bravo",)
+
+
+def test_s11_an_acl_that_silently_drops_our_publishes_is_named_in_status(lab, secure):
+    lab.broker = secure(acl=lambda text: text.replace("readwrite", "read"))()
+    lab.add(["alpha"])
+    lab.wait_for_broker("alpha")
+    assert "ACL" in wait_until(lambda: lab["alpha"].status().warnings, "a warning")[0]
+    assert not lab["alpha"].status().healthy

@@ -1,0 +1,1 @@
+"""`scripts/bench`: real daemons, measured against baselines from the same run."""

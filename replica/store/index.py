@@ -72,12 +72,14 @@ class Index:
 
     def remove(self, entries: Sequence[Entry], *, purged: bool = False) -> None:
         """Purging what had no effect on any view is not worth telling watchers."""
+        seqs = [entry.seq for entry in entries if isinstance(entry.body, ClaimAdded)]
+        query = "SELECT seq, key, state FROM claims WHERE seq IN (?)"
+        claims = {seq: rest for seq, *rest in select_in(self._db, query, seqs)}
+        self._db.executemany("DELETE FROM claims WHERE seq = ?", zip(seqs))
         for entry in entries:
             body = entry.body
             if isinstance(body, ClaimAdded):
-                query = "SELECT key, state FROM claims WHERE seq = ?"
-                key_id, state = self._db.execute(query, (entry.seq,)).fetchone()
-                self._db.execute("DELETE FROM claims WHERE seq = ?", (entry.seq,))
+                key_id, state = claims[entry.seq]
                 if state != RETRACTED:
                     self._keys.add(key_id)
                     text = fulltext.document(body.subject, body.predicate, body.value)
@@ -125,17 +127,15 @@ class Index:
         """Returns each claim's key id, by seq."""
         if not claims:
             return {}
-        known: dict[tuple[str, str, str], int] = {}
+        keys = [(entry.namespace, body.subject, body.predicate) for entry, body in claims]
+        lone = self._add_keys(keys)
+        query = "SELECT id FROM keys WHERE namespace = ? AND subject = ? AND predicate = ?"
         key_ids: dict[int, int] = {}
-        for entry, body in claims:
-            key = entry.namespace, body.subject, body.predicate
-            key_id = known.get(key)
-            is_lone = False
-            if key_id is None:
-                key_id, is_lone = self._key_id(key)
-            if not is_lone or body.timed:
-                self._keys.add(key_id)
-            known[key] = key_ids[entry.seq] = key_id
+        for (entry, body), key in zip(claims, keys, strict=True):
+            key_id = lone.pop(key, None)
+            if key_id is None or body.timed:
+                self._keys.add(key_id := key_id or scalar(self._db, query, key))
+            key_ids[entry.seq] = key_id
             self._index_text[entry.seq] = fulltext.document(*key[1:], body.value)
         rows = [
             (entry.seq, key_ids[entry.seq], ACTIVE_IN_INTERVAL if body.timed else ACTIVE, value)
@@ -144,15 +144,12 @@ class Index:
         self._db.executemany("INSERT INTO claims VALUES (?, ?, ?, ?)", rows)
         return key_ids
 
-    def _key_id(self, key: tuple[str, str, str]) -> tuple[int, bool]:
-        """The key's id, and whether it is new. A new key is set up for one active claim."""
-        cursor = self._db.execute(
-            "INSERT OR IGNORE INTO keys VALUES (NULL, ?, ?, ?, 1, 0, NULL)", key
-        )
-        if cursor.rowcount and cursor.lastrowid:
-            return cursor.lastrowid, True
-        query = "SELECT id FROM keys WHERE namespace = ? AND subject = ? AND predicate = ?"
-        return scalar(self._db, query, key), False
+    def _add_keys(self, keys: Sequence[tuple[str, str, str]]) -> dict[tuple[str, ...], int]:
+        """Returns the ids of those that are new, each of which is set up for one active claim."""
+        newest = scalar(self._db, "SELECT max(id) FROM keys") or 0
+        self._db.executemany("INSERT OR IGNORE INTO keys VALUES (NULL, ?, ?, ?, 1, 0, NULL)", keys)
+        query = "SELECT namespace, subject, predicate, id FROM keys WHERE id > ?"
+        return {row[:3]: row[3] for row in self._db.execute(query, (newest,))}
 
     def _add_handles(self, claims: Sequence[tuple[Entry, ClaimAdded]]) -> list[bytes]:
         """Make claims findable by ref and by evidence. Returns the hash of each one's value."""
@@ -176,8 +173,9 @@ class Index:
     def _touch_targets(self, entry: Entry, body: ClaimRetracted) -> int | None:
         """Returns the key that the retraction bears on, if its target is here."""
         found = self._db.execute(
-            "SELECT seq, key FROM claims JOIN keys ON keys.id = key WHERE namespace = ? AND seq IN "
-            "(SELECT seq FROM ops WHERE id = ? "
+            # CROSS JOIN fixes the order. SQLite would otherwise walk the whole namespace.
+            "SELECT seq, key FROM claims CROSS JOIN keys ON keys.id = key "
+            "WHERE namespace = ? AND seq IN (SELECT seq FROM ops WHERE id = ? "
             "UNION SELECT seq FROM claim_handles WHERE handle = ?)",
             (
                 entry.namespace,

@@ -48,7 +48,7 @@ async def test_reading_and_writing_one_key_take_the_same_steps_in_a_longer_log(w
         return len(counted)
 
     short = await steps("first")
-    await a.batch(claims(5000))
+    await a.batch(claims(5000, "ns"))
     assert await steps("second") < 1.5 * short
 
 

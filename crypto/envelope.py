@@ -87,7 +87,7 @@ def sign(
     """Make an op. `body` is a struct or a mapping."""
     packed_body = msgspec.msgpack.encode(body)
     # Packing nil in the body's place gives the array's head, one byte too long.
-    head = msgpack.packb([FORMAT, key.public, time_us, kind, namespace, None])[:-1]
+    head = msgspec.msgpack.encode([FORMAT, key.public, time_us, kind, namespace, None])[:-1]
     content = head + packed_body
     if len(content) > MAX_CONTENT_BYTES:
         raise OpTooLargeError(len(content))

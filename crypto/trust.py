@@ -54,11 +54,11 @@ class Standing:
         return tuple(dict.fromkeys(pattern for patterns in writable for pattern in patterns))
 
     def may_write(self, namespace: str) -> bool:
-        return any(matches(pattern, namespace) for pattern in self.namespaces)
+        return "*" in self.namespaces or any(matches(p, namespace) for p in self.namespaces)
 
     def excludes(self, op_id: bytes) -> bool:
         # Every revocation must keep the op, so a thief's own generous list saves nothing.
-        return any(cover.excludes(op_id) for cover in self.covers)
+        return bool(self.covers) and any(cover.excludes(op_id) for cover in self.covers)
 
     def _basis(self) -> tuple[list[bytes], list[bytes]]:
         in_force = [c.revocation.op_id for c in self.covers if c.lists is not None]

@@ -5,6 +5,7 @@ records of author, signature and op id. The answer is one byte per record, 1 for
 It exits when its input closes, so it never outlives a killed daemon.
 """
 
+import os
 import signal
 import sys
 
@@ -24,6 +25,7 @@ def verify_records(cluster: bytes, records: bytes) -> bytes:
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    os.nice(5)  # on few cores, the daemon's one writer is what everything else waits for
     cluster = bytes.fromhex(sys.argv[1])
     while count := int.from_bytes(sys.stdin.buffer.read(4)):
         records = sys.stdin.buffer.read(count * RECORD_BYTES)

@@ -37,7 +37,8 @@ class ClaimRequest(Request, tag="claim"):
         check_value(self.value, "value")
         if self.provenance:
             check_value(self.provenance, "provenance")
-        self._to_utc("timestamp", "valid_from", "valid_until")
+        if self.timestamp or self.valid_from or self.valid_until:
+            self._to_utc("timestamp", "valid_from", "valid_until")
         if self.valid_from and self.valid_until and self.valid_until <= self.valid_from:
             raise ValueError("`valid_until` must be later than `valid_from`")
 

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +9,8 @@ from typing import Annotated
 import typer
 
 from replica.cli.output import complain
+from replica.cli.reading import show_fact
+from replica.client.blocking import Client
 from replica.errors import ReplicaError
 from replica.home import Home
 from replica.version import VERSION
@@ -20,7 +21,7 @@ _GROUPS = (
 )
 
 
-def build(groups: Sequence[str] = _GROUPS) -> typer.Typer:
+def build() -> typer.Typer:
     app = typer.Typer(
         name="replica",
         help="Shared memory for AI agents on many hosts that never hides a disagreement.",
@@ -29,9 +30,25 @@ def build(groups: Sequence[str] = _GROUPS) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_options)
-    for group in groups:
+    for group in _GROUPS:
         app.add_typer(import_module(f"replica.cli.{group}").app)
     return app
+
+
+def _plain_get(arguments: list[str]) -> int | None:
+    """Runs the usual form of `get`, which scripts call in loops, and returns its exit code.
+
+    Building the commands makes typer import pydantic, which would double its start-up time.
+    """
+    where = {}
+    while len(arguments) > 1 and arguments[0] in ("--home", "--socket"):
+        where[arguments[0].removeprefix("--")], arguments = arguments[1], arguments[2:]
+    match [word for word in arguments if word != "--json"]:
+        case ["get", *key] if arguments[0] == "get" and len(key) == 3:
+            if not any(part.startswith("-") for part in key):
+                with Client(where.get("home"), socket=where.get("socket")) as client:
+                    return show_fact(client.get(*key), "--json" in arguments)
+    return None
 
 
 def _print_version(wanted: bool) -> None:
@@ -63,7 +80,11 @@ def _options(
 def main() -> None:
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
+        if (code := _plain_get(sys.argv[1:])) is not None:
+            sys.exit(code)
         build()(prog_name="replica")
+    except KeyboardInterrupt:
+        sys.exit(130)
     except ReplicaError as error:
         complain(error.message)
         sys.exit(1)

@@ -93,8 +93,13 @@ def get(
         resolver=resolver, scope=scope, prefer=prefer or (), as_of=as_of, valid_at=valid_at
     )
     fact = opt.client_of(context).get(namespace, subject, predicate, **options)
+    raise typer.Exit(show_fact(fact, as_json))
+
+
+def show_fact(fact: Fact, as_json: bool) -> int:
+    """Returns the exit code."""
     show(fact, as_json, _print_fact)
-    raise typer.Exit(_EXIT_CODES.get(fact.status, 0))
+    return _EXIT_CODES.get(fact.status, 0)
 
 
 def _print_view(page: View) -> None:

@@ -16,7 +16,7 @@ from replica.client.wire import HttpRequest
 from replica.errors import ReplicaError
 from replica.limits import MAX_OP_BYTES, MAX_REQUEST_BYTES
 
-_BATCH_CLAIMS = 2000
+_BATCH_CLAIMS = 5000
 _BATCH_BYTES = 2 * 1024 * 1024
 _SURELY_FITS_BYTES = MAX_OP_BYTES // 4  # as MessagePack, JSON can grow over twofold
 _MAX_WARNINGS = 10

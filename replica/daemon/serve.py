@@ -1,11 +1,13 @@
 """The daemon's life: lock the home, open the socket, and stop cleanly on a signal."""
 
 import asyncio
+import gc
 import grp
 import logging
 import os
 import signal
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -23,6 +25,8 @@ log = logging.getLogger(__name__)
 
 _FINISH_REQUESTS_S = 2.0
 _BACKLOG = 1024
+_SWITCH_INTERVAL_S = 0.001
+_COLLECT_EVERY = 20_000
 
 
 def stop_requested() -> asyncio.Event:
@@ -64,6 +68,14 @@ def _listening(home: Home, group: str | None) -> Iterator[socket.socket]:
             home.socket.unlink(missing_ok=True)
 
 
+def _tune_interpreter() -> None:
+    # A read waits for the GIL several times while the writer's thread works through a batch.
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    # Batches make many short-lived objects and few cycles.
+    gc.freeze()
+    gc.set_threshold(_COLLECT_EVERY)
+
+
 async def serve(home: Home, log_level: str, *, json_logs: bool = False) -> None:
     stop = stop_requested()
     with parts_of(home) as parts, _listening(home, parts.config.socket_group) as listener:
@@ -83,6 +95,7 @@ async def serve(home: Home, log_level: str, *, json_logs: bool = False) -> None:
             )
             if home.root_key.exists():
                 log.warning("the root key is still in %s; move it offline", home.root_key)
+            _tune_interpreter()
             node.failed.add_done_callback(lambda _: stop.set())
             await stop.wait()
             log.info("shutting down")

@@ -43,25 +43,36 @@ def key_part(text: str, field: str) -> str:
 def check_value(value: Json, field: str, depth: int = 0) -> None:
     """Raises ValueError unless `value` is JSON within the limits."""
     if isinstance(value, str):
-        check_text(value, field)
+        if not value.isascii():
+            check_text(value, field)
     elif isinstance(value, int):
         if not -(2**63) <= value < 2**64:
             raise ValueError(f"`{field}` holds an integer that does not fit 64 bits")
     elif isinstance(value, float):
         if not math.isfinite(value):
             raise ValueError(f"`{field}` holds a number that is not finite")
-    elif isinstance(value, list | tuple | dict):
+    elif isinstance(value, (dict, list, tuple)):
         if depth >= MAX_VALUE_DEPTH:
             raise ValueError(f"`{field}` is nested more than {MAX_VALUE_DEPTH} deep")
         if isinstance(value, dict):
-            if not all(isinstance(name, str) for name in value):
-                raise ValueError(f"`{field}` holds an object whose keys are not all text")
-            if len({nfc(name) for name in value}) < len(value):
-                raise ValueError(f"`{field}` holds two keys that are the same text in NFC")
-        for item in (*value, *value.values()) if isinstance(value, dict) else value:
-            check_value(item, field, depth + 1)
+            _check_names(value, field)
+            value = value.values()
+        for item in value:
+            if type(item) is not str or not item.isascii():
+                check_value(item, field, depth + 1)
     elif value is not None:
         raise ValueError(f"`{field}` holds a {type(value).__name__}, which is not JSON")
+
+
+def _check_names(members: dict[str, Json], field: str) -> None:
+    try:
+        names = "".join(members)
+    except TypeError:
+        raise ValueError(f"`{field}` holds an object whose keys are not all text") from None
+    if not names.isascii():
+        check_text(names, field)
+        if len(set(map(nfc, members))) < len(members):
+            raise ValueError(f"`{field}` holds two keys that are the same text in NFC")
 
 
 def canonical(value: Json) -> str:

@@ -228,6 +228,7 @@ class Ledger(OpSet):
 
     def _judge_again(self, key: bytes) -> None:
         trust = self.trust
+        self._readmit(key)  # first, or it would read again all that is about to be evicted
         author = scalar(self.db, "SELECT id FROM authors WHERE key = ?", (key,))
         evicted = 0
         for chunk in opset.scan(self.db, "author = ?", author):
@@ -241,7 +242,6 @@ class Ledger(OpSet):
                 evicted += len(leaving)
         if evicted:
             log.warning("%d ops by %r no longer count", evicted, trust.label(key) or to_text(key))
-        self._readmit(key)
 
     def _readmit(self, key: bytes) -> None:
         after = 0

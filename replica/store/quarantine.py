@@ -5,11 +5,11 @@ from collections.abc import Iterable
 from hashlib import sha256
 from typing import Literal, NamedTuple
 
-import msgpack
+import msgspec
 
 from crypto.envelope import Header, Op, Reason
 from replica import limits
-from replica.store.database import get_meta
+from replica.store.database import get_meta, set_meta
 
 Standing = Literal["junk", "evicted", "held"]
 """Never in the op-set; once in it; or in it now, and kept from the views. Only junk is capped."""
@@ -18,6 +18,7 @@ TRUST_REASONS = (Reason.UNKNOWN_KEY, Reason.NOT_PERMITTED, Reason.REVOKED_KEY)
 """The reasons of ops that are correctly signed, and that a change of trust could let in."""
 
 _ROW_OVERHEAD_BYTES = 384
+_KEPT_BY_A_TRIM = 0.9
 
 
 class Suspect(NamedTuple):
@@ -28,7 +29,7 @@ class Suspect(NamedTuple):
 
 
 def item_id(op: Op) -> bytes:
-    return sha256(msgpack.packb([op.op_id, op.signature, op.content])).digest()
+    return sha256(msgspec.msgpack.encode([op.op_id, op.signature, op.content])).digest()
 
 
 def put(
@@ -63,19 +64,20 @@ def put(
         rows,
     )
     if standing == "junk":
-        _trim(db)
+        _trim(db, sum(row[9] for row in rows))
 
 
-def _trim(db: sqlite3.Connection) -> None:
-    excess = get_meta(db, "junk_bytes") - limits.MAX_JUNK_BYTES
-    if excess <= 0:
-        return
-    oldest = db.execute("SELECT n, size FROM quarantine WHERE standing = 'junk' ORDER BY n")
-    while excess > 0:
-        last, size = oldest.fetchone()
-        excess -= size
-    oldest.close()
-    db.execute("DELETE FROM quarantine WHERE standing = 'junk' AND n <= ?", (last,))
+def _trim(db: sqlite3.Connection, added_bytes: int) -> None:
+    """`junk_bytes` only grows until it passes the cap. Then the junk is counted, and cut back."""
+    if (total := get_meta(db, "junk_bytes") + added_bytes) > limits.MAX_JUNK_BYTES:
+        total = 0
+        query = "SELECT n, size FROM quarantine WHERE standing = 'junk' ORDER BY n DESC"
+        for n, size in db.execute(query).fetchall():
+            if total + size > limits.MAX_JUNK_BYTES * _KEPT_BY_A_TRIM:
+                db.execute("DELETE FROM quarantine WHERE standing = 'junk' AND n <= ?", (n,))
+                break
+            total += size
+    set_meta(db, "junk_bytes", total)
 
 
 def unhold(db: sqlite3.Connection, op_ids: Iterable[bytes]) -> None:

@@ -49,12 +49,6 @@ CREATE INDEX quarantine_by_author ON quarantine (author);
 CREATE INDEX quarantine_by_standing ON quarantine (standing);
 CREATE INDEX quarantine_by_reason ON quarantine (reason, op_id);
 CREATE INDEX quarantine_control ON quarantine (control_kind) WHERE control_kind IS NOT NULL;
-CREATE TRIGGER junk_added AFTER INSERT ON quarantine WHEN new.standing = 'junk' BEGIN
-    UPDATE meta SET value = value + new.size WHERE name = 'junk_bytes';
-END;
-CREATE TRIGGER junk_removed AFTER DELETE ON quarantine WHEN old.standing = 'junk' BEGIN
-    UPDATE meta SET value = value - old.size WHERE name = 'junk_bytes';
-END;
 
 CREATE TABLE invitations (
     id BLOB PRIMARY KEY,

@@ -1,7 +1,6 @@
 """Turns write requests into ops."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import Literal
 
@@ -33,12 +32,8 @@ def _us(moment: datetime | None) -> int | None:
     return None if moment is None else to_us(moment)
 
 
-@contextmanager
-def _at(place: str) -> Iterator[None]:
-    try:
-        yield
-    except ReplicaError as error:
-        raise ReplicaError(error.code, f"`{place}`: {error.message}") from None
+def _at(place: str, error: ReplicaError) -> ReplicaError:
+    return ReplicaError(error.code, f"`{place}`: {error.message}")
 
 
 class Writer:
@@ -83,8 +78,10 @@ class Writer:
     def batch(self, request: api.BatchRequest) -> Callable[[], api.BatchWritten]:
         answers = []
         for position, write in enumerate(request.writes):
-            with _at(f"writes[{position}]"):
+            try:
                 answers.append(self.write(write))
+            except ReplicaError as error:
+                raise _at(f"writes[{position}]", error) from None
         return lambda: api.BatchWritten(
             tuple(api.BatchResult(**msgspec.structs.asdict(answer())) for answer in answers)
         )
@@ -97,15 +94,19 @@ class Writer:
                 f"ahead of this replica's clock ({to_rfc_3339(from_us(now_us))}); "
                 "use `valid_from` for a fact that starts later"
             )
+        cited: tuple[bytes, ...] = ()
         if request.evidence_ids:
             self._catch_up()
+            cited = tuple(
+                self._rows.find_id(i, "evidence_ids", Evidence) for i in request.evidence_ids
+            )
         return ClaimAdded(
             request.subject,
             request.predicate,
             request.value,
             None if request.confidence == 1 else request.confidence,
             timestamp,
-            tuple([self._rows.find_id(i, "evidence_ids", Evidence) for i in request.evidence_ids]),
+            cited,
             request.provenance or None,
             _us(request.valid_from),
             _us(request.valid_until),
@@ -213,43 +214,62 @@ class Writer:
     def add_new(self, request: api.ImportRequest) -> api.Imported:
         """Stage the claims that are not here yet, so that importing a file again adds nothing."""
         refs = [ref_digest(c.namespace, c.subject, c.predicate, c.value) for c in request.claims]
-        known = self._assertions(refs)
+        known, registry = self._assertions(refs), self._rows.registry
         warnings: list[str] = []
         added = 0
         for position, (claim, ref) in enumerate(zip(request.claims, refs, strict=True)):
-            with _at(f"claims[{position}]"):
+            try:
                 body = self._claim_body(claim)
                 if request.dry_run:
                     self._signer.try_data(self._ledger, claim.namespace, body)
-                times = known.setdefault(_assertion(ref, body), set())
-                # A row without a timestamp was given one when it was first imported.
-                if body.timestamp in times or (times and body.timestamp is None):
+                if not known.add(ref, body):
                     continue
-                times.add(body.timestamp)
                 if not request.dry_run:
                     self._sign(claim.namespace, body)
-                added += 1
+            except ReplicaError as error:
+                raise _at(f"claims[{position}]", error) from None
+            added += 1
             if len(warnings) < _MAX_IMPORT_WARNINGS and (
-                complaint := self._rows.registry[claim.predicate].complaint(claim.value)
+                complaint := registry[claim.predicate].complaint(claim.value)
             ):
                 warnings.append(f"{claim.subject} {claim.predicate}: {complaint}")
         return api.Imported(added, len(refs) - added, 0, tuple(warnings))
 
-    def _assertions(self, refs: Sequence[bytes]) -> dict[tuple[object, ...], set[int | None]]:
-        """The timestamps of the stored claims that have one of these plain refs."""
+    def _assertions(self, refs: Sequence[bytes]) -> "_Assertions":
+        """The stored claims that have one of these plain refs."""
         query = (
             "SELECT seq, id, content FROM claim_handles JOIN claims USING (seq) "
             "JOIN ops USING (seq) WHERE handle IN (?)"
         )
-        found: dict[tuple[object, ...], set[int | None]] = {}
+        found = _Assertions()
         for row in select_in(self._ledger.db, query, sorted({handle(ref) for ref in refs})):
             entry = to_entry(*row)
             if isinstance(body := entry.body, ClaimAdded):
-                ref = ref_digest(entry.namespace, body.subject, body.predicate, body.value)
-                found.setdefault(_assertion(ref, body), set()).add(body.timestamp)
+                found.add(
+                    ref_digest(entry.namespace, body.subject, body.predicate, body.value), body
+                )
         return found
 
 
-def _assertion(ref: bytes, body: ClaimAdded) -> tuple[object, ...]:
-    provenance = body.provenance and canonical(body.provenance)
-    return ref, body.confidence, body.evidence_ids, provenance, body.valid_from, body.valid_until
+class _Assertions:
+    """Tells a claim from its repeats. Most refs occur once, and are compared no further."""
+
+    def __init__(self) -> None:
+        self._first: dict[bytes, ClaimAdded] = {}
+        self._times: dict[tuple[object, ...], set[int | None]] = {}
+
+    def add(self, ref: bytes, body: ClaimAdded) -> bool:
+        """Whether it is new."""
+        first = self._first.setdefault(ref, body)
+        if first is body:
+            return True
+        self._times_of(ref, first).add(first.timestamp)
+        times = self._times_of(ref, body)
+        # A row without a timestamp was given one when it was first imported.
+        is_new = not times or (body.timestamp is not None and body.timestamp not in times)
+        times.add(body.timestamp)
+        return is_new
+
+    def _times_of(self, ref: bytes, body: ClaimAdded) -> set[int | None]:
+        support = body.confidence, body.evidence_ids, body.provenance and canonical(body.provenance)
+        return self._times.setdefault((ref, *support, body.valid_from, body.valid_until), set())

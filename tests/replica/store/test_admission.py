@@ -114,9 +114,9 @@ async def test_junk_is_capped_and_what_was_once_in_the_op_set_stays(world, monke
     await a.revoke(b.name, since=since)
     junk = [Op(os.urandom(32), b"", bytes(1000)) for _ in range(50)]
     await a.offer(*junk)
-    assert await a.reasons() == ["revoked_key"] + ["malformed"] * 7
+    assert await a.reasons() == ["revoked_key"] + ["malformed"] * 6
     assert (await a.quarantine()).items[-1].op_id == to_text(junk[-1].op_id)
-    assert (await a.call(endpoints.DROP)).dropped == 7
+    assert (await a.call(endpoints.DROP)).dropped == 6
     (item,) = (await a.quarantine()).items
     detail = await a.call(endpoints.QUARANTINE_ITEM, id=item.id[:10])
     assert (detail.author, detail.content.body["value"]) == (b.name, "evicted")

@@ -11,9 +11,9 @@ recomputed only along changed paths, when next asked for.
 """
 
 import heapq
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from hashlib import sha256
-from itertools import groupby
 from typing import NamedTuple
 
 from crypto.ids import ID_BYTES, position, split_ids
@@ -57,12 +57,16 @@ class IdTrie:
         return _digest(self._root)
 
     def add(self, ids: Iterable[bytes]) -> None:
-        if ordered := sorted(set(ids)):
-            _update(self._root, 0, ordered, present=True)
+        self.add_sorted(sorted(set(ids)))
+
+    def add_sorted(self, ids: Iterable[bytes]) -> None:
+        """For ids that are in order, with no repeats."""
+        if packed := b"".join(ids):
+            _update(self._root, 0, packed, present=True)
 
     def remove(self, ids: Iterable[bytes]) -> None:
-        if ordered := sorted(set(ids)):
-            _update(self._root, 0, ordered, present=False)
+        if packed := b"".join(sorted(set(ids))):
+            _update(self._root, 0, packed, present=False)
 
     def summary(self, prefix: str) -> Summary:
         node = self._find(prefix)
@@ -98,31 +102,33 @@ class IdTrie:
         return _Node(node.packed[start:end])
 
 
-def _digit(op_id: bytes, depth: int) -> int:
-    return op_id[depth >> 1] & 15 if depth & 1 else op_id[depth >> 1] >> 4
+def _split(packed: bytes, depth: int) -> Iterator[tuple[int, bytes]]:
+    """Divide sorted ids that share `depth` hex digits by the next one."""
+    shift = 0 if depth & 1 else 4
+    column = packed[depth >> 1 :: ID_BYTES]
+    start = 0
+    while start < len(column):
+        end = bisect_right(column, column[start] | ((1 << shift) - 1), start)
+        yield column[start] >> shift & 15, packed[start * ID_BYTES : end * ID_BYTES]
+        start = end
 
 
-def _update(node: _Node, depth: int, ordered: list[bytes], *, present: bool) -> None:
+def _update(node: _Node, depth: int, packed: bytes, *, present: bool) -> None:
     node.digest = None
     if node.children is None:
-        if present and ordered[0] > node.packed[-ID_BYTES:]:
-            node.packed += b"".join(ordered)
+        if present and packed[:ID_BYTES] > node.packed[-ID_BYTES:]:
+            node.packed += packed
         else:
-            held = set(split_ids(node.packed))
-            node.packed = b"".join(sorted(held.union(ordered) if present else held - {*ordered}))
+            held, given = set(split_ids(node.packed)), set(split_ids(packed))
+            node.packed = b"".join(sorted(held | given if present else held - given))
         node.size = len(node.packed) // ID_BYTES
         if node.size <= _BUCKET_IDS:
             return
-        ordered, node.packed, node.children, node.size = split_ids(node.packed), b"", {}, 0
-    groups: Iterable[tuple[int, Iterable[bytes]]]
-    if (first := _digit(ordered[0], depth)) == _digit(ordered[-1], depth):
-        groups = [(first, ordered)]
-    else:
-        groups = groupby(ordered, lambda op_id: _digit(op_id, depth))
-    for digit, group in groups:
+        packed, node.packed, node.children, node.size = node.packed, b"", {}, 0
+    for digit, part in _split(packed, depth):
         child = node.children.setdefault(digit, _Node())
         node.size -= child.size
-        _update(child, depth + 1, list(group), present=present)
+        _update(child, depth + 1, part, present=present)
         node.size += child.size
         if not child.size:
             del node.children[digit]
@@ -131,8 +137,7 @@ def _update(node: _Node, depth: int, ordered: list[bytes], *, present: bool) -> 
 def _children(node: _Node, depth: int) -> dict[int, _Node]:
     if node.children is not None:
         return dict(sorted(node.children.items()))
-    groups = groupby(split_ids(node.packed), lambda op_id: _digit(op_id, depth))
-    return {digit: _Node(b"".join(group)) for digit, group in groups}
+    return {digit: _Node(part) for digit, part in _split(node.packed, depth)}
 
 
 def _digest(node: _Node) -> bytes:

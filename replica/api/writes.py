@@ -7,7 +7,7 @@ from msgspec import UNSET, Meta, Struct
 from replica import limits
 from replica.api.fields import Reason, Ref, Request, Time
 from replica.memory.records import QUALITIES
-from replica.memory.values import Json, check_text, check_value
+from replica.memory.values import Json, check_text, check_value, key_part
 
 
 class WriteOptions(Request):
@@ -33,7 +33,9 @@ class ClaimRequest(Request, tag="claim"):
     valid_until: Time | None = None
 
     def __post_init__(self) -> None:
-        self._normalize("namespace", "subject", "predicate")
+        self.namespace = key_part(self.namespace, "namespace")
+        self.subject = key_part(self.subject, "subject")
+        self.predicate = key_part(self.predicate, "predicate")
         check_value(self.value, "value")
         if self.provenance:
             check_value(self.provenance, "provenance")

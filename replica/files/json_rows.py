@@ -43,6 +43,8 @@ class _Scanner:
 
     def peek(self) -> str:
         """The next character that is not white space, or nothing at the end."""
+        if self._text.startswith("{", self._at):
+            return "{"
         while True:
             if space := _SPACE.match(self._text, self._at):
                 self._advance(space.end())

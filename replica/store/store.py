@@ -227,5 +227,5 @@ def load_ids(db: sqlite3.Connection) -> IdTrie:
     trie = IdTrie()
     cursor = db.execute("SELECT id FROM ops ORDER BY id")
     while rows := cursor.fetchmany(_LOAD_CHUNK):
-        trie.add([op_id for (op_id,) in rows])
+        trie.add_sorted([op_id for (op_id,) in rows])
     return trie

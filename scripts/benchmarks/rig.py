@@ -41,7 +41,7 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def verify_rate() -> float:
+def verify_rate(rounds: int = 7) -> float:
     """V: signatures that one thread verifies a second, with nothing around the call."""
     public, secret = bindings.crypto_sign_keypair()
     signed = [bindings.crypto_sign(os.urandom(80), secret) for _ in range(1000)]
@@ -50,7 +50,7 @@ def verify_rate() -> float:
         for message in signed:
             bindings.crypto_sign_open(message, public)
 
-    return len(signed) / median(seconds(verify_all) for _ in range(7))
+    return len(signed) / median(seconds(verify_all) for _ in range(rounds))
 
 
 def latency(client: Client, calls: Iterable[Call[Any]]) -> tuple[float, float]:

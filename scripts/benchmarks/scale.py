@@ -64,12 +64,13 @@ class _Scale:
 
     def _rate(self, work: str, name: str, run: "partial[None]") -> float:
         """In V, which is measured before and after since a shared machine's speed drifts."""
-        before = rig.verify_rate()
+        rounds = min(40, 1 + self._size // 2500)
+        before = rig.verify_rate(rounds)
         with rig.sampling(partial(rig.resident_mb, self._cluster, name), 0.5) as resident:
             took = rig.seconds(run)
         self._peak_mb = max(self._peak_mb, *resident)
         self._report.costs[work][self._size] = took / self._size * 1e6
-        return self._size / took / ((before + rig.verify_rate()) / 2)
+        return self._size / took / ((before + rig.verify_rate(rounds)) / 2)
 
     def load(self) -> float:
         cluster = self._cluster
@@ -106,13 +107,12 @@ class _Scale:
         self._report.at_most(what, traffic, 200, "B", f"{traffic / alone:.2f} times that from one")
 
     def find_missing(self) -> None:
-        """Ops are dated all over the log and merged into one side, so that no push carries them."""
+        """Each op is dated among others and merged into one side, so that no push carries it."""
         cluster, alpha = self._cluster, self._cluster["alpha"]
         member = read_key(key_path(cluster.home("alpha").path, "member"), "member")
-        first, last = (alpha.get(*workload.key(n)).claims[0].timestamp for n in (0, self._size - 1))
         numbers = count()
         for missing, target_kb in ((1, 8), (100, 250)):
-            times = [first + self._rng.random() * (last - first) for _ in range(missing)]
+            times = [alpha.get(*self._some_key()).claims[0].timestamp for _ in range(missing)]
             ops = [
                 sign(
                     member.key,

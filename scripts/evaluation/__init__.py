@@ -1,0 +1,1 @@
+"""`scripts/evaluate`: the experiments of the StateFuse paper, through the public API."""

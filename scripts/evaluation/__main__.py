@@ -1,0 +1,35 @@
+"""Runs one experiment through the public API, and prints its table as Markdown."""
+
+import argparse
+import asyncio
+from pathlib import Path
+
+from scripts.evaluation import agent_loop, agentbench, handles
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/evaluate", description=__doc__)
+    experiments = parser.add_subparsers(dest="experiment", required=True)
+    bench = experiments.add_parser("memoryagentbench", help="questions on conflicting facts")
+    bench.add_argument("file", type=Path, help="the Conflict_Resolution split, Parquet or JSON")
+    bench.add_argument("--seconds-per-fact", type=float, default=1.0)
+    loop = experiments.add_parser("agent-loop", help="acting with a budget of checks")
+    loop.add_argument("--checks", type=int, default=75)
+    for generated in (loop, experiments.add_parser("handles", help="claim_id against claim_ref")):
+        generated.add_argument("--seed", type=int, default=0)
+        generated.add_argument("--tasks", type=int, default=300)
+    options = parser.parse_args()
+
+    if options.experiment == "agent-loop":
+        print(asyncio.run(agent_loop.run(options.seed, options.tasks, options.checks)))
+    elif options.experiment == "handles":
+        print(asyncio.run(handles.run(options.seed, options.tasks)))
+    else:
+        try:
+            print(asyncio.run(agentbench.run(options.file, options.seconds_per_fact)))
+        except (OSError, ValueError) as error:
+            parser.exit(1, f"error: {options.file}: {error}\n")
+
+
+if __name__ == "__main__":
+    main()

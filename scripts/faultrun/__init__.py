@@ -1,0 +1,1 @@
+"""`scripts/faults`: real daemons under steady writes, while things break."""

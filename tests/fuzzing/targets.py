@@ -1,0 +1,165 @@
+"""Each parser of outside input, with valid samples. A target may only return or refuse in order."""
+
+import io
+import sqlite3
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import msgspec
+
+from crypto import envelope
+from crypto.ids import to_text
+from crypto.invitation import Invitation, TokenError, _checksum
+from crypto.keys import Domain, SecretKey
+from crypto.statements import Granted, KeepList, Purged, Revoked
+from replica import ReplicaError
+from replica.api.reads import ViewQuery
+from replica.daemon import bundles
+from replica.daemon.keyring import Keyring
+from replica.files.claims import read_claims
+from replica.memory.contracts import Contract, Functions, Sample
+from replica.store import reads, review
+from replica.store.bodies import ClaimAdded, ClaimRetracted, DecisionAdded, EvidenceAdded
+from replica.store.ledger import Ledger
+from replica.times import from_us
+from sync import frames, messages
+from sync.answers import Load
+from sync.digest import IdTrie
+from sync.frames import Kind
+from sync.messages import Lane
+from sync.protocol import Protocol
+from sync.session import Publish
+
+KEYS = Keyring.found("alpha", 1)[0]
+ID = bytes(range(32))
+
+
+@cache
+def _ledger():
+    ledger = Ledger(
+        sqlite3.connect(":memory:", isolation_level=None), KEYS.cluster, lambda: 9, Functions()
+    )
+    ledger.open()
+    with ledger.transaction():
+        ledger.admit([envelope.check(op, KEYS.cluster) for op in KEYS.grants], "fuzz")
+    return ledger
+
+
+def _protocol(ids):
+    tries = {Lane.TRUST: IdTrie(), Lane.OPS: IdTrie(ids)}
+    protocol = Protocol(KEYS.identity(), _ledger().trust, tries, lambda: 9, lambda: False)
+    protocol.connected(0)
+    return protocol
+
+
+def frame(data):
+    """As it comes; then signed as a hello, and encrypted by a member from which we are pulling."""
+    ours, theirs = _protocol([ID]), _protocol([ID[::-1]])
+    for sender, receiver in [(ours, theirs), (theirs, ours)] * 3:
+        if not ours.puller.current:
+            for effect in sender.poll(0):
+                if isinstance(effect, Publish):
+                    receiver.receive(effect.frame, 0)
+    header = frames.header(Kind.DIRECT, theirs.session.run)
+    sealer = theirs.session.peers[ours.session.run].sealer
+    signature = KEYS.member.key.sign(Domain.HELLO, KEYS.cluster, data)
+    for raw in (
+        data,
+        frames.header(Kind.HELLO, theirs.session.run) + signature + data,
+        header + sealer.seal(KEYS.cluster + header, data),
+    ):
+        ours.poll(0.1)
+        ours.receive(raw, 0.1)
+    for effect in ours.poll(0.2):
+        if isinstance(effect, Load):
+            ours.loaded(effect, [KEYS.grants[0]] * len(effect.ids))
+
+
+def _frame_samples():
+    state, salt, wire = messages.State((ID, ID), 1, 1, False), bytes(16), bytes(64) + b"\x95"
+    samples = [
+        messages.Ping(bytes(8), state, ID, (ID,)),
+        messages.Ask(0, Lane.OPS, salt, ("", "00")),
+        messages.Digests(0, ID, ((messages.Part("0", 40, bytes(8)),),)),
+        messages.Want(0, Lane.OPS, salt, 1024, (messages.Range("0", b"", bytes(8)),)),
+        messages.Ops(0, (wire,), (ID,), 1, ID),
+        messages.WantPiece(0, Lane.OPS, 1024, ID, 5),
+        messages.Push((wire,) * 20),
+    ]
+    return [*map(frames.pack, samples), _protocol([]).session.farewell()]
+
+
+class _UndoError(Exception):
+    pass
+
+
+def op(data):
+    """As a header; then as the body of each kind, properly signed, through admission and a read."""
+    ledger, checked = (
+        _ledger(),
+        [envelope.check(envelope.from_parts(bytes(64), data), KEYS.cluster)],
+    )
+    for key, namespace, kinds in (
+        (KEYS.admin.key, None, ("Granted", "Revoked", "KeepList", "Purged", "ContractSet")),
+        (KEYS.member.key, "ns", ("ClaimAdded", "ClaimRetracted", "EvidenceAdded", "DecisionAdded")),
+    ):
+        checked += [
+            envelope.sign(key, KEYS.cluster, 5, kind, namespace, msgspec.Raw(data))
+            for kind in kinds
+        ]
+    with suppress(_UndoError), ledger.transaction():
+        ledger.admit(checked, "fuzz")
+        msgspec.json.encode(reads.view(ledger.rows, ViewQuery(), from_us(9)))
+        msgspec.json.encode([review.summarize(found.op) for found in checked])
+        raise _UndoError
+
+
+def _op_samples():
+    key = SecretKey(ID).public
+    bodies = [
+        ClaimAdded("s", "p", {"a": [1.5, None, "é"]}, 0.5, 3, (ID,), {"agent": "x"}, 1, 99),
+        ClaimRetracted("why", ID, ID, ID, ID),
+        EvidenceAdded("page", {"quality": "verified"}),
+        DecisionAdded("plan", {"conflict_id": "c"}),
+        Granted(key, "name", "writer", ("a/*",), KEYS.member.key.public),
+        Revoked(KEYS.member.key.public, (ID,), key, (ID,)),
+        KeepList(ID),
+        Purged(ID, "why"),
+        Contract("p", 1, False, "date", None, True, (Sample("3 May 2026", "2026-05-03", 0),)),
+    ]
+    return [*map(msgspec.msgpack.encode, bodies), KEYS.grants[0].content]
+
+
+def token(data):
+    for text in (data.decode(errors="surrogateescape"), "sfi1" + to_text(data + _checksum(data))):
+        with suppress(TokenError):
+            assert len(Invitation.from_token(text).key) == 32
+
+
+def imported(data):
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(data)
+        file.flush()
+        with suppress(ReplicaError):
+            msgspec.json.encode(list(read_claims(Path(file.name), "ns")))
+    with suppress(ReplicaError):
+        bundles._find_control(io.BytesIO(data), KEYS.cluster)
+
+
+_IMPORT_SAMPLES = [
+    b'{"subject":"s","predicate":"p","value":[1e3,"\\u00e9"],"timestamp":"3 May 2026 9:00 pm"}\n',
+    b'title\nSubject;predicate;value;confidence;timestamp;provenance\ns;p;"a";5e1%;1700000000;{}\n',
+    "subject,predicate,value,valid_from\né,p,v,2026-03-25T09:00+01:00\n".encode("utf-16"),
+    b'{"results":[{"memory":"m","user_id":1,"created_at":"2026-01-01"}],"relations":[]}',
+    b'[{"type":"entity","name":"n","observations":["o"]},{"from":"a","to":"b","relationType":"r"}]',
+    bundles.heading(KEYS.cluster) + bundles.lines(KEYS.grants),
+]
+
+TARGETS = {
+    "frame": (frame, _frame_samples()),
+    "op": (op, _op_samples()),
+    "token": (token, [Invitation(ID, ID, "mqtt://h").to_token().encode(), ID * 3]),
+    "import": (imported, _IMPORT_SAMPLES),
+}

@@ -1,7 +1,7 @@
 """Key files: a secret key, its cluster, and the grants that let it in.
 
 The grants are kept beside the key so that a replica that lost its database can still show
-peers who it is.
+peers who it is. After a rotation, so is the revocation of the key before it.
 """
 
 import os

@@ -49,6 +49,8 @@ async def draft_admin_revocation(node: Node, request: api.AdminRevokeRequest) ->
 
 async def admin_key(node: Node, request: api.AdminKeyRequest) -> api.AdminKey:
     await node.rotation.promote_granted()
+    if node.signer.is_admin(node.trust):  # retiring its key keeps only the ops that are here
+        await agreement.pull_from_others(node, ())
     waiting = node.keyring.prepare("admin").public if request.create else None
 
     def work(ledger: Ledger) -> api.AdminKey:

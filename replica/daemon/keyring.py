@@ -4,6 +4,7 @@ A key that awaits its grant is `<rank>.next.key`. Promoting it replaces `<rank>.
 which is also what removes the old secret.
 """
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal, Self
 
@@ -106,6 +107,12 @@ class Keyring:
             self.member = credential
         else:
             self.admin = credential
+
+    def keep(self, ops: list[Op]) -> None:
+        """Add trust ops to the member's key file, where they outlive the database."""
+        credential = replace(self.member, grants=(*self.member.grants, *ops))
+        self._write(credential, "member", waiting=False)
+        self.member = credential
 
     def _write(self, credential: Credential, rank: HeldRank, *, waiting: bool) -> None:
         if self.directory:

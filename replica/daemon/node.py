@@ -32,6 +32,7 @@ from replica.store.signer import Signer, why_not_a_member
 from replica.store.store import Connect, Store
 from replica.times import parse_duration, wall_clock_us
 from sync.link import Link
+from sync.messages import Lane
 from sync.mqtt import MqttLink
 
 log = logging.getLogger(__name__)
@@ -157,10 +158,8 @@ class Node:
 
     async def start(self) -> None:
         # The key files' grants let a replica that lost its database write, and be heard.
-        grants = [check(op, self.keyring.cluster) for op in self.keyring.grants]
-        if self.signer.member.public not in self.trust.members.keys or (
-            self.signer.admin and self.signer.admin.public not in self.trust.admins.keys
-        ):
+        lacking = [op for op in self.keyring.grants if op.op_id not in self.store.tries[Lane.OPS]]
+        if grants := [check(op, self.keyring.cluster) for op in lacking]:
             await self.store.write(lambda ledger: ledger.admit(grants, "key file"))
         await self.rotation.promote_granted()
         await self.replication.relink()

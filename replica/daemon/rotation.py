@@ -18,11 +18,11 @@ from replica.daemon.keyring import Keyring
 from replica.daemon.replication import Replication, Spawn
 from replica.daemon.waking import Signal
 from replica.errors import ReplicaError, refused
-from replica.store import enrolment
+from replica.store import enrolment, opset
 from replica.store.ledger import Ledger
 from replica.store.signer import Signer, why_not_a_member
 from replica.store.store import Store
-from sync.messages import GrantSuccessor, Note, RetirePredecessor, RotationRefused
+from sync.messages import GrantSuccessor, Lane, Note, RetirePredecessor, RotationRefused
 from sync.peers import NEVER, Peer
 
 log = logging.getLogger(__name__)
@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 _FIRST_RETRY_S = 0.05
 _MAX_RETRY_S = 2.0
 _IDLE_S = 60.0
+_ALONE_S = 2.0
 
 
 class Rotation:
@@ -56,6 +57,8 @@ class Rotation:
         self._spawn = spawn
         self._asked: bytes | None = None
         self._attempts = 0
+        self._requested = False
+        """Whether an operator asked, in which case an admin need not wait for the broker."""
         self._rest_until = NEVER
 
     def _unretired(self) -> bytes | None:
@@ -68,10 +71,12 @@ class Rotation:
     def in_progress(self) -> bool:
         return "member" in self._keyring.waiting or self._unretired() is not None
 
-    def admins_online(self) -> list[Peer]:
+    def _members_online(self) -> list[Peer]:
         session, now = self._replication.protocol.session, self._replication.now()
-        peers = session.peers.values()
-        return [p for p in peers if p.state.admin and p.is_present(now) and session.is_member(p)]
+        return [p for p in session.peers.values() if p.is_present(now) and session.is_member(p)]
+
+    def admins_online(self) -> list[Peer]:
+        return [peer for peer in self._members_online() if peer.state.admin]
 
     async def rotate(self, timeout: float) -> Rotated:
         """Start a rotation, or join the one in progress, and wait for its end."""
@@ -80,7 +85,7 @@ class Rotation:
         self._check_member()
         if not self.in_progress:
             self._keyring.prepare("member")
-        self.refusal = None
+        self.refusal, self._requested = None, True
         self.wake.fire()
         while self.in_progress:
             await self._stepped.wait(max(0, deadline - self._replication.now()))
@@ -94,6 +99,7 @@ class Rotation:
                     f"the old key is still valid after {timeout:g} s: {why}. "
                     "Writes go on, and the rotation finishes by itself when it can",
                 )
+        await self._keep_retirement()
         return Rotated(to_text(old), to_text(self._signer.member.public))
 
     def _check_member(self) -> None:
@@ -145,22 +151,55 @@ class Rotation:
         keyring, key = self._keyring, self._signer.member.public
         if not self._store.control.trust.members.is_active(key):
             return
+        await self._keep_retirement()
         if not self.in_progress and self._until_due_s() <= 0:
             log.info("the key is older than `rotate_after`; rotating it")
             keyring.prepare("member")
         if old := self._unretired():
+            await self._retire(old)
+        elif new := keyring.waiting.get("member"):
+            proof = new.sign(Domain.ROTATE, keyring.cluster, key)
+            await self._ask(GrantSuccessor(new.public, proof), self.admins_online())
+
+    def _has_all_of(self, peer: Peer) -> bool:
+        puller = self._replication.protocol.puller
+        return (
+            Lane.OPS in peer.settled or puller.lane_to_pull(peer, self._replication.now()) is None
+        )
+
+    def _has_caught_up(self) -> bool:
+        protocol, now = self._replication.protocol, self._replication.now()
+        if not protocol.online:
+            return self._replication.link is None or self._requested
+        peers = self._members_online()
+        return (
+            any(map(self._has_all_of, peers)) if peers else now - protocol.online_since > _ALONE_S
+        )
+
+    async def _retire(self, old: bytes) -> None:
+        """Whatever the digest leaves out stops counting, and the database may be a restored one.
+
+        So it waits until the old key's ops have had their chance to come back from a peer.
+        """
+        if self._has_caught_up():
+            admins = [admin for admin in self.admins_online() if self._has_all_of(admin)]
             # On the writer's thread, and so after the last commit under the old key.
             digest = await self._store.write(lambda ledger: enrolment.describe_ops(ledger.db, old))
-            await self._ask(digest)
-        elif new := keyring.waiting.get("member"):
-            await self._ask(
-                GrantSuccessor(new.public, new.sign(Domain.ROTATE, keyring.cluster, key))
-            )
+            await self._ask(digest, admins)
 
-    async def _ask(self, request: GrantSuccessor | RetirePredecessor) -> None:
+    async def _keep_retirement(self) -> None:
+        """Without it, a replica that lost its database would retire the old key a second time."""
+        members = self._store.control.trust.members
+        old = members.keys[self._signer.member.public].predecessor
+        ids = [cover.revocation.op_id for cover in members.keys[old].covers] if old else []
+        if ids and not any(op.op_id in ids for op in self._keyring.member.grants):
+            found = await self._store.read(lambda rows: opset.by_id(rows.db, ids))
+            self._keyring.keep([stored.signed.op for stored in found])
+
+    async def _ask(self, request: GrantSuccessor | RetirePredecessor, admins: list[Peer]) -> None:
         if self._signer.is_admin(self._store.control.trust):
             await self._store.write(partial(self._serve, self._signer.member.public, request))
-        elif admins := self.admins_online():
+        elif admins:
             self._attempts += 1
             admin = admins[self._attempts % len(admins)]
             self._asked = admin.run

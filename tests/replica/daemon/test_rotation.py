@@ -7,8 +7,8 @@ import pytest
 from crypto.ids import from_text
 from replica import ReplicaError
 from replica.daemon.config import Config
-from tests.simulation.world import simulate, simulated
-from tests.support.tools import KEY, refusal
+from tests.simulation.world import Disk, simulate, simulated
+from tests.support.tools import KEY, claims, refusal
 
 
 async def keep_writing(host, acknowledged):
@@ -118,3 +118,37 @@ async def test_t11_a_key_rotated_by_two_holders_leaves_both_successors_dead(worl
     assert not thief.is_member
     assert "rotated twice" in await owner.warnings()
     assert "rotated by two holders" in await first.warnings()
+
+
+async def lose_database(host):
+    await host.crash()
+    host.disk = Disk(host.world.rng)
+    await host.start()
+
+
+@simulated
+async def test_an_admin_that_loses_its_database_does_not_retire_its_old_key_again(world):
+    admin, member = await world.cluster(2)
+    await admin.claim(*KEY, "under the old key")
+    await admin.rotate_key()
+    await world.settle()
+    await world.cut(member)
+    await lose_database(admin)
+    await asyncio.sleep(60)
+    await world.heal()
+    assert await admin.values(*KEY) == await member.values(*KEY) == ["under the old key"]
+
+
+@pytest.mark.parametrize("who", [0, 1], ids=["admin", "member"])
+@simulated
+async def test_a_rotation_that_is_due_on_an_empty_database_waits_for_the_old_ops(world, who):
+    hosts = await world.cluster(2)
+    await hosts[who].batch(claims(3000), wait_for=1)
+    await asyncio.sleep(2000)
+    hosts[who].config, old = Config(rotate_after="1000s"), hosts[who].keyring.member.key.public
+    world.network.weather.delay_s = 0.2
+    await lose_database(hosts[who])
+    await world.until(lambda: not hosts[0].node.trust.members.is_active(old), "the rotation")
+    await world.settle()
+    assert await hosts[1 - who].reasons() == []
+    assert len(hosts[who].disk.ids()) > 3000

@@ -12,7 +12,7 @@ from crypto.ids import from_text
 from replica import ReplicaError
 from sync.messages import Ask, Digests, Part, Ping
 from tests.simulation import model
-from tests.simulation.checks import KEYS, Record, check_run
+from tests.simulation.checks import KEYS, Record, check_run, purged_on
 from tests.simulation.network import Weather
 from tests.simulation.world import Disk, simulate
 
@@ -164,7 +164,7 @@ class Chaos:
         self._busy.add(host.name)
         await host.crash()
         if disk is not None:
-            self.record.destroyed |= host.disk.ids() - disk.ids()
+            self.record.destroyed |= (host.disk.ids() | purged_on(host.disk)) - disk.ids()
             self.record.shared_keys.add(host.name)
             host.disk = disk
         await asyncio.sleep(self.rng.choice((0, 1, 10)))

@@ -45,7 +45,7 @@ async def check_run(world, record, liar):
         for host in members
         for op_id, content in host.disk.db.execute("SELECT id, content FROM ops")
     }
-    ever_purged = _ever_purged(world)
+    ever_purged = {op_id for host in world.running for op_id in purged_on(host.disk)}
     owed = {
         op_id: op
         for op_id, (host, op) in record.acknowledged.items()
@@ -77,13 +77,13 @@ async def check_quiet(world):
     assert len(sent) <= len(world.running) * (1 + _WATCH_S / limits.HELLO_MAX_GAP_S)
 
 
-def _ever_purged(world):
+def purged_on(disk):
     """A purge that stopped counting has still destroyed what it reached."""
     query = (
         "SELECT id, content FROM ops WHERE control "
         "UNION SELECT op_id, content FROM quarantine WHERE control_kind = 'Purged'"
     )
-    ops = [model.read(*row) for host in world.running for row in host.disk.db.execute(query)]
+    ops = [model.read(*row) for row in disk.db.execute(query)]
     return {op_id for op in ops if op.kind == "Purged" for op_id in model.listed(op)}
 
 

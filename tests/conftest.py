@@ -54,6 +54,11 @@ def any_broker(request, lab):
 
 
 @pytest.fixture
+def secure(lab):
+    return brokers.prepare_tls(lab)
+
+
+@pytest.fixture
 def daemon(lab):
     """A client of one real daemon, alpha, that has no broker."""
     setup.found_cluster(lab.home("alpha"), "alpha", None)

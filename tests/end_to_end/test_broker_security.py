@@ -1,53 +1,9 @@
 """Mosquitto with TLS, passwords and an ACL, from configs/."""
 
-import subprocess
 from functools import partial
 
-import pytest
-import trustme
-
-from replica.daemon.config import BrokerConfig
-from replica.lab.cluster import free_port, wait_until
-from tests.support import brokers
-from tests.support.tools import KEY, ROOT, need, run
-
-PASSWORD = "correct horse battery"
-
-
-@pytest.fixture
-def secure(lab, folder):
-    """Starts the broker, and returns how to make a replica's settings for it."""
-    authority = trustme.CA()
-    (folder / "certs").mkdir()
-    authority.cert_pem.write_to_path(folder / "certs/ca.pem")
-    for name, identity in (("server", "127.0.0.1"), ("client", "replica.test")):
-        issued = authority.issue_cert(identity)
-        issued.cert_chain_pems[0].write_to_path(folder / f"certs/{name}.pem")
-        issued.private_key_pem.write_to_path(folder / f"certs/{name}.key")
-    subprocess.check_call(
-        [need("mosquitto_passwd"), "-b", "-c", folder / "passwd", "replica", PASSWORD]
-    )
-    (folder / "password").write_text(PASSWORD + "\n")
-
-    def start(changes=(), acl=lambda text: text):
-        (folder / "mosquitto.acl").write_text(acl((ROOT / "configs/mosquitto.acl").read_text()))
-        ports = {"mqtts": free_port(), "wss": free_port()}
-        moved = {
-            **dict(changes),
-            "/etc/mosquitto": str(folder),
-            "8883 0.0.0.0": f"{ports['mqtts']} 127.0.0.1",
-            "8884 0.0.0.0": f"{ports['wss']} 127.0.0.1",
-        }
-        brokers.start_mosquitto(lab, "mosquitto-tls.conf", ports["wss"], moved)
-        access = {
-            "password_file": str(folder / "password"),
-            "ca_file": str(folder / "certs/ca.pem"),
-        }
-        return lambda scheme="mqtts", host="127.0.0.1", **more: BrokerConfig(
-            f"{scheme}://{host}:{ports[scheme]}", "replica", **access | more
-        )
-
-    return start
+from replica.lab.cluster import wait_until
+from tests.support.tools import KEY, run
 
 
 def trouble(lab, name, settings):

@@ -1,12 +1,16 @@
 """Real brokers on loopback, started from the files in configs/."""
 
 import json
+import subprocess
 from functools import partial
+
+import trustme
 
 from replica.daemon.config import BrokerConfig
 from replica.lab.cluster import BROKER, free_port, is_listening
 from tests.support.tools import ROOT, need
 
+PASSWORD = "correct horse battery"
 KINDS = ("mosquitto", "embedded", "nats", "capped")
 
 
@@ -65,3 +69,38 @@ def start_nats(lab):
 
 def _has_leader(log):
     return "metadata leader" in log.read_text()
+
+
+def prepare_tls(lab):
+    """Returns a function that starts Mosquitto and returns a maker of replicas' settings."""
+    authority, folder = trustme.CA(), lab.directory
+    (folder / "certs").mkdir()
+    authority.cert_pem.write_to_path(folder / "certs/ca.pem")
+    for name, identity in (("server", "127.0.0.1"), ("client", "replica.test")):
+        issued = authority.issue_cert(identity)
+        issued.cert_chain_pems[0].write_to_path(folder / f"certs/{name}.pem")
+        issued.private_key_pem.write_to_path(folder / f"certs/{name}.key")
+    subprocess.check_call(
+        [need("mosquitto_passwd"), "-b", "-c", folder / "passwd", "replica", PASSWORD]
+    )
+    (folder / "password").write_text(PASSWORD + "\n")
+
+    def start(changes=(), acl=lambda text: text):
+        (folder / "mosquitto.acl").write_text(acl((ROOT / "configs/mosquitto.acl").read_text()))
+        ports = {"mqtts": free_port(), "wss": free_port()}
+        moved = {
+            **dict(changes),
+            "/etc/mosquitto": str(folder),
+            "8883 0.0.0.0": f"{ports['mqtts']} 127.0.0.1",
+            "8884 0.0.0.0": f"{ports['wss']} 127.0.0.1",
+        }
+        start_mosquitto(lab, "mosquitto-tls.conf", ports["wss"], moved)
+        access = {
+            "password_file": str(folder / "password"),
+            "ca_file": str(folder / "certs/ca.pem"),
+        }
+        return lambda scheme="mqtts", host="127.0.0.1", **more: BrokerConfig(
+            f"{scheme}://{host}:{ports[scheme]}", "replica", **access | more
+        )
+
+    return start

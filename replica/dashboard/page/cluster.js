@@ -74,7 +74,7 @@ function quarantined(item) {
         el("code", { class: "quiet" }, item.id)),
       (error) => fill(body, el("p", { class: "error" }, error.message)));
   return el("details", { toggle: open },
-    el("summary", {}, tag(words(item.reason), "bad"), " ", item.author ?? "no author", el("span", { class: "quiet" }, ` from ${item.source}`)),
+    el("summary", {}, tag(words(item.reason), "bad"), " ", el("span", { title: item.author ?? "" }, clip(item.author ?? "no author")), el("span", { class: "quiet" }, ` from ${item.source}`)),
     body);
 }
 

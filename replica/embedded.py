@@ -60,6 +60,7 @@ class Replica(AsyncMemory):
         name = setup.valid_name(name)
         keyring = await join._enrol(name) if join else Keyring.found(name, wall_clock_us())[0]
         async with run_node(Parts(keyring, functions=installed_functions())) as node:
+            await node.completeness.declare()  # its key is as new as its database
             yield cls(Service(node))
 
     async def _enrol(self, name: str) -> Keyring:

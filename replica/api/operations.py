@@ -163,7 +163,10 @@ class Revocation(Struct, frozen=True):
 
 
 class RotateRequest(Request):
+    """`alone` goes ahead on a new or restored database that has not caught up with a peer."""
+
     timeout: Timeout = 60.0
+    alone: bool = False
 
 
 class Rotated(Struct, frozen=True):
@@ -175,10 +178,12 @@ class AdminKeyRequest(Request):
     """With `create`, makes a key for the root to grant. It is used once that grant is here."""
 
     create: bool = False
+    rotating: bool = False
+    alone: bool = False
 
 
 class AdminKey(Struct, frozen=True):
-    """`retire` revokes the key that `current` succeeds, if that is still to be done."""
+    """When `rotating`, `retire` revokes the key that `current` succeeds, if that is still due."""
 
     name: str
     current: bytes | None

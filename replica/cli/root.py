@@ -41,15 +41,15 @@ class RootSigner:
         self._signed.clear()
         self._client._merge(BytesIO(bundle), strict=True)
 
-    def _admin_key(self, *, create: bool = False) -> AdminKey:
-        return self._client._send(make(endpoints.ADMIN_KEY, create=create))
+    def _admin_key(self, **options: bool) -> AdminKey:
+        return self._client._send(make(endpoints.ADMIN_KEY, **options))
 
     def _grant_next(self, succeeds: bytes | None) -> AdminKey:
         state = self._admin_key(create=True)
         assert state.next is not None
         self._sign("Granted", Granted(state.next, state.name, "admin", succeeds=succeeds))
         self._submit()
-        return self._admin_key()
+        return self._admin_key(rotating=succeeds is not None)
 
     def add_admin(self) -> str:
         """Returns the new admin key."""
@@ -57,9 +57,9 @@ class RootSigner:
             raise refused(f"{state.name} is already an admin; see `replica admin rotate`")
         return to_text(self._grant_next(None).current or b"")
 
-    def rotate_admin(self) -> str:
+    def rotate_admin(self, *, alone: bool) -> str:
         """Returns the new key. If an earlier run stopped between the steps, this finishes it."""
-        state = self._admin_key()
+        state = self._admin_key(rotating=True, alone=alone)
         if state.current is None:
             raise refused(f"{state.name} is not an admin; see `replica admin add`")
         if state.retire is None:

@@ -30,6 +30,9 @@ Holder = Annotated[str, typer.Argument(metavar="NAME", help="A name, or the star
 Since = Annotated[
     datetime | None, opt.time_option("Keep only what this replica had received before then.")
 ]
+Alone = Annotated[
+    bool, typer.Option("--alone", help="Go ahead on a restored database that no peer has refilled.")
+]
 RootKey = Annotated[Path, typer.Option(metavar="FILE", help="The root key that `init` made.")]
 
 
@@ -94,10 +97,12 @@ def revoke_member(
 
 
 @key.command("rotate")
-def rotate_key(context: typer.Context, timeout: Timeout = 60.0, as_json: AsJson = False) -> None:
+def rotate_key(
+    context: typer.Context, timeout: Timeout = 60.0, alone: Alone = False, as_json: AsJson = False
+) -> None:
     """Replace this replica's key while writes go on. Returns once the old key is revoked."""
     with working("Rotating"):
-        rotated = opt.client_of(context).rotate_key(timeout)
+        rotated = opt.client_of(context).rotate_key(timeout, alone=alone)
     show(
         rotated,
         as_json,
@@ -122,12 +127,14 @@ def add_admin(context: typer.Context, root_key: RootKey, as_json: AsJson = False
 
 
 @admin.command("rotate")
-def rotate_admin(context: typer.Context, root_key: RootKey, as_json: AsJson = False) -> None:
+def rotate_admin(
+    context: typer.Context, root_key: RootKey, alone: Alone = False, as_json: AsJson = False
+) -> None:
     """Replace this replica's admin key. What the old key signed stays valid."""
     from replica.cli.root import RootSigner
 
     client = opt.client_of(context)
-    key = RootSigner(client, root_key).rotate_admin()
+    key = RootSigner(client, root_key).rotate_admin(alone=alone)
     _show_own_admin(client, key, as_json, "now has the admin key")
 
 

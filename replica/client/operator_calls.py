@@ -42,9 +42,9 @@ def revoke(name: str, *, since: When | None = None, dry_run: bool = False) -> Ca
     return make(endpoints.REVOKE, name=name, since=since, dry_run=dry_run)
 
 
-def rotate_key(timeout: float = 60.0) -> Call[api.Rotated]:
+def rotate_key(timeout: float = 60.0, *, alone: bool = False) -> Call[api.Rotated]:
     """Replace this replica's key, and wait until the old one is revoked."""
-    return make(endpoints.ROTATE, timeout=timeout)
+    return make(endpoints.ROTATE, timeout=timeout, alone=alone)
 
 
 def quarantine(

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 
 from crypto.ids import to_text
 from replica.api.operations import Synced, SyncRequest
+from replica.daemon.completeness import INCOMPLETE
 from replica.daemon.node import Node
 from replica.daemon.warnings import link_warnings
 from replica.errors import ReplicaError
@@ -144,4 +145,7 @@ async def pull_from_others(node: Node, except_keys: Collection[bytes]) -> list[s
             poll.challenge(peer)
         if (not waiting and poll.has_looked_around()) or not await poll.pause():
             names = sorted(_distinct_members(node, waiting))
-            return [f"could not finish pulling from {name} first" for name in names]
+            unfinished = [f"could not finish pulling from {name} first" for name in names]
+            return unfinished + [f"{INCOMPLETE}: ops that it lacks will be quarantined"] * (
+                not node.completeness.reached
+            )

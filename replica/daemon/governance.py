@@ -44,12 +44,13 @@ async def draft_admin_revocation(node: Node, request: api.AdminRevokeRequest) ->
     plan = await node.store.write(
         lambda ledger: revocation.plan_admin(ledger.db, ledger.trust, request)
     )
-    return replace(plan, warnings=tuple(warnings))
+    return replace(plan, warnings=(*warnings, *plan.warnings))
 
 
 async def admin_key(node: Node, request: api.AdminKeyRequest) -> api.AdminKey:
     await node.rotation.promote_granted()
-    if node.signer.is_admin(node.trust):  # retiring its key keeps only the ops that are here
+    if request.rotating and node.signer.is_admin(node.trust):
+        await node.completeness.require(alone=request.alone)
         await agreement.pull_from_others(node, ())
     waiting = node.keyring.prepare("admin").public if request.create else None
 
@@ -59,7 +60,7 @@ async def admin_key(node: Node, request: api.AdminKeyRequest) -> api.AdminKey:
             return api.AdminKey(node.name.partition("~")[0], None, waiting, None)
         current = admins.keys[signer.admin_key(ledger.trust).public]
         old, retire = current.predecessor, None
-        if old is not None and admins.is_active(old):
+        if request.rotating and old is not None and admins.is_active(old):
             retire = api.Draft(old, b"".join(enrolment.authored(ledger.db, old)), spare=current.key)
         return api.AdminKey(current.name, current.key, waiting, retire)
 

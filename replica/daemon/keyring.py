@@ -18,6 +18,7 @@ from replica.errors import ReplicaError
 from sync.session import Identity
 
 HeldRank = Literal["member", "admin"]
+FIRST_START = "first-start"
 _RANKS: tuple[HeldRank, ...] = ("member", "admin")
 
 
@@ -42,6 +43,7 @@ class Keyring:
         self.admin = admin
         self.waiting: dict[HeldRank, SecretKey] = {}
         self.cluster = member.cluster
+        self._just_founded = False
 
     @classmethod
     def load(cls, directory: Path) -> Self:
@@ -75,11 +77,19 @@ class Keyring:
             Credential("member", cluster, member, (to_admin.op, to_member.op)),
             Credential("admin", cluster, admin, (to_admin.op,)),
         )
+        keyring._just_founded = True
         return keyring, Credential("root", cluster, root)
 
     @property
     def grants(self) -> list[Op]:
         return [*self.member.grants, *(self.admin.grants if self.admin else ())]
+
+    def take_first_start(self) -> bool:
+        """True once for a cluster's founder, whose empty database then lacks nothing."""
+        is_first, self._just_founded = self._just_founded, False
+        if self.directory and (is_first := (self.directory / FIRST_START).exists()):
+            (self.directory / FIRST_START).unlink()
+        return is_first
 
     def identity(self) -> Identity:
         chain = find_chain(self.cluster, self.member.key.public, self.member.grants)

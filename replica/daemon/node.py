@@ -14,6 +14,7 @@ from crypto.envelope import check
 from crypto.ids import to_text
 from crypto.trust import Trust
 from replica.daemon import config as config_file
+from replica.daemon.completeness import Completeness
 from replica.daemon.config import Config
 from replica.daemon.keyring import Keyring, key_path
 from replica.daemon.plugins import installed_functions
@@ -76,9 +77,17 @@ class Node:
         self.replication = Replication(
             store, keyring, self.signer, self.verifier, parts.link, self.clock_us, self.spawn
         )
+        self.completeness = Completeness(store, self.replication)
         after_s = parse_duration(self.config.rotate_after) if self.config.rotate_after else None
         self.rotation = Rotation(
-            store, keyring, self.signer, self.replication, self.clock_us, after_s, self.spawn
+            store,
+            keyring,
+            self.signer,
+            self.replication,
+            self.completeness,
+            self.clock_us,
+            after_s,
+            self.spawn,
         )
         self.replication.on_note = self.rotation.receive
         store.on_commit = self._committed
@@ -161,8 +170,12 @@ class Node:
         lacking = [op for op in self.keyring.grants if op.op_id not in self.store.tries[Lane.OPS]]
         if grants := [check(op, self.keyring.cluster) for op in lacking]:
             await self.store.write(lambda ledger: ledger.admit(grants, "key file"))
+        await self.completeness.load()
+        if self.keyring.take_first_start():
+            await self.completeness.declare()
         await self.rotation.promote_granted()
         await self.replication.relink()
+        self.spawn(self.completeness.run())
         self.spawn(self.rotation.run())
         self.spawn(self._keep_house())
 

@@ -13,7 +13,8 @@ from functools import partial
 
 from crypto.ids import to_text
 from crypto.keys import Domain
-from replica.api.operations import Rotated
+from replica.api.operations import Rotated, RotateRequest
+from replica.daemon.completeness import Completeness
 from replica.daemon.keyring import Keyring
 from replica.daemon.replication import Replication, Spawn
 from replica.daemon.waking import Signal
@@ -22,7 +23,7 @@ from replica.store import enrolment, opset
 from replica.store.ledger import Ledger
 from replica.store.signer import Signer, why_not_a_member
 from replica.store.store import Store
-from sync.messages import GrantSuccessor, Lane, Note, RetirePredecessor, RotationRefused
+from sync.messages import GrantSuccessor, Note, RetirePredecessor, RotationRefused
 from sync.peers import NEVER, Peer
 
 log = logging.getLogger(__name__)
@@ -40,6 +41,7 @@ class Rotation:
         keyring: Keyring,
         signer: Signer,
         replication: Replication,
+        completeness: Completeness,
         clock_us: Callable[[], int],
         after_s: float | None,
         spawn: Spawn,
@@ -52,6 +54,7 @@ class Rotation:
         self._keyring = keyring
         self._signer = signer
         self._replication = replication
+        self._completeness = completeness
         self._clock_us = clock_us
         self._after_s = after_s
         self._spawn = spawn
@@ -71,18 +74,17 @@ class Rotation:
     def in_progress(self) -> bool:
         return "member" in self._keyring.waiting or self._unretired() is not None
 
-    def _members_online(self) -> list[Peer]:
-        session, now = self._replication.protocol.session, self._replication.now()
-        return [p for p in session.peers.values() if p.is_present(now) and session.is_member(p)]
-
     def admins_online(self) -> list[Peer]:
-        return [peer for peer in self._members_online() if peer.state.admin]
+        session, now = self._replication.protocol.session, self._replication.now()
+        peers = session.peers.values()
+        return [p for p in peers if p.state.admin and p.is_present(now) and session.is_member(p)]
 
-    async def rotate(self, timeout: float) -> Rotated:
+    async def rotate(self, request: RotateRequest) -> Rotated:
         """Start a rotation, or join the one in progress, and wait for its end."""
-        old = self._unretired() or self._signer.member.public
-        deadline = self._replication.now() + timeout
         self._check_member()
+        await self._completeness.require(alone=request.alone)
+        old, timeout = self._unretired() or self._signer.member.public, request.timeout
+        deadline = self._replication.now() + timeout
         if not self.in_progress:
             self._keyring.prepare("member")
         self.refusal, self._requested = None, True
@@ -115,7 +117,8 @@ class Rotation:
             except ReplicaError as error:
                 self._refused(str(error))
             self._stepped.fire()
-            await self.wake.wait(retry_s if self.in_progress else self._until_due_s(), since=seen)
+            due_s = 0 if self.in_progress else self._until_due_s()
+            await self.wake.wait(due_s if due_s > 0 else retry_s, since=seen)
             retry_s = _FIRST_RETRY_S if self.wake.count != seen else min(_MAX_RETRY_S, 2 * retry_s)
 
     def _refused(self, reason: str) -> None:
@@ -152,7 +155,7 @@ class Rotation:
         if not self._store.control.trust.members.is_active(key):
             return
         await self._keep_retirement()
-        if not self.in_progress and self._until_due_s() <= 0:
+        if not self.in_progress and self._until_due_s() <= 0 and self._completeness.reached:
             log.info("the key is older than `rotate_after`; rotating it")
             keyring.prepare("member")
         if old := self._unretired():
@@ -161,28 +164,27 @@ class Rotation:
             proof = new.sign(Domain.ROTATE, keyring.cluster, key)
             await self._ask(GrantSuccessor(new.public, proof), self.admins_online())
 
-    def _has_all_of(self, peer: Peer) -> bool:
-        puller = self._replication.protocol.puller
-        return (
-            Lane.OPS in peer.settled or puller.lane_to_pull(peer, self._replication.now()) is None
-        )
-
     def _has_caught_up(self) -> bool:
+        """A home that was put back from a disk image looks complete, so peers get their say too."""
         protocol, now = self._replication.protocol, self._replication.now()
         if not protocol.online:
             return self._replication.link is None or self._requested
-        peers = self._members_online()
-        return (
-            any(map(self._has_all_of, peers)) if peers else now - protocol.online_since > _ALONE_S
-        )
+        keys = protocol.session.trust.members.keys
+        peers = [
+            peer
+            for peer in protocol.session.peers.values()
+            if peer.is_present(now) and not (peer.key in keys and keys[peer.key].revoked)
+        ]
+        if not peers:
+            return now - protocol.online_since > _ALONE_S
+        return any(map(self._completeness.has_all_of, peers))
 
     async def _retire(self, old: bytes) -> None:
-        """Whatever the digest leaves out stops counting, and the database may be a restored one.
-
-        So it waits until the old key's ops have had their chance to come back from a peer.
-        """
-        if self._has_caught_up():
-            admins = [admin for admin in self.admins_online() if self._has_all_of(admin)]
+        """What the digest leaves out stops counting, so none of the key's ops may be missing."""
+        if self._completeness.reached and self._has_caught_up():
+            admins = [
+                admin for admin in self.admins_online() if self._completeness.has_all_of(admin)
+            ]
             # On the writer's thread, and so after the last commit under the old key.
             digest = await self._store.write(lambda ledger: enrolment.describe_ops(ledger.db, old))
             await self._ask(digest, admins)

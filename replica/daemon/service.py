@@ -65,7 +65,7 @@ class Service:
         on(e.LINK, self._link)
         on(e.INVITE, partial(governance.invite, node))
         on(e.REVOKE, partial(governance.revoke, node))
-        on(e.ROTATE, lambda request: node.rotation.rotate(request.timeout))
+        on(e.ROTATE, node.rotation.rotate)
         on(e.ADMIN_KEY, partial(governance.admin_key, node))
         on(e.ADMIN_REVOKE, partial(governance.draft_admin_revocation, node))
         on(e.RELEASE, partial(governance.release, node))

@@ -17,7 +17,7 @@ from crypto.trust import find_chain
 from replica.api.fields import check_name
 from replica.daemon import config
 from replica.daemon.config import BrokerConfig
-from replica.daemon.keyring import Keyring, key_path, read_key
+from replica.daemon.keyring import FIRST_START, Keyring, key_path, read_key
 from replica.errors import ReplicaError, invalid, refused
 from replica.home import Home
 from replica.times import wall_clock_us
@@ -92,6 +92,7 @@ def found_cluster(home: Home, name: str, broker: BrokerConfig | None) -> Enrolle
     home.path.mkdir(0o700, parents=True, exist_ok=True)
     _write_config(home, broker)
     keyfile.write(home.root_key, root)
+    keyfile.write_private(home.path / FIRST_START, b"")
     keyfile.write(key_path(home.path, "admin"), keyring.admin)
     keyfile.write(key_path(home.path, "member"), keyring.member)  # last: it makes this a home
     key = to_text(keyring.member.key.public)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from crypto.envelope import Reason
 from crypto.ids import to_text
 from crypto.trust import Trust
+from replica.daemon.completeness import INCOMPLETE
 from replica.daemon.node import Node
 from replica.store.signer import why_not_a_member
 from replica.times import describe_duration
@@ -78,6 +79,8 @@ def own_warnings(node: Node) -> Iterator[str]:
         yield problem
     elif rotation.in_progress and rotation.refusal:
         yield f"the key rotation is held up: {rotation.refusal}"
+    elif rotation.in_progress and not node.completeness.reached:
+        yield f"the key rotation is held up: {INCOMPLETE}"
     elif rotation.in_progress and not (node.signer.is_admin(trust) or rotation.admins_online()):
         yield "a key rotation is waiting for an admin to come online; the old key stays until then"
     if node.store.failure:

@@ -21,7 +21,7 @@ from replica.client.asynchronous import AsyncClient
 from replica.client.calls import Call
 from replica.errors import DaemonUnavailableError, ReplicaError, invalid, refused
 from replica.home import Home
-from replica.memory.values import Json
+from replica.memory.values import Json, canonical
 
 _FILES = {
     "": ("index.html", "text/html"),
@@ -60,7 +60,7 @@ class _Correction(fields.Request):
     subject: str
     predicate: str
     conflict_id: str
-    reason: str
+    reason: fields.Reason
     claim_id: str | None = None
     text: str = ""
     is_json: bool = False
@@ -124,7 +124,7 @@ class _Dashboard:
     async def _correct(self, request: _Correction) -> web.Response:
         key = request.namespace, request.subject, request.predicate
         conflict = (await self._client.get(*key)).conflict
-        # A correction retracts every rival, so the operator must have seen them all.
+        # Every candidate but one is about to go, so the operator must have seen them all.
         if conflict is None or conflict.conflict_id != request.conflict_id:
             raise refused("the conflict has changed since it was shown; look at it again")
         value: Json = request.text
@@ -136,15 +136,20 @@ class _Dashboard:
             value, valid_from, valid_until = kept.value, kept.valid_from, kept.valid_until
         elif request.is_json:
             value = fields.decode(request.text.encode(), object)
-        corrected = await self._client.correct(
+        # Not `correct`, which would also retract rivals that are not valid yet, and so not shown.
+        written = await self._client.claim(
             *key,
             value,
-            request.reason,
             provenance={"agent": "dashboard"},
             valid_from=valid_from,
             valid_until=valid_until,
         )
-        return json_response(corrected)
+        if written.status != "suppressed":
+            retraction = {"type": "retraction", "namespace": key[0], "reason": request.reason}
+            retraction["supersedes_claim_id"] = written.claim_id
+            rivals = (c for c in conflict.candidates if canonical(c.value) != canonical(value))
+            await self._client.batch([retraction | {"target_claim_id": c.claim_id} for c in rivals])
+        return json_response(written)
 
 
 @asynccontextmanager

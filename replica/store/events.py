@@ -1,4 +1,4 @@
-"""The log that watchers follow. It holds ids and no content, so erasure leaves nothing in it."""
+"""The log that watchers follow. It holds ids and namespaces, and no other content."""
 
 import sqlite3
 from collections.abc import Sequence
@@ -44,6 +44,11 @@ def forget_purged(db: sqlite3.Connection) -> None:
         (_CODES["claim"], _CODES["retraction"]),
     )
     db.execute("UPDATE events SET key = NULL WHERE key NOT IN (SELECT id FROM keys)")
+    db.execute(
+        "UPDATE events SET namespace = '' WHERE key IS NULL "
+        "AND NOT EXISTS (SELECT 1 FROM keys WHERE keys.namespace = events.namespace) "
+        "AND NOT EXISTS (SELECT 1 FROM ops WHERE id = op_id)"
+    )
 
 
 def _newest(db: sqlite3.Connection) -> int:

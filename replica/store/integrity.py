@@ -11,7 +11,7 @@ from crypto.envelope import Forged, Op, Signed, check, from_parts
 from crypto.ids import to_text
 from replica.memory.contracts import Functions
 from replica.store import quarantine
-from replica.store.database import connect, get_meta, scalar
+from replica.store.database import connect, get_meta, scalar, set_meta
 from replica.store.ledger import Ledger, new_epoch
 from replica.store.opset import CHUNK
 from replica.store.quarantine import Suspect
@@ -40,6 +40,7 @@ def snapshot(db: sqlite3.Connection, target: Path) -> None:
         db.backup(copy)
         copy.execute("PRAGMA journal_mode = DELETE")
         new_epoch(copy)
+        set_meta(copy, "complete_since", None)  # by the time it is restored, it will lack ops
 
 
 @dataclass

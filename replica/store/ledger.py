@@ -73,7 +73,6 @@ class Ledger(OpSet):
         with self.transaction(apply_clock=False):
             if get_meta(self.db, "cluster") is None:
                 set_meta(self.db, "cluster", self.cluster)
-                set_meta(self.db, "created", self.now_us)
                 new_epoch(self.db)
             if get_meta(self.db, "cluster") != self.cluster:
                 raise ReplicaError("damaged", "the database and the key are of different clusters")

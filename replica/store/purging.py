@@ -15,8 +15,8 @@ from replica.memory import compaction
 from replica.memory.materialize import Mentions
 from replica.memory.records import Claim, Evidence, Record, Retraction
 from replica.memory.values import ref_from_text
-from replica.store import events, review
-from replica.store.database import chunks, get_meta, select_in, set_meta
+from replica.store import events, receipts, review
+from replica.store.database import chunks, get_meta, scalar, select_in, set_meta
 from replica.store.ledger import Ledger
 from replica.store.rows import RETRACTED, Rows, handle, id_of, id_range
 from replica.store.signer import Signer
@@ -77,18 +77,15 @@ def _claims_with(rows: Rows, ref_or_evidence: bytes) -> list[bytes]:
 def plan_erasure(rows: Rows, request: api.EraseRequest) -> Plan:
     ids = sorted({_data_op(rows.db, text) for text in request.op_ids})
     going = set(map(to_text, ids))
-    for retraction in rows.by_id(ids, Retraction):
-        ref = retraction.target_claim_ref
-        targets = _claims_with(rows, ref_from_text(ref)) if ref else []
-        targets += [from_text(retraction.target_claim_id)] if retraction.target_claim_id else []
-        mentions = Mentions([retraction], rows.registry)
-        for claim in rows.by_id(targets, Claim):
-            if claim.claim_id not in going and mentions.retracting(claim):
-                raise refused(
-                    f"erasing the retraction {retraction.op_id} would bring back the claim "
-                    f"{claim.claim_id}; erase that too"
-                )
     plan = Plan([ids])
+    for retraction in rows.by_id(ids, Retraction):
+        if revived := [i for i in _suppressed(rows, retraction) if i not in going]:
+            raise refused(
+                f"erasing the retraction {retraction.op_id} would bring back the claim "
+                f"{revived[0]}; erase that too"
+            )
+        if retraction.target_claim_ref or retraction.target_claim_id not in going:
+            plan.warnings.append(f"a claim that {retraction.op_id} covers will count if it arrives")
     for claim in rows.by_id(ids, Claim):
         plan.warnings += [
             f"the retraction {r.op_id} still holds a hash of the value, which can confirm a guess"
@@ -99,6 +96,18 @@ def plan_erasure(rows: Rows, request: api.EraseRequest) -> Plan:
         plan.warnings += [f"the claim {i} has the same value" for i in same_value if i not in going]
     plan.warnings = list(dict.fromkeys(plan.warnings))[:_EXAMPLES]
     return plan
+
+
+def _suppressed(rows: Rows, retraction: Retraction) -> Iterator[str]:
+    """Its targets here, and among them those in quarantine, which may count later."""
+    ref, target = retraction.target_claim_ref, retraction.target_claim_id
+    ids = _claims_with(rows, ref_from_text(ref)) if ref else []
+    if target:
+        ids.append(from_text(target))
+        if scalar(rows.db, "SELECT 1 FROM quarantine WHERE op_id = ?", ids[-1:]):
+            yield target
+    mentions = Mentions([retraction], rows.registry)
+    yield from (claim.claim_id for claim in rows.by_id(ids, Claim) if mentions.retracting(claim))
 
 
 def _data_op(db: sqlite3.Connection, text: str) -> bytes:
@@ -162,7 +171,7 @@ def scrub(db: sqlite3.Connection) -> bool:
     with db:
         db.execute("DELETE FROM claim_handles WHERE seq NOT IN (SELECT seq FROM claims)")
         db.execute("DELETE FROM keys WHERE id NOT IN (SELECT key FROM claims)")
-        db.execute("DELETE FROM receipts WHERE substr(op_ids, 1, 32) NOT IN (SELECT id FROM ops)")
+        receipts.forget_purged(db)
         events.forget_purged(db)
         # FTS5 only marks a deletion. The words stay until its segments are merged.
         db.execute("INSERT INTO search (search) VALUES ('optimize')")

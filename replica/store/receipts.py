@@ -11,6 +11,7 @@ from crypto.ids import split_ids
 from replica.api.fields import Request
 from replica.errors import ReplicaError
 from replica.limits import MAX_RECEIPT_BYTES
+from replica.store.database import select_in
 from replica.store.ledger import Ledger
 from replica.store.writes import Writer
 
@@ -63,6 +64,14 @@ def once(
         return result, writer.op_ids
 
     return record
+
+
+def forget_purged(db: sqlite3.Connection) -> None:
+    """An answer holds refs, each of which can confirm a guess at an erased value."""
+    for upto, packed in db.execute("SELECT upto, op_ids FROM receipts").fetchall():
+        ids = set(split_ids(packed))
+        if len(set(select_in(db, "SELECT id FROM ops WHERE id IN (?)", ids))) < len(ids):
+            db.execute("DELETE FROM receipts WHERE upto = ?", (upto,))
 
 
 def expire(db: sqlite3.Connection, now_us: int) -> None:

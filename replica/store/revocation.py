@@ -5,8 +5,10 @@ from collections import defaultdict
 from collections.abc import Callable, Collection
 from datetime import datetime
 
+from msgspec.structs import replace
+
 from crypto.envelope import Reason
-from crypto.ids import to_text
+from crypto.ids import split_ids, to_text
 from crypto.statements import Revocation, read_statement
 from crypto.trust import Rank, Standing, Trust
 from replica.api import operations as api
@@ -57,7 +59,15 @@ def plan_admin(
         return kept
 
     holder = find_holder(trust.admins, request.name, "admin")
-    return _plan(db, trust.admins, holder, request.since, kept_anyway)
+    plan = _plan(db, trust.admins, holder, request.since, kept_anyway)
+    keys, kept = trust.admins.line(holder.key), set(split_ids(plan.drafts[0].ids))
+    warnings = [
+        f"{trust.members.labels[key]} joined or rotated through this admin since then, and will be "
+        f"locked out; if it is honest, release its grant {to_text(standing.grants[0].op_id)}"
+        for key, standing in trust.members.keys.items()
+        if all(grant.author in keys and grant.op_id not in kept for grant in standing.grants)
+    ]
+    return replace(plan, warnings=tuple(warnings))
 
 
 def _plan(
@@ -67,11 +77,16 @@ def _plan(
     since: datetime | None,
     kept_anyway: Callable[[list[bytes]], Collection[bytes]],
 ) -> api.Revocation:
-    created_us = get_meta(db, "created")
-    if since is not None and to_us(since) < created_us:
+    complete_us = get_meta(db, "complete_since")
+    if since is not None and (complete_us is None or to_us(since) < complete_us):
+        age = (
+            "is new or restored and has not caught up"
+            if complete_us is None
+            else f"was made, or caught up after a restore, at {to_rfc_3339(from_us(complete_us))}"
+        )
         raise refused(
-            f"this database was made at {to_rfc_3339(from_us(created_us))}, so it can't tell what "
-            "had been received before `since`; use an admin with an older one, or a later time"
+            f"this database {age}, so it can't tell what had been received before `since`; "
+            "use a replica with an older one, or a later time"
         )
     keys = rank.line(holder.key)
     query = "SELECT ops.id, received FROM ops JOIN authors ON authors.id = author WHERE key IN (?)"

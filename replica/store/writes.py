@@ -173,7 +173,7 @@ class Writer:
             for target in rows.by_id([target_id], Claim):
                 if namespace not in (None, target.key.namespace):
                     raise invalid(
-                        f"`target_claim_id` is a claim in {target.key.namespace!r}, "
+                        "`target_claim_id` is a claim in another namespace, "
                         f"and a retraction in {namespace!r} would not touch it"
                     )
                 namespace = target.key.namespace
@@ -203,7 +203,7 @@ class Writer:
             claim = self._rows.find(selected, "payload.selected_claim_id", Claim)
             if claim is not None:
                 if claim.key.namespace != request.namespace:
-                    raise invalid(f"the selected claim is in the namespace {claim.key.namespace!r}")
+                    raise invalid("the selected claim is in another namespace")
                 payload["selected_claim_id"] = claim.claim_id
                 state = self._rows.state(self._rows.key_id(claim.key), from_us(self._ledger.now_us))
                 for conflict in state.conflicts:

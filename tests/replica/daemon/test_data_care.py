@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from datetime import UTC, datetime
 
 import pytest
 
@@ -70,6 +71,11 @@ async def test_a_backup_opens_in_place_of_the_database(tmp_path):
     async with Replica.open(home) as memory:
         assert (await memory.get(*KEY)).values == ("before",)
         assert (await memory.verify()).ok
+        with refusal("refused", "has not caught up"):
+            await memory.revoke("alpha", since=datetime.now(UTC))
+        with refusal("refused", "--alone"):
+            await memory.rotate_key()
+        await memory.rotate_key(alone=True)
 
 
 LAST_OP = "WHERE seq = (SELECT max(seq) FROM ops)"

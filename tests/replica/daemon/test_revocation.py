@@ -47,7 +47,7 @@ async def test_since_is_refused_by_a_database_that_is_younger(world):
     before = world.now
     await asyncio.sleep(1)
     admin, victim = await world.cluster(2)
-    with refusal("refused", "database was made at"):
+    with refusal("refused", "database was made"):
         await admin.revoke(victim.name, since=before)
 
 
@@ -120,6 +120,8 @@ async def test_t9_the_unkept_grants_of_a_stolen_admin_key_stop_counting(world):
     await honest.claim(*KEY, "true")
     await intruder.claim(*KEY, "lie")
     await world.settle()
+    preview = await first.call(endpoints.ADMIN_REVOKE, name=stolen.name, since=since)
+    assert [warning.split()[0] for warning in preview.warnings] == ["intruder"]
     await world.revoke_admin(first, stolen, since=since)
     await world.settle()
     assert await first.values(*KEY) == await honest.values(*KEY) == ["true"]
@@ -132,6 +134,7 @@ async def test_t9_the_unkept_grants_of_a_stolen_admin_key_stop_counting(world):
 async def test_t12_the_cluster_heals_after_a_stolen_admin_key_revokes_everyone(world):
     hosts = first, stolen, third = await world.cluster(3)
     await world.make_admin(stolen)
+    await asyncio.sleep(1)
     beginning = world.now
     await third.claim(*KEY, "true")
     await world.settle()

@@ -6,6 +6,7 @@ import pytest
 
 from crypto.ids import from_text
 from replica import ReplicaError
+from replica.api import endpoints
 from replica.daemon.config import Config
 from tests.simulation.world import Disk, simulate, simulated
 from tests.support.tools import KEY, claims, refusal
@@ -146,9 +147,39 @@ async def test_a_rotation_that_is_due_on_an_empty_database_waits_for_the_old_ops
     await hosts[who].batch(claims(3000), wait_for=1)
     await asyncio.sleep(2000)
     hosts[who].config, old = Config(rotate_after="1000s"), hosts[who].keyring.member.key.public
-    world.network.weather.delay_s = 0.2
+    world.network.weather.delay_s = 1.0
+    await world.cut(hosts[1 - who])
     await lose_database(hosts[who])
+    await asyncio.sleep(60)
+    await hosts[1 - who].set_online(True)
     await world.until(lambda: not hosts[0].node.trust.members.is_active(old), "the rotation")
     await world.settle()
     assert await hosts[1 - who].reasons() == []
     assert len(hosts[who].disk.ids()) > 3000
+
+
+@simulated
+async def test_an_admin_key_is_not_rotated_on_a_database_that_lacks_its_grants(world):
+    admin, member = await world.cluster(2)
+    await world.cut(member)
+    await lose_database(admin)
+    with refusal("refused", "has not caught up"):
+        await admin.call(endpoints.ADMIN_KEY, rotating=True)
+    await member.set_online(True)
+    await admin.call(endpoints.ADMIN_KEY, rotating=True)
+    assert admin.root == member.root
+
+
+@simulated
+async def test_a_due_rotation_that_cannot_write_its_key_backs_off(world):
+    (a,), attempts = await world.cluster(1), []
+
+    def full(rank):
+        attempts.append(rank)
+        raise ReplicaError("storage", "the disk is full")
+
+    a.config = Config(rotate_after="1s")
+    await a.restart()
+    a.keyring.prepare = full
+    await asyncio.sleep(60)
+    assert 0 < len(attempts) < 60

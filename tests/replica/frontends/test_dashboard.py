@@ -50,17 +50,19 @@ def page(url, tmp_path):
 def test_a_conflict_appears_live_and_can_be_corrected(lab, pair, page):
     alpha, bravo = pair
     expect(page.locator("#peers svg")).to_contain_text("in sync")
+    unshown = alpha.claim(*KEY, "later", valid_from="2999-01-01T00:00:00Z")
     alpha.claim(*KEY, 2**63)
     bravo.claim(*KEY, 2**63 + 1)
     expect(page.locator(".candidate .value")).to_have_text([str(2**63), str(2**63 + 1)])
     page.get_by_label("Reason").fill("counted again")
     page.locator(".candidate").last.click()
     bravo.claim("other", "x", "is", 1)
-    expect(page.locator("#totals dd").first).to_have_text("6")
+    expect(page.locator("#totals dd").first).to_have_text("7")
     page.get_by_role("button", name="Correct").click()
     expect(page.locator("#conflicts")).to_contain_text("no conflict")
     expect(page.locator(".timeline .retraction")).to_contain_text("counted again")
     assert alpha.get(*KEY).values == (2**63 + 1,)
+    assert alpha.get(*KEY, valid_at="2999-01-01T00:00:00Z").claims[0].claim_id == unshown.claim_id
     bravo.set_online(False)
     expect(page.locator("#peers svg")).to_contain_text("away")
     lab.stop("alpha", how=signal.SIGKILL)

@@ -99,7 +99,8 @@ async def test_namespace_and_agent_confine_it(connect, daemon):
         forged = {"provenance": {"agent": "someone else"}, "evidence_ids": [cited]}
         await call(session, "remember", **about, value=1, **forged)
         assert "confined" in await error_of(session, "recall", namespace="private")
-        assert await error_of(session, "retract", target_claim_id=secret.claim_id, reason="no")
+        target = {"target_claim_id": secret.claim_id, "reason": "no"}
+        assert "private" not in await error_of(session, "retract", **target)
         assert "`confidence`" in await error_of(session, "remember", **about, value=1, confidence=9)
         for tool, arguments in {
             "recall": {},

@@ -4,10 +4,10 @@ from contextlib import suppress
 import msgspec
 import pytest
 
-from replica import ReplicaError
+from replica import Replica, ReplicaError
 from replica.memory.resolvers import RANKED
 from tests.simulation.world import simulate, simulated
-from tests.support.tools import KEY, refusal
+from tests.support.tools import KEY, bytes_in, claims, refusal
 
 
 async def views(host):
@@ -89,3 +89,22 @@ async def test_an_erased_op_does_not_come_back_from_a_copy(world):
     await asyncio.sleep(1)
     await a.offer(op)
     assert (await a.values(*KEY), await a.reasons()) == ([], [])
+
+
+@simulated
+async def test_a_retraction_is_not_erased_while_its_claim_waits_in_quarantine(world):
+    a, b = await world.cluster(2)
+    b.skew_s = 3600
+    held = await b.claim(*KEY, "early", wait_for=1)
+    retraction = await a.retract(held.claim_id, namespace=KEY[0], reason="wrong")
+    with refusal("refused", "would bring back"):
+        await a.erase([retraction.op_id], "tidy")
+
+
+async def test_erasure_leaves_neither_the_ref_nor_the_namespace_of_a_claim_in_a_batch(tmp_path):
+    async with Replica.open(tmp_path, name="alpha") as memory:
+        batch = await memory.batch([*claims(1), *claims(1, "users/zqxjkv")], idempotency_key="k")
+        traces = b"zqxjkv", batch.results[1].claim_ref.encode()
+        assert all(trace in bytes_in(tmp_path) for trace in traces)
+        await memory.erase([batch.results[1].claim_id], "asked to")
+        assert not any(trace in bytes_in(tmp_path) for trace in traces)

@@ -14,7 +14,7 @@ cluster = typer.Typer(no_args_is_help=True, help="A local test cluster that stay
 
 Directory = Annotated[Path, typer.Option("--dir", metavar="DIR", help="Where its files go.")]
 Names = Annotated[
-    list[str] | None, typer.Argument(metavar="[NAME]...", help="By default, every replica.")
+    list[str] | None, typer.Argument(metavar="NAME", help="By default, every replica.")
 ]
 
 
@@ -75,6 +75,8 @@ def _show_cluster(directory: Path, as_json: bool) -> None:
     def for_people(state: standing.ClusterState) -> None:
         rows = (
             (r.name, r.state, f"{r.ops:,}", f"{r.conflicts:,}", short(r.digest), r.home)
+            if r.digest
+            else (r.name, r.state, "", "", "", r.home)
             for r in state.replicas
         )
         table(("replica", "state", "ops", "conflicts", "digest", "home"), rows)

@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from replica.cli.options import before_dashes
 from replica.cli.output import complain
 from replica.cli.reading import show_fact
 from replica.client.blocking import Client
@@ -15,6 +16,7 @@ from replica.errors import ReplicaError
 from replica.home import Home
 from replica.version import VERSION
 
+_WHERE = {"--home", "--socket"}
 _GROUPS = (
     *("hosting", "writing", "reading", "frontends"),
     *("operating", "trusting", "transfer", "upkeep", "labs"),
@@ -35,18 +37,24 @@ def build() -> typer.Typer:
     return app
 
 
-def _plain_get(arguments: list[str]) -> int | None:
+def _split(arguments: list[str]) -> tuple[dict[str, str], list[str]]:
+    """The options that say where the replica is, and the rest."""
+    where = {}
+    while arguments and (name := arguments[0].partition("=")[0]) in _WHERE and arguments[1:]:
+        first, *arguments = arguments
+        where[name] = first.partition("=")[2] if "=" in first else arguments.pop(0)
+    return where, arguments
+
+
+def _plain_get(where: dict[str, str], arguments: list[str]) -> int | None:
     """Runs the usual form of `get`, which scripts call in loops, and returns its exit code.
 
     Building the commands makes typer import pydantic, which would double its start-up time.
     """
-    where = {}
-    while len(arguments) > 1 and arguments[0] in ("--home", "--socket"):
-        where[arguments[0].removeprefix("--")], arguments = arguments[1], arguments[2:]
     match [word for word in arguments if word != "--json"]:
         case ["get", *key] if arguments[0] == "get" and len(key) == 3:
             if not any(part.startswith("-") for part in key):
-                with Client(where.get("home"), socket=where.get("socket")) as client:
+                with Client(where.get("--home"), socket=where.get("--socket")) as client:
                     return show_fact(client.get(*key), "--json" in arguments)
     return None
 
@@ -80,7 +88,11 @@ def _options(
 def main() -> None:
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        if (code := _plain_get(sys.argv[1:])) is not None:
+        where, arguments = _split(sys.argv[1:])
+        if late := {word.partition("=")[0] for word in before_dashes(arguments[1:])} & _WHERE:
+            complain(f"{min(late)} goes before the command: replica {min(late)} PATH COMMAND")
+            sys.exit(2)
+        if (code := _plain_get(where, arguments)) is not None:
             sys.exit(code)
         build()(prog_name="replica")
     except KeyboardInterrupt:
@@ -89,6 +101,6 @@ def main() -> None:
         complain(error.message)
         sys.exit(1)
     except OSError as error:
-        where = f"{os.fsdecode(error.filename)}: " if error.filename else ""
-        complain(f"{where}{error.strerror or error}")
+        file = f"{os.fsdecode(error.filename)}: " if error.filename else ""
+        complain(f"{file}{error.strerror or error}")
         sys.exit(1)

@@ -162,7 +162,7 @@ def show_item(
 @quarantine.command()
 def release(
     context: typer.Context,
-    ids: Annotated[list[str] | None, typer.Argument(metavar="[ID]...")] = None,
+    ids: Annotated[list[str] | None, typer.Argument(metavar="ID")] = None,
     author: Annotated[str | None, typer.Option(metavar="NAME", help="All by this member.")] = None,
     root_key: Annotated[
         Path | None, typer.Option(metavar="FILE", help="For an admin's ops.")
@@ -188,9 +188,11 @@ def release(
 @quarantine.command()
 def drop(
     context: typer.Context,
-    ids: Annotated[list[str] | None, typer.Argument(metavar="[ID]...")] = None,
+    ids: Annotated[list[str] | None, typer.Argument(metavar="ID")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Delete the named items here. With none named, all that were never in the op-set."""
     result = opt.client_of(context)._send(make(endpoints.DROP, ids=ids or ()))
     show(result, as_json, lambda done: say(f"Dropped {count(done.dropped, 'op')}."))
+    if not (ids or as_json) and (left := opt.client_of(context).quarantine(limit=1).total):
+        say(f"{left:,} that are or were in the op-set remain, and go only by id.", err=True)

@@ -1,5 +1,7 @@
 """Arguments and options that several commands share."""
 
+import re
+import sys
 from collections.abc import Sequence
 from datetime import UTC, datetime, time, timedelta
 from typing import Annotated, Any
@@ -15,7 +17,19 @@ from replica.memory.values import Json
 from replica.times import parse_duration
 
 ANY_VALUE = {"ignore_unknown_options": True}
-"""Lets a value such as -5 stand as an argument."""
+"""Lets a value such as -5 stand as an argument. A command with it calls `not_options`."""
+
+
+def before_dashes(arguments: list[str]) -> list[str]:
+    return arguments[: arguments.index("--")] if "--" in arguments else arguments
+
+
+def not_options(*words: str) -> None:
+    """Or a mistyped option would be stored as a value."""
+    quoted = sys.argv[len(before_dashes(sys.argv)) :]
+    for word in words:
+        if re.match("--?[a-zA-Z]", word) and word not in quoted:
+            raise typer.BadParameter(f"there is no option {word}; if it is text, put -- before it")
 
 
 def home_of(context: typer.Context) -> Home:
@@ -74,7 +88,7 @@ def pairs(items: Sequence[str] | None, name: str) -> dict[str, str]:
 
 
 Namespace = Annotated[str, typer.Argument(metavar="NS", show_default=False)]
-AnyNamespace = Annotated[str | None, typer.Argument(metavar="[NS]", show_default=False)]
+AnyNamespace = Annotated[str | None, typer.Argument(metavar="NS", show_default=False)]
 Word = Annotated[str, typer.Argument(show_default=False)]
 AsJson = Annotated[bool, typer.Option("--json", help="Print what the socket API returns.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Don't ask before going ahead.")]

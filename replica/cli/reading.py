@@ -232,6 +232,7 @@ def search(
     as_json: AsJson = False,
 ) -> None:
     """Search active claims, the best match first."""
+    opt.not_options(text)
     page = opt.client_of(context).search(text, namespace, limit=limit, cursor=cursor)
     show(page, as_json, _print_hits)
 

@@ -58,6 +58,7 @@ def import_file(
     from replica.files.claims import read_claims
 
     client = opt.client_of(context)
+    file = Path("/dev/stdin") if str(file) == "-" else file
     result: Merged
     guesses: dict[str, None] = {}
     try:

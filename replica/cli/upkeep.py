@@ -135,7 +135,7 @@ def compact(
 @app.command(rich_help_panel=_PANEL)
 def erase(
     context: typer.Context,
-    op_ids: Annotated[list[str], typer.Argument(metavar="OP_ID...")],
+    op_ids: Annotated[list[str], typer.Argument(metavar="OP_ID")],
     reason: Why,
     dry_run: DryRun = False,
     yes: Yes = False,

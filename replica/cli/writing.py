@@ -8,7 +8,7 @@ from msgspec import UNSET
 
 from replica.api.writes import Claimed, Corrected
 from replica.cli import options as opt
-from replica.cli.options import AsJson, Namespace, Why, Word
+from replica.cli.options import AsJson, Namespace, Timeout, Why, Word
 from replica.cli.output import count, say, show, warn
 from replica.client.calls import ClaimOptions
 
@@ -17,9 +17,9 @@ _PANEL = "Write"
 
 Value = Annotated[str, typer.Argument(help="Text, or JSON with --json-value.", show_default=False)]
 JsonValue = Annotated[bool, typer.Option("--json-value", help="Read VALUE as JSON.")]
-Confidence = Annotated[float, typer.Option(help="From 0 to 1.")]
+Confidence = Annotated[float, typer.Option(min=0, max=1)]
 Observed = Annotated[datetime | None, opt.time_option("When it was observed, if not now.")]
-Cited = Annotated[list[str] | None, typer.Option(metavar="ID", help="Evidence that it rests on.")]
+Cited = Annotated[list[str] | None, typer.Option(metavar="ID", help="From `replica evidence`.")]
 Agent = Annotated[str | None, typer.Option(help="The agent that says so, as provenance.")]
 ValidFrom = Annotated[datetime | None, opt.time_option("When it starts to hold.")]
 ValidUntil = Annotated[datetime | None, opt.time_option("When it stops holding.")]
@@ -53,11 +53,13 @@ def claim(
     valid_until: ValidUntil = None,
     ttl: Ttl = None,
     wait_for: WaitFor = 0,
+    timeout: Timeout = 10.0,
     as_json: AsJson = False,
 ) -> None:
     """Assert a value. A rival value becomes a conflict, and is never overwritten."""
     given = _claim_options(confidence, timestamp, evidence, agent, valid_from, valid_until, ttl)
-    given["wait_for"] = wait_for
+    given["wait_for"], given["timeout"] = wait_for, timeout
+    opt.not_options(namespace, subject, predicate, value)
     parsed = opt.json_argument(value, "VALUE") if json_value else value
     show(
         opt.client_of(context).claim(namespace, subject, predicate, parsed, **given),
@@ -83,11 +85,13 @@ def correct(
     valid_until: ValidUntil = None,
     ttl: Ttl = None,
     wait_for: WaitFor = 0,
+    timeout: Timeout = 10.0,
     as_json: AsJson = False,
 ) -> None:
     """Assert a value, and retract the rival claims that this replica sees."""
     given = _claim_options(confidence, timestamp, evidence, agent, valid_from, valid_until, ttl)
-    given["wait_for"] = wait_for
+    given["wait_for"], given["timeout"] = wait_for, timeout
+    opt.not_options(namespace, subject, predicate, value)
     parsed = opt.json_argument(value, "VALUE") if json_value else value
     result = opt.client_of(context).correct(namespace, subject, predicate, parsed, reason, **given)
     show(result, as_json, _report)
@@ -128,9 +132,11 @@ def retract(
         str | None, typer.Option(metavar="NS", help="Needed for a claim not yet seen here.")
     ] = None,
     wait_for: WaitFor = 0,
+    timeout: Timeout = 10.0,
     as_json: AsJson = False,
 ) -> None:
     """Retract one claim by its id, or a value for good."""
+    opt.not_options(*target)
     if len(target) != (4 if by_value else 1):
         raise typer.BadParameter("give one CLAIM_ID, or --value and NS SUBJECT PREDICATE VALUE")
     claim_id, subject, predicate = target[0], None, None
@@ -146,6 +152,7 @@ def retract(
         predicate=predicate,
         value=value,
         wait_for=wait_for,
+        timeout=timeout,
     )
     show(result, as_json, lambda retracted: say(retracted.op_id))
 
@@ -160,11 +167,14 @@ def evidence(
         typer.Option(metavar="KEY=VALUE", help="quality=verified|primary|secondary|unverified"),
     ] = None,
     wait_for: WaitFor = 0,
+    timeout: Timeout = 10.0,
     as_json: AsJson = False,
 ) -> None:
     """Record evidence, and print the id by which claims can cite it."""
     metadata = opt.pairs(meta, "--meta")
-    result = opt.client_of(context).evidence(namespace, pointer, metadata, wait_for=wait_for)
+    result = opt.client_of(context).evidence(
+        namespace, pointer, metadata, wait_for=wait_for, timeout=timeout
+    )
     show(result, as_json, lambda added: say(added.evidence_id))
 
 
@@ -178,12 +188,13 @@ def decide(
     ] = None,
     payload: Annotated[str, typer.Option(metavar="JSON", help="A JSON object.")] = "{}",
     wait_for: WaitFor = 0,
+    timeout: Timeout = 10.0,
     as_json: AsJson = False,
 ) -> None:
     """Record a decision for a scope. It changes no claim."""
     if not isinstance(details := opt.json_argument(payload, "--payload"), dict):
         raise typer.BadParameter("it must be a JSON object", param_hint="--payload")
     result = opt.client_of(context).decide(
-        namespace, scope, details, select=select, wait_for=wait_for
+        namespace, scope, details, select=select, wait_for=wait_for, timeout=timeout
     )
     show(result, as_json, lambda added: say(added.decision_id))

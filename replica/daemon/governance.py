@@ -1,13 +1,17 @@
 """An operator's requests about who may take part: invitations, revocations and releases."""
 
+from datetime import datetime
+
 from msgspec.structs import replace
 
 from replica.api import operations as api
 from replica.daemon import agreement
 from replica.daemon.node import Node
 from replica.errors import refused
+from replica.limits import MAX_CLOCK_LEAD_US
 from replica.store import enrolment, revocation
 from replica.store.ledger import Ledger
+from replica.times import to_us
 
 
 async def invite(node: Node, request: api.InviteRequest) -> api.Invited:
@@ -20,8 +24,14 @@ async def invite(node: Node, request: api.InviteRequest) -> api.Invited:
     )
 
 
+def _check_since(node: Node, since: datetime | None) -> None:
+    if since is not None and to_us(since) > node.clock_us() + MAX_CLOCK_LEAD_US:
+        raise refused("`since` is in the future, so every op would be kept; check its time zone")
+
+
 async def revoke(node: Node, request: api.RevokeRequest) -> api.Revocation:
     node.signer.admin_key(node.trust)
+    _check_since(node, request.since)
     members = node.trust.members
     keys = members.line(revocation.find_holder(members, request.name, "member").key)
     warnings = await agreement.pull_from_others(node, keys)
@@ -39,6 +49,7 @@ async def revoke(node: Node, request: api.RevokeRequest) -> api.Revocation:
 
 async def draft_admin_revocation(node: Node, request: api.AdminRevokeRequest) -> api.Revocation:
     """The root key never enters the daemon: whoever holds it signs the draft, and merges it."""
+    _check_since(node, request.since)
     revocation.find_holder(node.trust.admins, request.name, "admin")
     warnings = await agreement.pull_from_others(node, ())
     plan = await node.store.write(

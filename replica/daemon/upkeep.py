@@ -112,6 +112,8 @@ async def _purge(
 
     plan, report, before = await node.store.read(prepare, "bulk")
     after, warnings = before, report.warnings
+    if not node.signer.is_admin(node.trust):
+        warnings += ("this replica is not an admin, so it can only plan a purge",)
     if plan.groups and not dry_run:
         await node.store.write(sign)
         for _ in range(_SCRUB_ATTEMPTS):

@@ -81,7 +81,8 @@ def items(
         conditions.append("reason = ?")
         values.append(query.reason)
     if query.author is not None:
-        keys = keys_named(trust, query.author)
+        if not (keys := keys_named(trust, query.author)):
+            raise ReplicaError("not_found", f"nobody is named {query.author!r}")
         conditions.append(f"author IN ({', '.join('?' * len(keys))})")
         values += keys
     matching = f"FROM quarantine WHERE {' AND '.join(conditions)}"

@@ -1,7 +1,7 @@
 """Works out what a revocation keeps, and how to release what one did not."""
 
 import sqlite3
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection
 from datetime import datetime
 
@@ -48,12 +48,15 @@ def plan_admin(
 ) -> api.Revocation:
     kinds = {kind for name, kind in _PROTECTIVE_KINDS.items() if name not in request.undo}
 
+    staying: Counter[str] = Counter()
+
     def kept_anyway(ids: list[bytes]) -> set[bytes]:
         # Undoing these would let revoked keys, erased data or old contracts back in.
         kept = set()
         for stored in opset.by_id(db, ids):
             if stored.signed.header.kind in kinds:
                 kept.add(stored.signed.op.op_id)
+                staying[stored.signed.header.kind] += 1
                 if isinstance(statement := read_statement(stored.signed), Revocation):
                     kept.update(statement.body.keep)
         return kept
@@ -66,6 +69,11 @@ def plan_admin(
         f"locked out; if it is honest, release its grant {to_text(standing.grants[0].op_id)}"
         for key, standing in trust.members.keys.items()
         if all(grant.author in keys and grant.op_id not in kept for grant in standing.grants)
+    ]
+    warnings += [
+        f"{staying[kind]} {name} made since then stay in force; to drop them, use --undo {name}"
+        for name, kind in _PROTECTIVE_KINDS.items()
+        if staying[kind]
     ]
     return replace(plan, warnings=tuple(warnings))
 

@@ -69,7 +69,8 @@ def test_watch_prints_events_as_they_come(lab, daemon):
 def test_the_data_commands(daemon, replica, folder):
     (folder / "in.csv").write_text("subject;predicate;value\ndeadline;date;25 March 2026\n")
     assert "--namespace" in replica(f"import {folder}/in.csv", code=1)
-    assert replica(f"import {folder}/in.csv --namespace project --json")["added"] == 1
+    piped = (folder / "in.csv").read_text()
+    assert replica("import - --namespace project --json", input=piped)["added"] == 1
     replica("contract set date --normalize date")
     assert "date" in replica("contract check")
     second = daemon.claim(*KEY, "2026-03-25")
@@ -83,6 +84,23 @@ def test_the_data_commands(daemon, replica, folder):
     assert "All is well" in replica("verify")
     replica(f"backup {folder}/copy.db")
     assert (folder / "copy.db").read_bytes().startswith(b"SQLite")
+
+
+def test_text_that_looks_like_an_option_goes_after_two_dashes(daemon, replica):
+    replica(f"claim {FACT} -- --home")
+    assert daemon.get(*KEY).values == ("--home",)
+
+
+def test_no_backup_or_export_replaces_a_live_database_or_a_key(lab, daemon, replica, folder):
+    home = lab.home("alpha")
+    key = home.root_key.rename(folder / "offline").read_bytes()
+    for line in (
+        f"backup {home.database}",
+        f"export {home.database}-wal",
+        f"export {folder}/offline",
+    ):
+        assert "name another" in replica(line, code=1)
+    assert (folder / "offline").read_bytes() == key
 
 
 def test_the_trust_commands(lab, pair, replica, folder):
@@ -127,6 +145,8 @@ def test_the_trust_commands(lab, pair, replica, folder):
         ("join nonsense --name a", 1, "not an invitation"),
         (f"claim {FACT} '{{' --json-value", 2, "VALUE"),
         (f"get {FACT} --as-of 03/04/2026", 2, "ambiguous"),
+        (f"correct {FACT} --dry-run --reason x", 2, "no option --dry-run"),
+        ("status --home elsewhere", 2, "goes before the command"),
         ("demo --claims missing.jsonl", 1, "missing.jsonl"),
     ],
 )

@@ -144,6 +144,8 @@ async def test_t12_the_cluster_heals_after_a_stolen_admin_key_revokes_everyone(w
     await world.settle()
     assert not any(host.is_member for host in hosts)
     assert await first.values(*KEY) == []
+    preview = await first.call(endpoints.ADMIN_REVOKE, name=stolen.name, since=since)
+    assert "--undo revocations" in preview.warnings[-1]
     await world.revoke_admin(first, stolen, since=since, undo=["revocations"])
     await first.claim(*KEY, "after")
     await world.settle()

@@ -33,7 +33,8 @@ NOTES_PER_PEER_PER_S = 5
 
 HELLO_DEBOUNCE_S = 0.05
 HELLO_MIN_GAP_S = 0.25
-HELLO_GAP_PER_PEER_S = 0.1
+HELLO_BYTES_PER_S = 4000
+"""What the hellos of a whole busy cluster may add up to, until each comes at the longest gap."""
 HELLO_MAX_GAP_S = 15.0
 PRESENCE_S = 50.0
 FORGET_PEER_S = 600.0

@@ -61,7 +61,7 @@ class Session:
         self._state = state
         self._publish = publish
         self._push = Sealer.generate()
-        self._connection = self._number = 0
+        self._connection = self._number = self._hello_bytes = 0
         self._nonces: dict[bytes, float] = {}
         self._challenges: dict[bytes, _Challenge] = {}
         self._hello_at, self._last_hello_at = FOREVER, NEVER
@@ -88,8 +88,9 @@ class Session:
             peer.left_at = now
 
     def announce(self, now: float) -> None:
-        """Say hello soon. The gap grows with the cluster, since everyone verifies every hello."""
-        gap = max(limits.HELLO_MIN_GAP_S, limits.HELLO_GAP_PER_PEER_S * len(self.peers))
+        """Say hello soon. The gap grows with the cluster, since everyone gets every hello."""
+        shared_s = len(self.peers) * self._hello_bytes / limits.HELLO_BYTES_PER_S
+        gap = max(limits.HELLO_MIN_GAP_S, shared_s)
         self._hello_gap_s = gap
         soon = max(now + limits.HELLO_DEBOUNCE_S, self._last_hello_at + gap)
         self._hello_at = min(self._hello_at, soon)
@@ -152,7 +153,8 @@ class Session:
         nonce = os.urandom(NONCE_BYTES)
         self._nonces[nonce] = now
         echoes = b"".join(peer.nonce for peer in self.peers.values() if peer.is_present(now))
-        self._publish(Publish(None, self._hello(nonce, echoes)))
+        self._publish(Publish(None, hello := self._hello(nonce, echoes)))
+        self._hello_bytes = len(hello)
         self.unechoed_since = min(self.unechoed_since, now)
         self._last_hello_at = now
         self._hello_gap_s = min(limits.HELLO_MAX_GAP_S, 2 * self._hello_gap_s)

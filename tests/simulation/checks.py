@@ -58,6 +58,9 @@ async def check_run(world, record, liar):
         missing, extra = expected.ids - host.disk.ids(), host.disk.ids() - expected.ids
         assert not missing, f"{host.name} lacks {len(missing)} ops that count"
         assert not extra, f"{host.name} holds {len(extra)} ops that don't count"
+        query = "SELECT op_id FROM quarantine WHERE reason IN ('unknown_key', 'revoked_key')"
+        stuck = expected.ids.intersection(op_id for (op_id,) in host.disk.db.execute(query))
+        assert not stuck, f"{host.name} lists {len(stuck)} ops that count in quarantine"
     for op_id in owed:
         host = record.acknowledged[op_id][0]
         assert op_id in expected.ids or host.name in record.shared_keys, (
@@ -113,6 +116,6 @@ async def _check_views(world, members, expected):
             assert shown == [op.id for op in active[key]], f"{host.name} shows other claims"
         disputed = [msgspec.structs.astuple(c.key) for c in (await host.conflicts()).items]
         assert disputed == expected.conflicts(world.now_us), f"{host.name} lists other conflicts"
-        assert (await host.status()).conflicts == len(disputed)
+        assert (await host.status()).conflicts == len(disputed), f"{host.name} miscounts"
         views.add(msgspec.json.encode(msgspec.structs.replace(await host.view(), read=None)))
     assert len(views) <= 1, "views differ"

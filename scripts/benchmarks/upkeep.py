@@ -23,8 +23,9 @@ def revocation(report: Report, quick: bool) -> None:
 
         def revoke() -> None:
             cluster["alpha"].revoke("victim", since=since)
-            for client in map(cluster.__getitem__, names):
-                wait_until(lambda: not client.view(limit=1).selected, "it", rig.PATIENCE_S)  # noqa: B023
+            # Seldom, since a hundred polls a second would compete with the work being timed.
+            while any(cluster[name].view(limit=1).selected for name in names):
+                time.sleep(0.25)
 
         read = partial(cluster["bravo"].get, *workload.key(0))
         with rig.sampling(partial(rig.seconds, read), 0.02) as reads:

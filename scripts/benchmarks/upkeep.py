@@ -23,9 +23,9 @@ def revocation(report: Report, quick: bool) -> None:
 
         def revoke() -> None:
             cluster["alpha"].revoke("victim", since=since)
-            # Seldom, since a hundred polls a second would compete with the work being timed.
-            while any(cluster[name].view(limit=1).selected for name in names):
-                time.sleep(0.25)
+            # An eviction is one transaction, so one key tells.
+            while any(cluster[name].get(*workload.key(0)).claims for name in names):
+                time.sleep(0.1)
 
         read = partial(cluster["bravo"].get, *workload.key(0))
         with rig.sampling(partial(rig.seconds, read), 0.02) as reads:

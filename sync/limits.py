@@ -51,3 +51,6 @@ PULL_WITHOUT_PROGRESS_S = 30.0
 MAX_PULL_GAP_S = 2.0
 MAX_PEER_PENALTY_S = 120.0
 SETTLED_S = 600.0
+EVICTION_S_PER_OP = 0.001
+"""How long a peer is given to evict what we just did: about ten times what it usually takes."""
+MAX_EVICTION_WAIT_S = 120.0

@@ -107,12 +107,12 @@ class Protocol:
         self.session.disconnected(now)
         self._give_up_large_push()
 
-    def changed(self, trust: Trust, local: Sequence[Op], now: float, *, removed: bool) -> None:
+    def changed(self, trust: Trust, local: Sequence[Op], now: float, *, removed: int) -> None:
         """The op-set changed. `local` are the new ops that were signed here."""
         if trust is not self.session.trust:
             self.session.set_trust(trust, now)
         if removed:
-            self.puller.forget_roots()
+            self.puller.removed(removed, now)
         if removed or self.puller.current is None:
             self.puller.look(now)
         if not self.online:
@@ -157,8 +157,7 @@ class Protocol:
             if self._large_push and size >= self._large_push[0]:
                 self._large_push = None
         elif frame.kind is Kind.HELLO:
-            self.session.receive_hello(frame, now)
-            self.puller.look(now)
+            self.puller.heard(self.session.receive_hello(frame, now), now)
         elif frame.kind is Kind.JOIN:
             if not self._joins.take(now):
                 raise BadFrameError(Fault.OVER_LIMIT)
@@ -181,7 +180,7 @@ class Protocol:
                 self._deliver(pull.receive(message, now), peer, pull)
             case Pong():
                 self.session.receive_pong(peer, message, now)
-                self.puller.look(now)
+                self.puller.heard(peer, now)
             case Ping() | Ask() | Want() | WantPiece():
                 if not peer.answers.take(now):
                     raise BadFrameError(Fault.OVER_LIMIT)
@@ -209,7 +208,7 @@ class Protocol:
             opset = self._tries[Lane.OPS]
             holds = self.session.is_member(peer) and all(i in opset for i in request.probe)
             self.session.receive_ping(peer, request, holds, now)
-            self.puller.look(now)
+            self.puller.heard(peer, now)
         elif not self._may_fetch(peer, request.lane):
             self.session.send(peer, Refused(request.request))
         elif isinstance(request, Ask):

@@ -28,7 +28,7 @@ class Puller:
         self._recent_roots: dict[tuple[Lane, bytes], None] = {}
         self._announced = b""
         self._look_at = FOREVER
-        self._rest_until = NEVER
+        self._rest_until = self._evicting_until = NEVER
         self._gap_s = _FIRST_GAP_S
 
     @property
@@ -49,9 +49,20 @@ class Puller:
         for peer in self._session.peers.values():
             peer.settled.clear()
 
+    def removed(self, count: int, now: float) -> None:
+        """Peers are about to remove those ops too. Until then, a pull would bring them all back."""
+        self.forget_roots()
+        wait_s = min(limits.MAX_EVICTION_WAIT_S, count * limits.EVICTION_S_PER_OP)
+        self._evicting_until = max(self._evicting_until, now + wait_s)
+
     def look(self, now: float) -> None:
-        """A root may have changed, ours or a peer's."""
+        """Our roots, or our trust in any peer, may have changed."""
         self._look_at = min(self._look_at, max(now, self._rest_until))
+
+    def heard(self, peer: Peer, now: float) -> None:
+        """A peer told its roots. Checking it alone keeps a hello cheap in a large cluster."""
+        if self.current is None and self.lane_to_pull(peer, now) is not None:
+            self.look(now)
 
     def hurry(self, now: float) -> None:
         self._rest_until, self._gap_s = NEVER, _FIRST_GAP_S
@@ -89,7 +100,7 @@ class Puller:
         due: list[tuple[float, bytes, Lane]] = []
         for peer in self._session.peers.values():
             if peer.is_present(now) and (lane := self.lane_to_pull(peer, now)) is not None:
-                if now >= (ready_at := peer.pulled_at + peer.penalty_s):
+                if now >= (ready_at := self._ready_at(peer, lane)):
                     due.append((peer.pulled_at, peer.run, lane))
                 else:
                     self._look_at = min(self._look_at, ready_at)
@@ -97,6 +108,11 @@ class Puller:
             _, run, lane = min(due)
             trie, self._announced = self._tries[lane], self._session.peers[run].state.roots[lane]
             self.current = Pull(run, lane, trie, self._size, self._partial, self._numbers, now)
+
+    def _ready_at(self, peer: Peer, lane: Lane) -> float:
+        # The wait has an end, since trust can differ for good, as with a peer whose disk is full.
+        lags = lane is Lane.OPS and peer.state.roots[Lane.TRUST] != self._tries[Lane.TRUST].root
+        return max(peer.pulled_at + peer.penalty_s, self._evicting_until if lags else NEVER)
 
     def _finish(self, pull: Pull, peer: Peer | None, now: float) -> None:
         self.current = None

@@ -124,7 +124,7 @@ class Replication:
 
     def committed(self, changes: Changes) -> None:
         if changes.ops:
-            removed = not all(changes.ops.values())
+            removed = len(changes.ops) - sum(changes.ops.values())
             trust = self._store.control.trust
             self.protocol.changed(trust, changes.local, self.now(), removed=removed)
             self.pump()

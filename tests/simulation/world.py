@@ -116,6 +116,10 @@ class Host:
         host = self.world.hosts[name] = Host(self.world, name, copy_keys(self.keyring), disk)
         return await host.start()
 
+    def commits_stalled(self):
+        """As during one long transaction: it still reads, and answers its peers."""
+        return self.node.store._turn
+
     async def call(self, endpoint, **fields):
         return await self.replica._send(make(endpoint, **fields))
 

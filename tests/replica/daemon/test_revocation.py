@@ -1,4 +1,5 @@
 import asyncio
+from functools import partial
 
 from crypto.ids import split_ids
 from crypto.statements import Purged
@@ -7,7 +8,7 @@ from sync import frames
 from sync.frames import Kind
 from tests.simulation.checks import check_quiet
 from tests.simulation.world import simulated
-from tests.support.tools import KEY, refusal
+from tests.support.tools import KEY, claims, refusal
 
 LIE = {"subject": KEY[1], "predicate": KEY[2], "value": "lie"}
 
@@ -165,3 +166,36 @@ async def test_t12_an_admin_cannot_purge_its_own_revocation(world):
     await world.heal()
     assert stolen.disk.ids() == set(split_ids(packed))
     assert not (await stolen.status()).admin
+
+
+async def _cluster_with_a_prolific_victim(world, count):
+    admin, slow, victim = await world.cluster(3)
+    since = world.now
+    await victim.batch(claims(count))
+    await world.settle()
+    await victim.crash()
+    return admin, slow, partial(admin.revoke, victim.name, since=since)
+
+
+@simulated
+async def test_evicted_ops_are_not_fetched_back_from_a_peer_that_is_still_evicting(world):
+    admin, slow, revoke = await _cluster_with_a_prolific_victim(world, 3000)
+    async with slow.commits_stalled():
+        await revoke()
+        await asyncio.sleep(2)
+    await world.settle()
+    await check_quiet(world)
+    sightings = admin.disk.db.execute("SELECT count, count(*) FROM quarantine GROUP BY count")
+    assert sightings.fetchall() == [(1, 3000)]
+
+
+@simulated
+async def test_a_peer_that_never_takes_a_revocation_still_has_its_writes_pulled(world):
+    admin, stuck, revoke = await _cluster_with_a_prolific_victim(world, 3000)
+    await world.cut(admin)
+    await stuck.claim(*KEY, "only here")
+    await revoke()
+    async with stuck.commits_stalled():
+        await admin.set_online(True)
+        await asyncio.sleep(10)
+        assert await admin.values(*KEY) == ["only here"]

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 INCOMPLETE = "this database is new or restored, and has not caught up with a peer yet"
 _PATIENCE_S = 15.0
 _RETRY_S = 5.0
+_ALONE_S = 2.0
 
 
 class Completeness:
@@ -48,6 +49,23 @@ class Completeness:
             and session.trust.members.is_active(session.identity.key.public)
             and (Lane.OPS in peer.settled or protocol.puller.lane_to_pull(peer, now) is None)
         )
+
+    def allows_retiring(self, *, even_offline: bool) -> bool:
+        """A home that was put back from a disk image looks complete, so peers get their say too."""
+        protocol, now = self._replication.protocol, self._replication.now()
+        if not self.reached:
+            return False
+        if not protocol.online:
+            return even_offline or self._replication.link is None
+        keys = protocol.session.trust.members.keys
+        peers = [
+            peer
+            for peer in protocol.session.peers.values()
+            if peer.is_present(now) and not (peer.key in keys and keys[peer.key].revoked)
+        ]
+        if not peers:
+            return now - protocol.online_since > _ALONE_S
+        return any(map(self.has_all_of, peers))
 
     async def run(self) -> None:
         while not self.reached:

@@ -120,7 +120,7 @@ class Keyring:
 
     def keep(self, ops: list[Op]) -> None:
         """Add trust ops to the member's key file, where they outlive the database."""
-        credential = replace(self.member, grants=(*self.member.grants, *ops))
+        credential = replace(self.member, grants=tuple(dict.fromkeys([*self.member.grants, *ops])))
         self._write(credential, "member", waiting=False)
         self.member = credential
 

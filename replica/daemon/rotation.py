@@ -31,7 +31,6 @@ log = logging.getLogger(__name__)
 _FIRST_RETRY_S = 0.05
 _MAX_RETRY_S = 2.0
 _IDLE_S = 60.0
-_ALONE_S = 2.0
 
 
 class Rotation:
@@ -61,7 +60,7 @@ class Rotation:
         self._asked: bytes | None = None
         self._attempts = 0
         self._requested = False
-        """Whether an operator asked, in which case an admin need not wait for the broker."""
+        """Whether an operator asked for this rotation, so that it need not wait for the broker."""
         self._rest_until = NEVER
 
     def _unretired(self) -> bytes | None:
@@ -116,6 +115,7 @@ class Rotation:
                 await self._step()
             except ReplicaError as error:
                 self._refused(str(error))
+            self._requested &= self.in_progress
             self._stepped.fire()
             due_s = 0 if self.in_progress else self._until_due_s()
             await self.wake.wait(due_s if due_s > 0 else retry_s, since=seen)
@@ -164,24 +164,9 @@ class Rotation:
             proof = new.sign(Domain.ROTATE, keyring.cluster, key)
             await self._ask(GrantSuccessor(new.public, proof), self.admins_online())
 
-    def _has_caught_up(self) -> bool:
-        """A home that was put back from a disk image looks complete, so peers get their say too."""
-        protocol, now = self._replication.protocol, self._replication.now()
-        if not protocol.online:
-            return self._replication.link is None or self._requested
-        keys = protocol.session.trust.members.keys
-        peers = [
-            peer
-            for peer in protocol.session.peers.values()
-            if peer.is_present(now) and not (peer.key in keys and keys[peer.key].revoked)
-        ]
-        if not peers:
-            return now - protocol.online_since > _ALONE_S
-        return any(map(self._completeness.has_all_of, peers))
-
     async def _retire(self, old: bytes) -> None:
         """What the digest leaves out stops counting, so none of the key's ops may be missing."""
-        if self._completeness.reached and self._has_caught_up():
+        if self._completeness.allows_retiring(even_offline=self._requested):
             admins = [
                 admin for admin in self.admins_online() if self._completeness.has_all_of(admin)
             ]

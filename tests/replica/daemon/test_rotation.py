@@ -183,3 +183,28 @@ async def test_a_due_rotation_that_cannot_write_its_key_backs_off(world):
     a.keyring.prepare = full
     await asyncio.sleep(60)
     assert 0 < len(attempts) < 60
+
+
+@simulated
+async def test_an_admin_that_is_offline_retires_its_key_only_when_an_operator_asks(world):
+    admin, _ = await world.cluster(2)
+    admin.config = Config(rotate_after="100s")
+    await admin.restart()
+    await world.cut(admin)
+    await admin.rotate_key()
+    scheduled = admin.keyring.member.key.public
+    await asyncio.sleep(150)
+    assert admin.keyring.member.key.public != scheduled
+    assert admin.node.trust.members.is_active(scheduled)
+    await world.heal()
+    await world.until(lambda: not admin.node.trust.members.is_active(scheduled), "its retirement")
+
+
+@pytest.mark.parametrize("who", [0, 1], ids=["admin", "member"])
+@simulated
+async def test_rotations_asked_for_at_once_leave_each_op_in_the_key_file_once(world, who):
+    host = (await world.cluster(2))[who]
+    rotations = await asyncio.gather(*(host.rotate_key() for _ in range(3)))
+    assert len(set(rotations)) == 1
+    kept = [op.op_id for op in host.keyring.member.grants]
+    assert len(kept) == len(set(kept))

@@ -20,13 +20,9 @@ ANY_VALUE = {"ignore_unknown_options": True}
 """Lets a value such as -5 stand as an argument. A command with it calls `not_options`."""
 
 
-def before_dashes(arguments: list[str]) -> list[str]:
-    return arguments[: arguments.index("--")] if "--" in arguments else arguments
-
-
 def not_options(*words: str) -> None:
     """Or a mistyped option would be stored as a value."""
-    quoted = sys.argv[len(before_dashes(sys.argv)) :]
+    quoted = sys.argv[sys.argv.index("--") :] if "--" in sys.argv else []
     for word in words:
         if re.match("--?[a-zA-Z]", word) and word not in quoted:
             raise typer.BadParameter(f"there is no option {word}; if it is text, put -- before it")

@@ -1,5 +1,6 @@
 """Printing. Everything passes through `printable`, and nothing is ever read as markup."""
 
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -7,7 +8,6 @@ from datetime import UTC, datetime
 from typing import TypeVar
 
 import msgspec
-import typer
 
 from replica.errors import refused
 from replica.memory.records import Key
@@ -22,7 +22,12 @@ _SHORT_ID_CHARS = 18
 
 
 def say(text: str = "", colour: str | None = None, *, err: bool = False) -> None:
-    typer.secho(printable(text), fg=colour, err=err)
+    stream, text = sys.stderr if err else sys.stdout, printable(text)
+    if colour and stream.isatty() and not os.environ.get("NO_COLOR"):
+        import typer
+
+        text = typer.style(text, fg=colour)
+    print(text, file=stream, flush=True)
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -47,6 +52,8 @@ def show(value: T, as_json: bool, for_people: Callable[[T], None]) -> None:
 
 
 def confirm(question: str) -> None:
+    import typer
+
     try:
         if typer.confirm(printable(question), err=True):
             return
@@ -70,7 +77,8 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[object]], *, err: bool
         grid.add_row(*(Text(printable(str(cell))) for cell in row))
     with console.capture() as captured:
         console.print(grid)
-    typer.echo("\n".join(line.rstrip() for line in captured.get().split("\n")[:-1]), err=err)
+    lines = [line.rstrip() for line in captured.get().split("\n")[:-1]]
+    print(*lines, sep="\n", file=console.file, flush=True)
 
 
 def more(cursor: str | None) -> None:

@@ -1,24 +1,21 @@
 """Commands that read memory."""
 
-from collections.abc import Iterable
 from datetime import datetime
 from typing import Annotated
 
 import typer
 
-from replica.api.reads import Event, Fact, HistoryEntry, Hit, Page, Read, ResolverName, View
+from replica.api.reads import Event, HistoryEntry, Hit, Page, ResolverName, View
 from replica.cli import options as opt
+from replica.cli.facts import print_claims, show_fact, source_of, warn_if_isolated
 from replica.cli.options import AnyNamespace, AsJson, Cursor, Limit, Namespace, Word
-from replica.cli.output import count, more, name_of, say, short, show, spell, table, warn, when
+from replica.cli.output import count, more, name_of, say, short, show, spell, table, when
 from replica.client.calls import ViewOptions
 from replica.limits import DEFAULT_PAGE
-from replica.memory.records import Claim, Conflict, Decision
+from replica.memory.records import Conflict, Decision
 
 app = typer.Typer()
 _PANEL = "Read"
-_EXIT_CODES = {"unresolved": 3, "absent": 4}
-_COLOURS = {"agreed": "green", "resolved": "yellow", "unresolved": "red", "absent": None}
-_CLAIMS_SHOWN = 20
 
 Resolver = Annotated[ResolverName, typer.Option(help="How to choose among rival values.")]
 Scope = Annotated[str | None, typer.Option(help="Whose decisions `decided` follows.")]
@@ -27,52 +24,6 @@ Prefer = Annotated[
 ]
 AsOf = Annotated[datetime | None, opt.time_option("Leave out what was written later.")]
 ValidAt = Annotated[datetime | None, opt.time_option("The instant at which claims must hold.")]
-
-
-def _source(claim: Claim) -> str:
-    agent = claim.provenance.get("agent")
-    return claim.author + (f" (agent {agent})" if agent else "")
-
-
-def _print_claims(claims: Iterable[Claim], selected: Iterable[str] = ()) -> None:
-    """Each value comes up once before any comes up again, so repetition can't bury a rival."""
-    chosen, seen = set(selected), set()
-    firsts: list[Claim] = []
-    repeats: list[Claim] = []
-    for claim in claims:
-        is_new = claim.claim_id in chosen or claim.claim_ref not in seen
-        (firsts if is_new else repeats).append(claim)
-        seen.add(claim.claim_ref)
-    shown = firsts + repeats[: max(0, _CLAIMS_SHOWN - len(firsts))]
-    for claim in shown:
-        until = f"  until {when(claim.valid_until)}" if claim.valid_until else ""
-        say(
-            f"  {'*' if claim.claim_id in chosen else '-'} {spell(claim.value)}  "
-            f"by {_source(claim)}  confidence {claim.confidence:g}  "
-            f"{when(claim.timestamp)}{until}  {short(claim.claim_id)}"
-        )
-    if hidden := len(firsts) + len(repeats) - len(shown):
-        say(f"  and {hidden:,} more of the same values")
-
-
-def _warn_if_isolated(read: Read) -> None:
-    if not read.connected:
-        warn(["this replica is offline, so its peers may hold claims that it has not seen"])
-
-
-def _print_fact(fact: Fact) -> None:
-    explanation, values = fact.explanation, ", ".join(map(spell, fact.values))
-    say(
-        f"{name_of(fact.key)}: {fact.status}{'  ' + values if values else ''}",
-        _COLOURS[fact.status],
-    )
-    if explanation.resolver:
-        verb = "chose this" if fact.values else "abstained"
-        say(f"In conflict. The {explanation.resolver} resolver {verb}: {explanation.reason}.")
-    elif fact.status == "unresolved":
-        say(f"Not resolved: {explanation.reason}.")
-    _print_claims(fact.claims, explanation.selected)
-    _warn_if_isolated(fact.read)
 
 
 @app.command(rich_help_panel=_PANEL)
@@ -96,12 +47,6 @@ def get(
     raise typer.Exit(show_fact(fact, as_json))
 
 
-def show_fact(fact: Fact, as_json: bool) -> int:
-    """Returns the exit code."""
-    show(fact, as_json, _print_fact)
-    return _EXIT_CODES.get(fact.status, 0)
-
-
 def _print_view(page: View) -> None:
     values = {claim.claim_id: spell(claim.value) for claim in page.selected}
     rivals = {c.key: c.distinct_values for c in (*page.unresolved, *page.surfaced_conflicts)}
@@ -118,7 +63,7 @@ def _print_view(page: View) -> None:
     else:
         say("Nothing is claimed here.")
     more(page.next)
-    _warn_if_isolated(page.read)
+    warn_if_isolated(page.read)
 
 
 @app.command(rich_help_panel=_PANEL)
@@ -148,7 +93,7 @@ def view(
 def _print_conflicts(page: Page[Conflict]) -> None:
     for conflict in page.items:
         say(name_of(conflict.key), "yellow")
-        _print_claims(conflict.candidates)
+        print_claims(conflict.candidates)
     say(f"{count(page.total, 'conflict')}.")
     more(page.next)
 
@@ -184,7 +129,7 @@ def _print_history(page: Page[HistoryEntry]) -> None:
         say("Nothing was claimed here.")
         return
     rows = (
-        (when(e.time), short(e.op_id), _source(e.claim) if e.claim else e.author, _happened(e))
+        (when(e.time), short(e.op_id), source_of(e.claim) if e.claim else e.author, _happened(e))
         for e in page.items
     )
     table(("time", "op", "who", "what"), rows)
@@ -262,7 +207,7 @@ def decisions(
 def _print_event(event: Event) -> None:
     detail = short(event.op_id or "")
     if event.claim:
-        detail = f"{spell(event.claim.value)} by {_source(event.claim)}"
+        detail = f"{spell(event.claim.value)} by {source_of(event.claim)}"
     elif event.retraction:
         detail = f"by {event.retraction.author}: {event.retraction.reason}"
     elif event.conflict:

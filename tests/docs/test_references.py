@@ -3,14 +3,12 @@
 import re
 from hashlib import sha256
 
-import typer
-
 from crypto.envelope import sign
 from crypto.ids import to_text
 from crypto.keys import SecretKey
 from replica import errors
 from replica.api import openapi
-from replica.cli.main import build
+from replica.cli.commands import build
 from replica.store.bodies import ClaimAdded
 from sync import frames
 from sync.digest import IdTrie
@@ -56,7 +54,7 @@ def test_every_route_and_error_code_is_listed():
 
 
 def test_every_command_is_listed():
-    for name, command in typer.main.get_command(build()).commands.items():
+    for name, command in build().commands.items():
         for subcommand in getattr(command, "commands", [""]):
             assert f"`{name} {subcommand}".strip() in page("commands.md")
 

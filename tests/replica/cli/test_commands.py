@@ -1,4 +1,5 @@
 import json
+import os
 import shlex
 import subprocess
 from functools import partial
@@ -181,3 +182,17 @@ def test_a_test_cluster_stays_up_partitions_heals_and_comes_back(folder):
         assert [state["conflicts"] for state in cluster("up", *where)["replicas"]] == [1, 1]
     finally:
         cluster("down", *where)
+
+
+def test_a_plain_get_loads_neither_typer_nor_the_daemon(daemon, replica):
+    profiling = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    lines = replica(f"get {FACT}", code=4, env=profiling).splitlines()
+    loaded = {line.rpartition("|")[2].strip() for line in lines}
+    assert "replica.client.blocking" in loaded
+    assert not loaded & {"typer", "rich", "aiohttp", "replica.daemon"}
+
+
+def test_help_shows_no_value_after_a_flag():
+    lines = run("member", "revoke", "--help").stdout.splitlines()
+    assert any("--since" in line and "TIME" in line for line in lines)
+    assert not any("bool" in line.lower() for line in lines)

@@ -52,6 +52,8 @@ class State(_Record, frozen=True):
     clock_us: Count
     admin: bool
     """Whether the sender can sign grants. A hint for whom to ask, never an authority."""
+    complete: bool
+    """Whether its database is a cluster's first, or has caught up since it was made or restored."""
 
 
 class Hello(_Record, frozen=True):

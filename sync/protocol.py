@@ -70,6 +70,7 @@ class Protocol:
         tries: Mapping[Lane, IdTrie],
         clock_us: Callable[[], int],
         is_admin: Callable[[], bool],
+        is_complete: Callable[[], bool],
     ) -> None:
         """The caller keeps `tries` equal to what is committed, and calls `changed` when it does."""
         self.online = False
@@ -80,6 +81,7 @@ class Protocol:
         self._tries = tries
         self._clock_us = clock_us
         self._is_admin = is_admin
+        self._is_complete = is_complete
         self._size = FrameSize()
         self.session = Session(identity, trust, self._state, self._effects.append)
         self.puller = Puller(self.session, tries, self._size)
@@ -94,7 +96,8 @@ class Protocol:
 
     def _state(self) -> State:
         roots = self.puller.root(Lane.TRUST), self.puller.root(Lane.OPS)
-        return State(roots, len(self._tries[Lane.OPS]), self._clock_us(), self._is_admin())
+        ops = len(self._tries[Lane.OPS])
+        return State(roots, ops, self._clock_us(), self._is_admin(), self._is_complete())
 
     # Inputs
 

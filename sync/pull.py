@@ -129,7 +129,11 @@ class Pull:
             self._strikes += 1
         if self._strikes >= limits.PULL_STRIKES:
             self.failure = "it stopped answering requests"
-        elif not self.unadmitted and now - self._progress_at > limits.PULL_WITHOUT_PROGRESS_S:
+        elif not self.unadmitted:  # or the delay may be our own
+            self.demand_progress(now)
+
+    def demand_progress(self, now: float) -> None:
+        if not self.failure and now - self._progress_at > limits.PULL_WITHOUT_PROGRESS_S:
             self.failure = "its answers brought nothing new"
 
     def _lost(self, pending: _Pending) -> None:

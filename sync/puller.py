@@ -28,7 +28,7 @@ class Puller:
         self._recent_roots: dict[tuple[Lane, bytes], None] = {}
         self._announced = b""
         self._look_at = FOREVER
-        self._rest_until = self._evicting_until = NEVER
+        self._rest_until = self._evicting_until = self._outsider_pulled_at = NEVER
         self._gap_s = _FIRST_GAP_S
 
     @property
@@ -68,6 +68,9 @@ class Puller:
         self._rest_until, self._gap_s = NEVER, _FIRST_GAP_S
         self.look(now)
 
+    def stop_waiting_for_evictions(self) -> None:
+        self._evicting_until = NEVER
+
     def lane_to_pull(self, peer: Peer, now: float) -> Lane | None:
         session = self._session
         we_are_member = session.trust.members.is_active(session.identity.key.public)
@@ -84,6 +87,8 @@ class Puller:
             peer = self._session.peers.get(self.current.run)
             if peer is None or not peer.is_present(now):
                 self.current.abandon("it went away")
+            elif not self._session.is_member(peer):
+                self.current.demand_progress(now)
             if self.current.finished:
                 self._finish(self.current, peer, now)
         if self.current is None and now >= self._look_at:
@@ -97,17 +102,23 @@ class Puller:
 
     def _start(self, now: float) -> None:
         self._look_at = FOREVER
-        due: list[tuple[float, bytes, Lane]] = []
+        due: list[tuple[tuple[float, float], bytes, Lane]] = []
         for peer in self._session.peers.values():
             if peer.is_present(now) and (lane := self.lane_to_pull(peer, now)) is not None:
                 if now >= (ready_at := self._ready_at(peer, lane)):
-                    due.append((peer.pulled_at, peer.run, lane))
+                    due.append((self._place_in_line(peer), peer.run, lane))
                 else:
                     self._look_at = min(self._look_at, ready_at)
         if due:
             _, run, lane = min(due)
             trie, self._announced = self._tries[lane], self._session.peers[run].state.roots[lane]
             self.current = Pull(run, lane, trie, self._size, self._partial, self._numbers, now)
+
+    def _place_in_line(self, peer: Peer) -> tuple[float, float]:
+        """Runs of keys that are not members share one turn, since a thief can start any number."""
+        if self._session.is_member(peer):
+            return peer.pulled_at, NEVER
+        return self._outsider_pulled_at, max(peer.pulled_at, peer.first_heard)
 
     def _ready_at(self, peer: Peer, lane: Lane) -> float:
         # The wait has an end, since trust can differ for good, as with a peer whose disk is full.
@@ -116,6 +127,8 @@ class Puller:
 
     def _finish(self, pull: Pull, peer: Peer | None, now: float) -> None:
         self.current = None
+        if peer is None or not self._session.is_member(peer):
+            self._outsider_pulled_at = now
         if peer is not None:
             peer.pulled_at, peer.pull_failure = now, pull.failure
             if pull.failure is None and pull.their_root is not None:

@@ -163,7 +163,7 @@ class Revocation(Struct, frozen=True):
 
 
 class RotateRequest(Request):
-    """`alone` goes ahead on a new or restored database that has not caught up with a peer."""
+    """`alone` goes ahead on a new or restored database that has not caught up with its peers."""
 
     timeout: Timeout = 60.0
     alone: bool = False

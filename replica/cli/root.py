@@ -44,12 +44,12 @@ class RootSigner:
     def _admin_key(self, **options: bool) -> AdminKey:
         return self._client._send(make(endpoints.ADMIN_KEY, **options))
 
-    def _grant_next(self, succeeds: bytes | None) -> AdminKey:
+    def _grant_next(self, succeeds: bytes | None, *, alone: bool = False) -> AdminKey:
         state = self._admin_key(create=True)
         assert state.next is not None
         self._sign("Granted", Granted(state.next, state.name, "admin", succeeds=succeeds))
         self._submit()
-        return self._admin_key(rotating=succeeds is not None)
+        return self._admin_key(rotating=succeeds is not None, alone=alone)
 
     def add_admin(self) -> str:
         """Returns the new admin key."""
@@ -63,7 +63,7 @@ class RootSigner:
         if state.current is None:
             raise refused(f"{state.name} is not an admin; see `replica admin add`")
         if state.retire is None:
-            state = self._grant_next(state.current)
+            state = self._grant_next(state.current, alone=alone)
         self.revoke([state.retire] if state.retire else [])
         return to_text(state.current or b"")
 

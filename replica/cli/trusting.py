@@ -31,7 +31,7 @@ Since = Annotated[
     datetime | None, opt.time_option("Keep only what this replica had received before then.")
 ]
 Alone = Annotated[
-    bool, typer.Option("--alone", help="Go ahead on a restored database that no peer has refilled.")
+    bool, typer.Option("--alone", help="Go ahead without catching up: no peer holds more.")
 ]
 RootKey = Annotated[Path, typer.Option(metavar="FILE", help="The root key that `init` made.")]
 
@@ -148,7 +148,7 @@ def revoke_admin(
         list[str] | None,
         typer.Option(
             metavar="revocations|purges|contracts",
-            help="Drop these from --since on too. By default only its grants are dropped.",
+            help="Drop these from --since on too. By default only grants and releases are.",
         ),
     ] = None,
     dry_run: DryRun = False,

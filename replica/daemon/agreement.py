@@ -133,6 +133,7 @@ async def pull_from_others(node: Node, except_keys: Collection[bytes]) -> list[s
     done: set[bytes] = set()
     while True:
         puller, now = replication.protocol.puller, replication.now()
+        puller.stop_waiting_for_evictions()
         puller.hurry(now)
         for peer in poll.members():
             pulled = peer.settled.get(Lane.OPS)

@@ -1,7 +1,8 @@
 """Whether the database can be trusted to hold all that this replica ever signed or received.
 
-A cluster's first database can. Any other, new or restored, can once it has caught up with a peer.
-Until then, a revocation that keeps "the ops that are here" would throw out the rest.
+A cluster's first database can. Any other, new or restored, can once it has caught up with every
+peer in reach, one of which is complete itself. Until then, a revocation that keeps "the ops that
+are here" would throw out the rest.
 """
 
 import asyncio
@@ -12,32 +13,42 @@ from replica.errors import ReplicaError, refused
 from replica.store.database import get_meta, set_meta
 from replica.store.store import Store
 from sync.messages import Lane
-from sync.peers import Peer
+from sync.peers import FOREVER, Peer
 
 log = logging.getLogger(__name__)
 
-INCOMPLETE = "this database is new or restored, and has not caught up with a peer yet"
+INCOMPLETE = "this database is new or restored, and has not caught up with its peers yet"
 _PATIENCE_S = 15.0
 _RETRY_S = 5.0
 _ALONE_S = 2.0
+_DISCOVERY_S = 1.0
+"""How long after connecting peers are given to make themselves known."""
+_CHECK_GAP_S = 0.05
 
 
 class Completeness:
     def __init__(self, store: Store, replication: Replication) -> None:
-        self.reached = False
         self._store = store
         self._replication = replication
 
+    @property
+    def reached(self) -> bool:
+        return self._replication.complete
+
     async def load(self) -> None:
         since = await self._store.read(lambda rows: get_meta(rows.db, "complete_since"))
-        self.reached = since is not None
+        self._replication.complete = since is not None
 
     async def declare(self) -> None:
         if not self.reached:
             await self._store.write(
                 lambda ledger: set_meta(ledger.db, "complete_since", ledger.now_us)
             )
-            self.reached = True
+            replication = self._replication
+            replication.complete = True
+            if replication.protocol.online:
+                replication.protocol.session.announce(replication.now())
+                replication.pump()
 
     def has_all_of(self, peer: Peer) -> bool:
         """Whether, at some moment of this run, nothing was left to fetch from an active member."""
@@ -47,7 +58,7 @@ class Completeness:
             peer.is_present(now)
             and session.is_member(peer)
             and session.trust.members.is_active(session.identity.key.public)
-            and (Lane.OPS in peer.settled or protocol.puller.lane_to_pull(peer, now) is None)
+            and not self._may_hold_more(peer)
         )
 
     def allows_retiring(self, *, even_offline: bool) -> bool:
@@ -57,25 +68,42 @@ class Completeness:
             return False
         if not protocol.online:
             return even_offline or self._replication.link is None
-        keys = protocol.session.trust.members.keys
-        peers = [
-            peer
-            for peer in protocol.session.peers.values()
-            if peer.is_present(now) and not (peer.key in keys and keys[peer.key].revoked)
-        ]
+        peers = [peer for peer in self._unrevoked_peers() if peer.is_present(now)]
         if not peers:
             return now - protocol.online_since > _ALONE_S
         return any(map(self.has_all_of, peers))
 
+    def _has_caught_up(self) -> bool:
+        protocol, now = self._replication.protocol, self._replication.now()
+        peers = self._unrevoked_peers()
+        return (
+            now - protocol.online_since >= _DISCOVERY_S
+            and all(not self._may_hold_more(peer) for peer in peers)
+            and any(peer.state.complete and self.has_all_of(peer) for peer in peers)
+        )
+
+    def _may_hold_more(self, peer: Peer) -> bool:
+        protocol, now = self._replication.protocol, self._replication.now()
+        if not peer.is_present(now):
+            return peer.challenge_at != FOREVER  # it was heard, and its answer may be on the way
+        return Lane.OPS not in peer.settled and protocol.puller.lane_to_pull(peer, now) is not None
+
+    def _unrevoked_peers(self) -> list[Peer]:
+        """Those whose grant has not arrived yet are among them."""
+        session = self._replication.protocol.session
+        keys = session.trust.members.keys
+        return [p for p in session.peers.values() if not (p.key in keys and keys[p.key].revoked)]
+
     async def run(self) -> None:
         while not self.reached:
-            if any(map(self.has_all_of, self._replication.protocol.session.peers.values())):
+            if self._has_caught_up():
                 try:
                     return await self.declare()
                 except ReplicaError as error:
                     log.debug("could not record the catch-up: %s", error)
                     await asyncio.sleep(_RETRY_S)
-            await self._replication.heard.wait(_RETRY_S)
+            await asyncio.sleep(_CHECK_GAP_S)
+            await self._replication.heard.wait(_DISCOVERY_S)
         return None
 
     async def require(self, *, alone: bool) -> None:
@@ -85,7 +113,9 @@ class Completeness:
         replication = self._replication
         deadline = replication.now() + (_PATIENCE_S if replication.link else 0)
         while not self.reached and replication.now() < deadline:
-            await replication.heard.wait(0.05)
+            replication.protocol.puller.hurry(replication.now())
+            replication.pump()
+            await asyncio.sleep(_CHECK_GAP_S)
         if not self.reached:
             raise refused(
                 f"{INCOMPLETE}, so retiring a key could quarantine what that key signed. "

@@ -11,6 +11,7 @@ from replica.errors import refused
 from replica.limits import MAX_CLOCK_LEAD_US
 from replica.store import enrolment, revocation
 from replica.store.ledger import Ledger
+from replica.store.release import plan_release
 from replica.times import to_us
 
 
@@ -53,7 +54,7 @@ async def draft_admin_revocation(node: Node, request: api.AdminRevokeRequest) ->
     revocation.find_holder(node.trust.admins, request.name, "admin")
     warnings = await agreement.pull_from_others(node, ())
     plan = await node.store.write(
-        lambda ledger: revocation.plan_admin(ledger.db, ledger.trust, request)
+        lambda ledger: revocation.plan_admin(ledger.db, ledger.control, request)
     )
     return replace(plan, warnings=(*warnings, *plan.warnings))
 
@@ -62,7 +63,12 @@ async def admin_key(node: Node, request: api.AdminKeyRequest) -> api.AdminKey:
     await node.rotation.promote_granted()
     if request.rotating and node.signer.is_admin(node.trust):
         await node.completeness.require(alone=request.alone)
-        await agreement.pull_from_others(node, ())
+        shortfalls = await agreement.pull_from_others(node, ())
+        if shortfalls and node.replication.link and not request.alone:
+            raise refused(
+                f"{'; '.join(shortfalls)}. A grant that is missing here would lock its member out. "
+                "Run `replica sync` first or, if no peer holds more, pass --alone"
+            )
     waiting = node.keyring.prepare("admin").public if request.create else None
 
     def work(ledger: Ledger) -> api.AdminKey:
@@ -80,7 +86,7 @@ async def admin_key(node: Node, request: api.AdminKeyRequest) -> api.AdminKey:
 
 async def release(node: Node, request: api.ReleaseRequest) -> api.Released:
     def work(ledger: Ledger) -> api.Released:
-        count, by_admin, by_root = revocation.plan_release(ledger.db, ledger.trust, request)
+        count, by_admin, by_root = plan_release(ledger.db, ledger.trust, request)
         for draft in by_admin:
             node.signer.revoke(ledger, draft)
         return api.Released(count, tuple(by_root))

@@ -49,6 +49,8 @@ class Replication:
     ) -> None:
         self.link = link
         self.wanted_online = True
+        self.complete = False
+        """What peers are told of the database. See `Completeness`."""
         self.heard = Signal()
         """Fires when what is known of peers may have changed."""
         self.on_note: Callable[[Peer, Note], None] = lambda peer, note: None
@@ -74,6 +76,7 @@ class Replication:
             store.tries,
             self._clock_us,
             lambda: self._signer.is_admin(store.control.trust),
+            lambda: self.complete,
         )
 
     def now(self) -> float:

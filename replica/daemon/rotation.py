@@ -59,8 +59,8 @@ class Rotation:
         self._spawn = spawn
         self._asked: bytes | None = None
         self._attempts = 0
-        self._requested = False
-        """Whether an operator asked for this rotation, so that it need not wait for the broker."""
+        self._asked_offline = False
+        """Whether an operator asked for this rotation while offline. It then needs no broker."""
         self._rest_until = NEVER
 
     def _unretired(self) -> bytes | None:
@@ -72,6 +72,10 @@ class Rotation:
     @property
     def in_progress(self) -> bool:
         return "member" in self._keyring.waiting or self._unretired() is not None
+
+    @property
+    def is_due(self) -> bool:
+        return self._until_due_s() <= 0
 
     def admins_online(self) -> list[Peer]:
         session, now = self._replication.protocol.session, self._replication.now()
@@ -86,7 +90,7 @@ class Rotation:
         deadline = self._replication.now() + timeout
         if not self.in_progress:
             self._keyring.prepare("member")
-        self.refusal, self._requested = None, True
+        self.refusal, self._asked_offline = None, not self._replication.protocol.online
         self.wake.fire()
         while self.in_progress:
             await self._stepped.wait(max(0, deadline - self._replication.now()))
@@ -115,7 +119,7 @@ class Rotation:
                 await self._step()
             except ReplicaError as error:
                 self._refused(str(error))
-            self._requested &= self.in_progress
+            self._asked_offline &= self.in_progress
             self._stepped.fire()
             due_s = 0 if self.in_progress else self._until_due_s()
             await self.wake.wait(due_s if due_s > 0 else retry_s, since=seen)
@@ -155,7 +159,7 @@ class Rotation:
         if not self._store.control.trust.members.is_active(key):
             return
         await self._keep_retirement()
-        if not self.in_progress and self._until_due_s() <= 0 and self._completeness.reached:
+        if not self.in_progress and self.is_due and self._completeness.reached:
             log.info("the key is older than `rotate_after`; rotating it")
             keyring.prepare("member")
         if old := self._unretired():
@@ -166,7 +170,7 @@ class Rotation:
 
     async def _retire(self, old: bytes) -> None:
         """What the digest leaves out stops counting, so none of the key's ops may be missing."""
-        if self._completeness.allows_retiring(even_offline=self._requested):
+        if self._completeness.allows_retiring(even_offline=self._asked_offline):
             admins = [
                 admin for admin in self.admins_online() if self._completeness.has_all_of(admin)
             ]

@@ -79,7 +79,7 @@ def own_warnings(node: Node) -> Iterator[str]:
         yield problem
     elif rotation.in_progress and rotation.refusal:
         yield f"the key rotation is held up: {rotation.refusal}"
-    elif rotation.in_progress and not node.completeness.reached:
+    elif (rotation.in_progress or rotation.is_due) and not node.completeness.reached:
         yield f"the key rotation is held up: {INCOMPLETE}"
     elif rotation.in_progress and not (node.signer.is_admin(trust) or rotation.admins_online()):
         yield "a key rotation is waiting for an admin to come online; the old key stays until then"

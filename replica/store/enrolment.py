@@ -137,6 +137,8 @@ def retire_predecessor(
     old = _active(ledger, new).predecessor
     if old is None or not ledger.trust.members.is_active(old):
         return
-    ids = b"".join(op_id for op_id in authored(ledger.db, old) if op_id <= request.last_op)
-    if sha256(ids).digest() == request.digest:
-        signer.revoke(ledger, Draft(old, ids, spare=new))
+    held = authored(ledger.db, old)
+    stated = b"".join(op_id for op_id in held if op_id <= request.last_op)
+    if sha256(stated).digest() == request.digest:
+        # All that is held, not only what was stated: a thief would state that there is nothing.
+        signer.revoke(ledger, Draft(old, b"".join(held), spare=new))

@@ -1,20 +1,20 @@
-"""Works out what a revocation keeps, and how to release what one did not."""
+"""Works out what a revocation keeps."""
 
 import sqlite3
-from collections import Counter, defaultdict
-from collections.abc import Callable, Collection
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
 from datetime import datetime
 
 from msgspec.structs import replace
 
-from crypto.envelope import Reason
 from crypto.ids import split_ids, to_text
-from crypto.statements import Revocation, read_statement
+from crypto.statements import Revocation, Statement
 from crypto.trust import Rank, Standing, Trust
 from replica.api import operations as api
 from replica.errors import ReplicaError, invalid, refused
 from replica.store import opset, review
 from replica.store.database import get_meta, select_in
+from replica.store.opset import Control
 from replica.times import from_us, to_rfc_3339, to_us
 
 _EXAMPLES = 10
@@ -44,22 +44,27 @@ def plan_member(db: sqlite3.Connection, trust: Trust, request: api.RevokeRequest
 
 
 def plan_admin(
-    db: sqlite3.Connection, trust: Trust, request: api.AdminRevokeRequest
+    db: sqlite3.Connection, control: Control, request: api.AdminRevokeRequest
 ) -> api.Revocation:
-    kinds = {kind for name, kind in _PROTECTIVE_KINDS.items() if name not in request.undo}
-
+    trust, statements = control.trust, control.statements
     staying: Counter[str] = Counter()
+    releases: set[bytes] = set()
 
     def kept_anyway(ids: list[bytes]) -> set[bytes]:
         # Undoing these would let revoked keys, erased data or old contracts back in.
-        kept = set()
-        for stored in opset.by_id(db, ids):
-            if stored.signed.header.kind in kinds:
-                kept.add(stored.signed.op.op_id)
-                staying[stored.signed.header.kind] += 1
-                if isinstance(statement := read_statement(stored.signed), Revocation):
-                    kept.update(statement.body.keep)
-        return kept
+        kinds = {kind for name, kind in _PROTECTIVE_KINDS.items() if name not in request.undo}
+        late = {s.signed.op.op_id: s.signed.header.kind for s in opset.by_id(db, ids)}
+        releases.update(op_id for op_id in late if _loosens(statements.get(op_id), statements))
+        kept = {op_id for op_id, kind in late.items() if kind in kinds and op_id not in releases}
+        staying.update(late[op_id] for op_id in kept)
+        # Another admin's release names these lists too. A thief can name any op as one.
+        return kept | {
+            named
+            for op_id, statement in statements.items()
+            if isinstance(statement, Revocation) and (op_id in kept or op_id not in late)
+            for named in statement.body.keep
+            if late.get(named) == "KeepList"
+        }
 
     holder = find_holder(trust.admins, request.name, "admin")
     plan = _plan(db, trust.admins, holder, request.since, kept_anyway)
@@ -70,12 +75,26 @@ def plan_admin(
         for key, standing in trust.members.keys.items()
         if all(grant.author in keys and grant.op_id not in kept for grant in standing.grants)
     ]
+    if releases:
+        warnings.append(
+            f"{len(releases)} releases made since then are undone, "
+            "and their ops return to quarantine; release the honest ones again"
+        )
     warnings += [
         f"{staying[kind]} {name} made since then stay in force; to drop them, use --undo {name}"
         for name, kind in _PROTECTIVE_KINDS.items()
         if staying[kind]
     ]
     return replace(plan, warnings=tuple(warnings))
+
+
+def _loosens(statement: Statement | None, statements: Mapping[bytes, Statement]) -> bool:
+    """Whether it replaces a revocation that would be in force without it."""
+    return isinstance(statement, Revocation) and any(
+        isinstance(earlier := statements.get(op_id), Revocation)
+        and earlier.body.key == statement.body.key
+        for op_id in statement.body.replaces
+    )
 
 
 def _plan(
@@ -112,37 +131,3 @@ def _plan(
         tuple(review.summarize(stored.signed.op) for stored in examples),
         drafts=(api.Draft(holder.key, b"".join(kept)),),
     )
-
-
-def plan_release(
-    db: sqlite3.Connection, trust: Trust, request: api.ReleaseRequest
-) -> tuple[int, list[api.Draft], list[api.Draft]]:
-    """How many ops an admin can release, the revocations that do it, and those for the root."""
-    columns = "op_id, author, control_kind, reason"
-    if request.author is None:
-        rows = [review.find(db, text, columns) for text in request.ids]
-    else:
-        query = f"SELECT {columns} FROM quarantine WHERE author IN (?) AND +reason = 'revoked_key'"
-        rows = select_in(db, query, review.keys_named(trust, request.author))
-        if not rows:
-            raise ReplicaError("not_found", f"no op by {request.author!r} is held as revoked")
-    excluded: defaultdict[bytes, set[bytes]] = defaultdict(set)
-    revocations: dict[bytes, Revocation] = {}
-    for op_id, author, control_kind, reason in rows:
-        if reason != Reason.REVOKED_KEY:
-            raise refused(
-                f"the op {to_text(op_id[:32])} is quarantined as `{reason}`, "
-                "and only `revoked_key` can be released"
-            )
-        rank = trust.members if control_kind is None else trust.admins
-        for cover in rank.keys[author].covers:
-            if cover.excludes(op_id):  # each of these must be replaced, or one would still object
-                revocations[cover.revocation.op_id] = cover.revocation
-                excluded[cover.revocation.op_id].add(op_id)
-    by_admin: list[api.Draft] = []
-    by_root: list[api.Draft] = []
-    for op_id, revocation in revocations.items():
-        body, ids = revocation.body, b"".join(sorted(excluded[op_id]))
-        draft = api.Draft(body.key, ids, body.spare, body.keep, (op_id, *body.replaces))
-        (by_root if revocation.author == trust.cluster else by_admin).append(draft)
-    return len({row[0] for row in rows if row[2] is None}), by_admin, by_root

@@ -78,7 +78,7 @@ def frame(data):
 
 
 def _frame_samples():
-    state, salt, wire = messages.State((ID, ID), 1, 1, False), bytes(16), bytes(64) + b"\x95"
+    state, salt, wire = messages.State((ID, ID), 1, 1, False, True), bytes(16), bytes(64) + b"\x95"
     samples = [
         messages.Ping(bytes(8), state, ID, (ID,)),
         messages.Ask(0, Lane.OPS, salt, ("", "00")),

@@ -29,8 +29,8 @@ BUGS = {
     "a rotation keeps none of the old key's ops": (
         enrolment,
         "retire_predecessor",
-        "old, ids,",
-        "old, b'',",
+        'b"".join(held)',
+        'b""',
     ),
 }
 

@@ -199,6 +199,7 @@ class World:
     async def cluster(self, count):
         hosts = [await self.add(f"host{n}") for n in range(count)]
         await self.settle()
+        await self.until(lambda: all(h.node.completeness.reached for h in hosts), "catching up")
         return hosts
 
     async def until(self, condition, what, timeout=600.0):
@@ -242,9 +243,14 @@ class World:
         await host.call(endpoints.ADMIN_KEY)
 
     async def revoke_admin(self, host, admin, **options):
-        ops, name = [], to_text(admin.keyring.admin.key.public)
+        name = to_text(admin.keyring.admin.key.public)
         plan = await host.call(endpoints.ADMIN_REVOKE, name=name, **options)
-        sign_draft(plan.drafts[0], self._as_root(ops))
+        await self.sign_as_root(host, plan.drafts)
+
+    async def sign_as_root(self, host, drafts):
+        ops = []
+        for draft in drafts:
+            sign_draft(draft, self._as_root(ops))
         await host.offer(*ops)
 
     async def close(self):

@@ -1,11 +1,12 @@
 import asyncio
 from functools import partial
 
-from crypto.ids import split_ids
-from crypto.statements import Purged
+from msgspec.structs import replace
+
 from replica.api import endpoints
-from sync import frames
+from sync import frames, limits
 from sync.frames import Kind
+from sync.messages import Ping
 from tests.simulation.checks import check_quiet
 from tests.simulation.world import simulated
 from tests.support.tools import KEY, claims, refusal
@@ -16,7 +17,7 @@ LIE = {"subject": KEY[1], "predicate": KEY[2], "value": "lie"}
 @simulated
 async def test_t2_ops_dated_before_the_revocation_are_quarantined(world):
     admin, victim = await world.cluster(2)
-    await victim.claim(*KEY, "honest")
+    await victim.claim(*KEY, "honest", wait_for=1)
     preview = await admin.revoke(victim.name, dry_run=True)
     assert (preview.kept, preview.revoked, victim.is_member) == (1, False, True)
     await admin.revoke(victim.name)
@@ -110,64 +111,6 @@ async def test_t5_unseen_honest_writes_can_be_exported_reviewed_and_released(wor
     assert not laptop.is_member
 
 
-@simulated
-async def test_t9_the_unkept_grants_of_a_stolen_admin_key_stop_counting(world):
-    first, stolen = await world.cluster(2)
-    await world.make_admin(stolen)
-    honest = await world.add("honest", by=stolen)
-    await world.settle()
-    since = world.now
-    intruder = await world.add("intruder", by=stolen)
-    await honest.claim(*KEY, "true")
-    await intruder.claim(*KEY, "lie")
-    await world.settle()
-    preview = await first.call(endpoints.ADMIN_REVOKE, name=stolen.name, since=since)
-    assert [warning.split()[0] for warning in preview.warnings] == ["intruder"]
-    await world.revoke_admin(first, stolen, since=since)
-    await world.settle()
-    assert await first.values(*KEY) == await honest.values(*KEY) == ["true"]
-    assert (honest.is_member, intruder.is_member) == (True, False)
-    with refusal("not_admin"):
-        await stolen.invite()
-
-
-@simulated
-async def test_t12_the_cluster_heals_after_a_stolen_admin_key_revokes_everyone(world):
-    hosts = first, stolen, third = await world.cluster(3)
-    await world.make_admin(stolen)
-    await asyncio.sleep(1)
-    beginning = world.now
-    await third.claim(*KEY, "true")
-    await world.settle()
-    since = world.now
-    for host in hosts:
-        await stolen.revoke(host.name, since=beginning)
-    await world.settle()
-    assert not any(host.is_member for host in hosts)
-    assert await first.values(*KEY) == []
-    preview = await first.call(endpoints.ADMIN_REVOKE, name=stolen.name, since=since)
-    assert "--undo revocations" in preview.warnings[-1]
-    await world.revoke_admin(first, stolen, since=since, undo=["revocations"])
-    await first.claim(*KEY, "after")
-    await world.settle()
-    assert await third.values(*KEY) == ["true", "after"]
-    assert "do not count; review them" in await third.warnings()
-
-
-@simulated
-async def test_t12_an_admin_cannot_purge_its_own_revocation(world):
-    first, stolen = await world.cluster(2)
-    await world.make_admin(stolen)
-    await world.settle()
-    await world.cut(stolen)
-    await world.revoke_admin(first, stolen)
-    packed = b"".join(first.disk.ids())
-    await stolen.offer(stolen.sign("Purged", None, Purged(packed), admin=True))
-    await world.heal()
-    assert stolen.disk.ids() == set(split_ids(packed))
-    assert not (await stolen.status()).admin
-
-
 async def _cluster_with_a_prolific_victim(world, count):
     admin, slow, victim = await world.cluster(3)
     since = world.now
@@ -199,3 +142,61 @@ async def test_a_peer_that_never_takes_a_revocation_still_has_its_writes_pulled(
         await admin.set_online(True)
         await asyncio.sleep(10)
         assert await admin.values(*KEY) == ["only here"]
+
+
+@simulated
+async def test_a_second_revocation_pulls_first_from_a_peer_that_is_still_evicting(
+    world, monkeypatch
+):
+    monkeypatch.setattr(limits, "EVICTION_S_PER_OP", 1.0)
+    admin, slow, revoke = await _cluster_with_a_prolific_victim(world, 100)
+    leaver = await world.add("leaver")
+    await world.settle()
+    await world.cut(admin)
+    await leaver.claim(*KEY, "honest", wait_for=1)
+    await leaver.crash()
+    await revoke()
+    async with slow.commits_stalled():
+        await admin.set_online(True)
+        await asyncio.sleep(0.5)
+        assert (await admin.revoke(leaver.name)).warnings == ()
+    assert await admin.values(*KEY) == ["honest"]
+
+
+def stall_pulls(host):
+    """It shows roots that nobody has, stays present, and answers no request."""
+    protocol = host.node.replication.protocol
+    answer, state = protocol._answer, protocol.session._state
+    protocol._answer = lambda peer, asked, now: isinstance(asked, Ping) and answer(peer, asked, now)
+    protocol.session._state = lambda: replace(state(), roots=(b"x" * 32, b"x" * 32))
+
+
+@simulated
+async def test_ever_new_runs_of_a_revoked_key_do_not_keep_members_from_being_pulled(world):
+    admin, honest, victim = await world.cluster(3)
+    await world.cut(honest)
+    await honest.claim(*KEY, "pulled before")
+    await world.heal()
+    await admin.revoke(victim.name)
+    await world.settle()
+    await world.cut(honest)
+    await honest.claim(*KEY, "pulled meanwhile")
+    for number in range(12):
+        stall_pulls(await victim.clone(f"run{number}"))
+        await honest.set_online(number >= 4)
+        await asyncio.sleep(5)
+    assert await admin.values(*KEY) == ["pulled before", "pulled meanwhile"]
+
+
+@simulated
+async def test_a_revoked_key_that_streams_junk_does_not_hold_a_pull_open(world):
+    admin, victim = await world.cluster(2)
+    await admin.revoke(victim.name)
+    await world.settle()
+    stall_pulls(victim)
+    puller = admin.node.replication.protocol.puller
+    await world.until(lambda: puller.current, "a pull from the revoked key")
+    pull = puller.current
+    pull.unadmitted, pull.expire = 1, lambda now: None  # as if its next answer were always in
+    pull._pending.clear()
+    await world.until(lambda: puller.current is not pull, "the pull to be given up", timeout=60)

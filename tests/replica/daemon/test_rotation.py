@@ -1,15 +1,17 @@
 import asyncio
 from contextlib import suppress
+from hashlib import sha256
 from itertools import count
 
 import pytest
 
 from crypto.ids import from_text
 from replica import ReplicaError
-from replica.api import endpoints
 from replica.daemon.config import Config
-from tests.simulation.world import Disk, simulate, simulated
-from tests.support.tools import KEY, claims, refusal
+from replica.store import enrolment
+from sync.messages import RetirePredecessor
+from tests.simulation.world import simulate, simulated
+from tests.support.tools import KEY, refusal
 
 
 async def keep_writing(host, acknowledged):
@@ -121,55 +123,6 @@ async def test_t11_a_key_rotated_by_two_holders_leaves_both_successors_dead(worl
     assert "rotated by two holders" in await first.warnings()
 
 
-async def lose_database(host):
-    await host.crash()
-    host.disk = Disk(host.world.rng)
-    await host.start()
-
-
-@simulated
-async def test_an_admin_that_loses_its_database_does_not_retire_its_old_key_again(world):
-    admin, member = await world.cluster(2)
-    await admin.claim(*KEY, "under the old key")
-    await admin.rotate_key()
-    await world.settle()
-    await world.cut(member)
-    await lose_database(admin)
-    await asyncio.sleep(60)
-    await world.heal()
-    assert await admin.values(*KEY) == await member.values(*KEY) == ["under the old key"]
-
-
-@pytest.mark.parametrize("who", [0, 1], ids=["admin", "member"])
-@simulated
-async def test_a_rotation_that_is_due_on_an_empty_database_waits_for_the_old_ops(world, who):
-    hosts = await world.cluster(2)
-    await hosts[who].batch(claims(3000), wait_for=1)
-    await asyncio.sleep(2000)
-    hosts[who].config, old = Config(rotate_after="1000s"), hosts[who].keyring.member.key.public
-    world.network.weather.delay_s = 1.0
-    await world.cut(hosts[1 - who])
-    await lose_database(hosts[who])
-    await asyncio.sleep(60)
-    await hosts[1 - who].set_online(True)
-    await world.until(lambda: not hosts[0].node.trust.members.is_active(old), "the rotation")
-    await world.settle()
-    assert await hosts[1 - who].reasons() == []
-    assert len(hosts[who].disk.ids()) > 3000
-
-
-@simulated
-async def test_an_admin_key_is_not_rotated_on_a_database_that_lacks_its_grants(world):
-    admin, member = await world.cluster(2)
-    await world.cut(member)
-    await lose_database(admin)
-    with refusal("refused", "has not caught up"):
-        await admin.call(endpoints.ADMIN_KEY, rotating=True)
-    await member.set_online(True)
-    await admin.call(endpoints.ADMIN_KEY, rotating=True)
-    assert admin.root == member.root
-
-
 @simulated
 async def test_a_due_rotation_that_cannot_write_its_key_backs_off(world):
     (a,), attempts = await world.cluster(1), []
@@ -208,3 +161,13 @@ async def test_rotations_asked_for_at_once_leave_each_op_in_the_key_file_once(wo
     assert len(set(rotations)) == 1
     kept = [op.op_id for op in host.keyring.member.grants]
     assert len(kept) == len(set(kept))
+
+
+@simulated
+async def test_a_thief_cannot_have_the_old_keys_history_left_out_of_a_rotation(world, monkeypatch):
+    admin, victim = await world.cluster(2)
+    await victim.claim(*KEY, "true", wait_for=1)
+    nothing = RetirePredecessor(b"", sha256().digest())
+    monkeypatch.setattr(enrolment, "describe_ops", lambda db, key: nothing)
+    await victim.rotate_key()
+    assert await admin.values(*KEY) == ["true"]

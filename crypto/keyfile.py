@@ -52,16 +52,19 @@ def read(path: Path, rank: KeyRank) -> Credential:
             mode = stat.S_IMODE(os.fstat(file.fileno()).st_mode)
             raw = file.read()
     except FileNotFoundError:
-        raise KeyFileError(f"the key file {path} is missing; restore it from a copy") from None
+        raise KeyFileError(
+            f"the key file {path} is missing; check the path, or restore it from a copy"
+        ) from None
     except OSError as error:
         raise KeyFileError(f"the key file {path} can't be read: {error.strerror}") from None
     if mode & 0o077:
+        remedy = "start a new cluster" if rank == "root" else "rotate the key"
         raise KeyFileError(
             f"the key file {path} is readable by other users (mode {mode:04o}); "
-            f"run `chmod 600 {shlex.quote(str(path))}`, and rotate the key if it may have been read"
+            f"run `chmod 600 {shlex.quote(str(path))}`, and {remedy} if it may have been read"
         )
     # The decoder's own message is left out: it could quote the secret.
-    damaged = KeyFileError(f"the key file {path} is damaged; restore it from a copy")
+    damaged = KeyFileError(f"the key file {path} is damaged, or is no key; restore it from a copy")
     try:
         if msgspec.json.decode(raw, type=_Versioned).version > _VERSION:
             raise KeyFileError(f"the key file {path} is from a newer version; upgrade this one")

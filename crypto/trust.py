@@ -146,11 +146,15 @@ class Rank:
     def is_active(self, key: bytes) -> bool:
         return key in self.keys and not self.keys[key].revoked
 
+    @property
+    def active(self) -> list[Standing]:
+        return [standing for standing in self.keys.values() if not standing.revoked]
+
     @cached_property
     def labels(self) -> Mapping[bytes, str]:
         """Each key's name. Holders of one name get a key suffix, unless one alone is active."""
         holders = [s for s in self.keys.values() if s.key == s.first_key]
-        active = {s.first_key for s in self.keys.values() if not s.revoked}
+        active = {s.first_key for s in self.active}
         named = Counter(s.name for s in holders)
         named_active = Counter(s.name for s in holders if s.key in active)
 

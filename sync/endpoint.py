@@ -1,7 +1,8 @@
 """Where a broker is, and how to prove ourselves to it."""
 
 import ssl
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 from urllib.parse import unquote, urlsplit
@@ -56,7 +57,8 @@ class Access:
 
     endpoints: tuple[Endpoint, ...]
     username: str | None = None
-    password: str | None = field(default=None, repr=False)
+    read_password: Callable[[], str | None] = lambda: None
+    """Called for each connection, so that a new password needs no restart."""
     ca_file: Path | None = None
     cert_file: Path | None = None
     key_file: Path | None = None

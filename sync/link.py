@@ -10,6 +10,7 @@ class Trouble(enum.StrEnum):
     LOST = "lost"
     CREDENTIALS = "credentials"
     CERTIFICATE = "certificate"
+    SETTINGS = "settings"
     DENIED = "denied"
 
     @property

@@ -93,7 +93,7 @@ class MqttLink:
             endpoint.port,
             identifier="sf" + to_text(station.run),
             username=self._access.username or endpoint.username,
-            password=self._access.password,
+            password=self._access.read_password(),
             tls_context=self._access.tls_context() if endpoint.tls else None,
             transport="websockets" if endpoint.websocket_path else "tcp",
             websocket_path=endpoint.websocket_path,
@@ -171,7 +171,7 @@ def _diagnose(endpoint: Endpoint, error: Exception, was_connected: bool) -> tupl
     """aiomqtt reduces most failures to text, so text is what there is to go by."""
     broker, text = f"the broker at {endpoint.url}", str(error)
     if isinstance(error, EndpointError):
-        return Trouble.CERTIFICATE, text
+        return Trouble.SETTINGS, text
     if isinstance(error, _SubscriptionDeniedError):
         return Trouble.DENIED, f"{broker} refused our subscription; its ACL must allow {text}/#"
     if was_connected:

@@ -238,9 +238,15 @@ class Released(Struct, frozen=True):
 
 
 class DropRequest(Request):
-    """Without `ids`, drops every item that was never in the op-set."""
+    """Items by id, or all of one author's that are outside the op-set. With neither, all that
+    were never in it."""
 
     ids: Ids = ()
+    author: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.ids and self.author is not None:
+            raise ValueError("give `ids` or `author`, not both")
 
 
 class Dropped(Struct, frozen=True):

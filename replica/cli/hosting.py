@@ -2,62 +2,24 @@
 
 import shlex
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from replica.api import fields
 from replica.cli import options as opt
+from replica.cli.access import Brokers, File, Username, Variable, broker_config
 from replica.cli.options import AsJson, Timeout
 from replica.cli.output import say, show, when, working
 from replica.errors import ReplicaError, invalid
 
 if TYPE_CHECKING:
-    from replica.daemon.config import BrokerConfig
     from replica.daemon.setup import Enrolled
 
 app = typer.Typer()
 _PANEL = "Set up"
-_ACCESS = "Broker access"
-_ACCESS_OPTIONS = ("username", "password_file", "password_env", "ca_file", "cert_file", "key_file")
 
 Name = Annotated[str, typer.Option("--name", help="This replica's name in the cluster.")]
-Brokers = Annotated[
-    list[str] | None,
-    typer.Option(metavar="URL", help="mqtt://, mqtts://, ws:// or wss://. Repeat for failover."),
-]
-Username = Annotated[str | None, typer.Option(rich_help_panel=_ACCESS)]
-Variable = Annotated[str | None, typer.Option(metavar="VARIABLE", rich_help_panel=_ACCESS)]
-File = Annotated[Path | None, typer.Option(metavar="FILE", rich_help_panel=_ACCESS)]
 LogLevel = Annotated[Literal["debug", "info", "warning", "error"], typer.Option()]
-
-
-def _broker_config(
-    context: typer.Context, urls: list[str] | None, fallback_url: str | None
-) -> "BrokerConfig":
-    """From the options; with none, from a config.toml that the operator has put in the home."""
-    from replica.daemon import config
-
-    home = opt.home_of(context)
-    settings = {
-        name: str(Path(value).absolute()) if name.endswith("_file") else value
-        for name in _ACCESS_OPTIONS
-        if (value := context.params[name])
-    }
-    if (
-        not (urls or settings)
-        and home.config.exists()
-        and (found := config.load(home.config).broker)
-    ):
-        return found
-    if not (urls := urls or ([fallback_url] if fallback_url else None)):
-        raise typer.BadParameter(
-            "name the broker, such as mqtt://127.0.0.1:1883", param_hint="--broker"
-        )
-    return fields.check(
-        {"url": urls[0] if len(urls) == 1 else urls, **settings}, config.BrokerConfig
-    )
 
 
 def _welcome(enrolled: "Enrolled") -> None:
@@ -87,7 +49,7 @@ def init(
     from replica.daemon import setup
 
     home = opt.home_of(context)
-    show(setup.found_cluster(home, name, _broker_config(context, broker, None)), as_json, _welcome)
+    show(setup.found_cluster(home, name, broker_config(context, broker, None)), as_json, _welcome)
 
 
 @app.command(rich_help_panel=_PANEL)
@@ -137,7 +99,7 @@ def join(
     except TokenError as error:
         raise invalid(str(error)) from None
     home = opt.home_of(context)
-    settings = _broker_config(context, broker, invitation.broker_url)
+    settings = broker_config(context, broker, invitation.broker_url)
     logs.configure("critical")  # whatever goes wrong is in the error itself
     with working("Joining"):
         enrolled = asyncio.run(setup.join_cluster(home, invitation, name, settings, timeout))

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
+from replica.cli.access import File, Username, Variable, broker_config
 from replica.cli.options import AsJson
 from replica.cli.output import print_json, say, short, show, table, working
 
@@ -32,18 +33,30 @@ def demo(
 
 @app.command(rich_help_panel=_PANEL)
 def drill(
+    context: typer.Context,
     kind: Annotated[Literal["rotation", "theft"], typer.Argument(metavar="rotation|theft")],
     replicas: Annotated[int, typer.Option(min=3, max=50)] = 3,
     broker: Annotated[
         str | None, typer.Option(metavar="URL", help="By default, the embedded broker.")
     ] = None,
+    username: Username = None,
+    password_file: File = None,
+    password_env: Variable = None,
+    ca_file: File = None,
+    cert_file: File = None,
+    key_file: File = None,
     as_json: AsJson = False,
 ) -> None:
     """Rehearse a key rotation or a key theft on a throwaway cluster under steady writes."""
     from replica.lab import drills
 
+    if not broker and any((username, password_file, password_env, ca_file, cert_file, key_file)):
+        raise typer.BadParameter(
+            "name the broker that those options are for", param_hint="--broker"
+        )
+    settings = broker_config(context, [broker], None) if broker else None
     with working(f"Running the {kind} drill"):
-        report = drills.run_drill(kind, replicas, broker)
+        report = drills.run_drill(kind, replicas, settings)
     if as_json:
         print_json(report)
     else:

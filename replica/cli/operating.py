@@ -1,5 +1,6 @@
 """Commands that show how a replica is doing, and what it has set aside."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -9,8 +10,20 @@ from replica.api import endpoints
 from replica.api.operations import OpSummary, QuarantineDetail, QuarantineItem, Status
 from replica.api.reads import Page
 from replica.cli import options as opt
-from replica.cli.options import AsJson, Cursor, Limit, Timeout
-from replica.cli.output import ago, count, more, say, short, show, spell, table, when, working
+from replica.cli.options import AsJson, Cursor, Limit, Timeout, Yes
+from replica.cli.output import (
+    ago,
+    confirm,
+    count,
+    more,
+    say,
+    short,
+    show,
+    spell,
+    table,
+    when,
+    working,
+)
 from replica.client.calls import make
 from replica.errors import refused
 from replica.limits import DEFAULT_PAGE
@@ -172,6 +185,8 @@ def release(
     """Let ops of a revoked key count after all, on every replica."""
     from replica.cli.root import RootSigner
 
+    if bool(ids) == (author is not None):
+        raise typer.BadParameter("give either some ids or --author NAME")
     client = opt.client_of(context)
     root = RootSigner(client, root_key) if root_key else None
     result = client.release(ids or (), author=author)
@@ -189,10 +204,21 @@ def release(
 def drop(
     context: typer.Context,
     ids: Annotated[list[str] | None, typer.Argument(metavar="ID")] = None,
+    author: Annotated[str | None, typer.Option(metavar="NAME", help="All by this member.")] = None,
+    yes: Yes = False,
     as_json: AsJson = False,
 ) -> None:
     """Delete the named items here. With none named, all that were never in the op-set."""
-    result = opt.client_of(context)._send(make(endpoints.DROP, ids=ids or ()))
+    if ids and author is not None:
+        raise typer.BadParameter("give some ids or --author NAME, not both")
+    client = opt.client_of(context)
+    asks = sys.stdin.isatty() and not (ids or yes)
+    if asks and client.quarantine("revoked_key", author, limit=1).total:
+        confirm("Ops of a revoked key can't be released once they are dropped. Drop them?")
+    result = client._send(make(endpoints.DROP, ids=ids or (), author=author))
     show(result, as_json, lambda done: say(f"Dropped {count(done.dropped, 'op')}."))
-    if not (ids or as_json) and (left := opt.client_of(context).quarantine(limit=1).total):
-        say(f"{left:,} that are or were in the op-set remain, and go only by id.", err=True)
+    if not (ids or author or as_json) and (left := client.quarantine(limit=1).total):
+        say(
+            f"{left:,} that are or were in the op-set remain; name them by id or --author.",
+            err=True,
+        )

@@ -13,7 +13,7 @@ from replica.api import fields
 from replica.errors import ReplicaError
 from replica.files.text import read_text
 from replica.times import parse_duration
-from sync.endpoint import Access, Endpoint
+from sync.endpoint import Access, Endpoint, EndpointError
 
 VERSION = 1
 _MIN_ROTATE_AFTER_S = 1.0
@@ -53,10 +53,17 @@ class BrokerConfig(_Section, frozen=True):
         """Read the secrets and try the certificates. Relative paths start from `base`."""
         files = (self.ca_file, self.cert_file, self.key_file)
         ca_file, cert_file, key_file = (_path(base, name) if name else None for name in files)
-        password = read_secret(base, self.password_file, self.password_env, "broker password")
-        rate = self.max_publishes_per_second
-        access = Access(self.endpoints, self.username, password, ca_file, cert_file, key_file, rate)
+
+        def read_password() -> str | None:
+            try:
+                return read_secret(base, self.password_file, self.password_env, "broker password")
+            except ReplicaError as error:
+                raise EndpointError(error.message) from None
+
+        tls, rate = (ca_file, cert_file, key_file), self.max_publishes_per_second
+        access = Access(self.endpoints, self.username, read_password, *tls, rate)
         try:
+            read_password()
             if any(files):
                 access.tls_context()
         except ValueError as error:

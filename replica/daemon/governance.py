@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from replica.api import operations as api
 from replica.daemon import agreement
 from replica.daemon.node import Node
+from replica.daemon.warnings import WITHOUT_ADMINS
 from replica.errors import refused
 from replica.limits import MAX_CLOCK_LEAD_US
 from replica.store import enrolment, revocation
@@ -34,10 +35,16 @@ async def revoke(node: Node, request: api.RevokeRequest) -> api.Revocation:
     node.signer.admin_key(node.trust)
     _check_since(node, request.since)
     members = node.trust.members
-    keys = members.line(revocation.find_holder(members, request.name, "member").key)
+    holder = revocation.find_holder(members, request.name, "member")
+    keys, admins = members.line(holder.key), node.trust.admins
     warnings = await agreement.pull_from_others(node, keys)
     if node.signer.member.public in keys:
         warnings.append("that is this replica's own key: it will take no more writes")
+    warnings += [
+        f"that host is also the admin {label}. It will grant no rotations, but can still admit and "
+        f"revoke members until you run `replica admin revoke {label} --root-key FILE`"
+        for label in sorted({admins.labels[s.key] for s in admins.active if s.name == holder.name})
+    ]
 
     def work(ledger: Ledger) -> api.Revocation:
         plan = revocation.plan_member(ledger.db, ledger.trust, request)
@@ -51,8 +58,10 @@ async def revoke(node: Node, request: api.RevokeRequest) -> api.Revocation:
 async def draft_admin_revocation(node: Node, request: api.AdminRevokeRequest) -> api.Revocation:
     """The root key never enters the daemon: whoever holds it signs the draft, and merges it."""
     _check_since(node, request.since)
-    revocation.find_holder(node.trust.admins, request.name, "admin")
+    holder = revocation.find_holder(node.trust.admins, request.name, "admin")
     warnings = await agreement.pull_from_others(node, ())
+    if {standing.first_key for standing in node.trust.admins.active} == {holder.key}:
+        warnings.append(f"that is the last admin, and without one {WITHOUT_ADMINS}")
     plan = await node.store.write(
         lambda ledger: revocation.plan_admin(ledger.db, ledger.control, request)
     )
@@ -74,7 +83,7 @@ async def admin_key(node: Node, request: api.AdminKeyRequest) -> api.AdminKey:
     def work(ledger: Ledger) -> api.AdminKey:
         admins, signer = ledger.trust.admins, node.signer
         if not signer.is_admin(ledger.trust):
-            return api.AdminKey(node.name.partition("~")[0], None, waiting, None)
+            return api.AdminKey(node.given_name, None, waiting, None)
         current = admins.keys[signer.admin_key(ledger.trust).public]
         old, retire = current.predecessor, None
         if request.rotating and old is not None and admins.is_active(old):

@@ -12,7 +12,7 @@ from crypto import keyfile
 from crypto.envelope import Op, sign
 from crypto.keyfile import Credential, KeyFileError
 from crypto.keys import SecretKey
-from crypto.statements import Granted
+from crypto.statements import Grant, Granted
 from crypto.trust import find_chain
 from replica.errors import ReplicaError
 from sync.session import Identity
@@ -53,7 +53,11 @@ class Keyring:
             path = key_path(directory, rank, waiting=waiting)
             credential = read_key(path, rank) if path.exists() else None
             if credential and credential.cluster != member.cluster:
-                raise ReplicaError("bad_key_file", f"{path} is a key of another cluster")
+                raise ReplicaError(
+                    "bad_key_file",
+                    f"{path} and the member.key beside it are keys of different clusters; "
+                    "restore the one that was replaced",
+                )
             return credential
 
         keyring = cls(directory, member, optional("admin", waiting=False))
@@ -91,13 +95,17 @@ class Keyring:
             (self.directory / FIRST_START).unlink()
         return is_first
 
-    def identity(self) -> Identity:
+    def chain(self) -> tuple[Grant, Grant]:
         chain = find_chain(self.cluster, self.member.key.public, self.member.grants)
         if chain is None:
             raise ReplicaError(
                 "bad_key_file", "the grants in member.key are damaged; restore the file from a copy"
             )
-        return Identity(self.cluster, self.member.key, (chain[0].op, chain[1].op))
+        return chain
+
+    def identity(self) -> Identity:
+        to_admin, to_member = self.chain()
+        return Identity(self.cluster, self.member.key, (to_admin.op, to_member.op))
 
     def prepare(self, rank: HeldRank) -> SecretKey:
         """The key that awaits its grant. It is on disk before anyone hears of it."""

@@ -30,6 +30,7 @@ def configure(level: str, *, as_json: bool = False) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(as_json=as_json))
     # Libraries stay at errors: at debug, aiosqlite would log the arguments of every call.
-    logging.basicConfig(level=logging.ERROR, handlers=[handler], force=True)
+    libraries = logging.CRITICAL if level == "critical" else logging.ERROR
+    logging.basicConfig(level=libraries, handlers=[handler], force=True)
     for name in ("replica", "sync"):
         logging.getLogger(name).setLevel(level.upper())

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 from crypto.envelope import check
-from crypto.ids import to_text
 from crypto.trust import Trust
 from replica.daemon import config as config_file
 from replica.daemon.completeness import Completeness
@@ -60,6 +59,8 @@ class Parts:
 class Node:
     def __init__(self, parts: Parts, store: Store) -> None:
         keyring = self.keyring = parts.keyring
+        self.given_name = keyring.chain()[1].body.name
+        """Without the suffix that tells it from a namesake, and even if its grant is undone."""
         self.config = parts.config
         self.functions = parts.functions
         self.clock_us = parts.clock_us
@@ -98,8 +99,7 @@ class Node:
 
     @property
     def name(self) -> str:
-        key = self.signer.member.public
-        return self.trust.label(key) or to_text(key)
+        return self.trust.label(self.signer.member.public) or self.given_name
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
@@ -197,7 +197,7 @@ class Node:
 
 @asynccontextmanager
 async def run_node(parts: Parts) -> AsyncIterator[Node]:
-    parts.keyring.identity()  # a damaged key file is found before anything is opened
+    parts.keyring.chain()  # a damaged key file is found before anything is opened
     cluster = parts.keyring.cluster
     store = await Store.open(
         parts.database, cluster, parts.clock_us, parts.functions, parts.connect

@@ -99,6 +99,8 @@ class Rotation:
                 raise refused(f"the admin refused the rotation: {self.refusal}")
             if self.in_progress and self._replication.now() >= deadline:
                 why = "it has not finished" if self.admins_online() else "no admin is online"
+                if not self._store.control.trust.admins.active:
+                    why = "the cluster has no admin; see `replica admin add`"
                 raise ReplicaError(
                     "timeout",
                     f"the old key is still valid after {timeout:g} s: {why}. "

@@ -57,7 +57,12 @@ class Service:
             e.QUARANTINE_ITEM,
             self._reading(lambda rows, q: review.detail(rows.db, node.trust, q.id)),
         )
-        on(e.DROP, lambda request: node.store.write(lambda ledger: review.drop(ledger.db, request)))
+        on(
+            e.DROP,
+            lambda request: node.store.write(
+                lambda ledger: review.drop(ledger.db, ledger.trust, request)
+            ),
+        )
         on(e.HEALTH, lambda _: _ready(operations.Health("ok")))
         on(e.STATUS, lambda _: status.status(node))
         on(e.MEMBERS, lambda _: _ready(whole(status.members(node))))

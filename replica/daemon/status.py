@@ -125,6 +125,7 @@ async def status(node: Node) -> Status:
             *warnings.own_warnings(node),
             *warnings.link_warnings(node),
             *warnings.peer_warnings(node),
+            *warnings.admin_warnings(node),
             *warnings.trust_warnings(node.trust),
             *held,
         ]

@@ -15,6 +15,10 @@ from sync.peers import NEVER, Peer
 
 _NOTICEABLE_SKEW_S = 60.0
 _UNANSWERED_S = 10.0
+WITHOUT_ADMINS = (
+    "no host can join, rotate its key or be revoked; "
+    "run `replica admin add --root-key FILE` on a host that you trust"
+)
 
 
 def clock_offset_s(node: Node, peer: Peer) -> float:
@@ -90,6 +94,26 @@ def own_warnings(node: Node) -> Iterator[str]:
             yield f"keys of `{predicate}` are left unresolved: {rule.problem}"
 
 
+def admin_warnings(node: Node) -> Iterator[str]:
+    """An admin key is tied to its host by name alone, so these can only be advice."""
+    admins, members, keyring = node.trust.admins, node.trust.members, node.keyring
+    if not admins.active:
+        yield f"no admin is left, so {WITHOUT_ADMINS}"
+    revoked = {s.name for s in members.keys.values()} - {s.name for s in members.active}
+    held = [key.public for key in (node.signer.admin, keyring.waiting.get("admin")) if key]
+    here = {admins.keys[key].first_key for key in held if key in admins.keys}
+    for admin in admins.active:
+        label = admins.labels[admin.key]
+        advice = f"run `replica admin revoke {label} --root-key FILE`"
+        if admin.name in revoked:
+            yield f"{admin.name} is revoked as a member, but its admin key is still valid; {advice}"
+        elif admin.name == node.given_name and admin.first_key not in here:
+            yield (
+                "an admin key that was granted to this replica is still valid, but is not in its "
+                f"home; put admin.key back and restart, or {advice}"
+            )
+
+
 def trust_warnings(trust: Trust) -> Iterator[str]:
     members = trust.members
     for key, successors in members.successors.items():
@@ -114,8 +138,9 @@ def quarantine_warnings(db: sqlite3.Connection, trust: Trust) -> list[str]:
         "then; the clock of that host, or of this one, is or was wrong",
         Reason.UNSUPPORTED: "{count} ops by {author} are from a newer version; "
         "upgrade statefuse-replica on this host to see them",
-        Reason.REVOKED_KEY: "{count} revocations, purges or contracts by the revoked admin "
-        "{author} do not count; review them in quarantine, then release or drop them",
+        Reason.REVOKED_KEY: "revocations, purges or contracts by the revoked admin {author} "
+        "({count} in all) do not count; review them with `replica quarantine list --author "
+        "{author}`, then release or drop them",
     }
     return [
         text.format(count=count, author=trust.label(author) or to_text(author))

@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from crypto.envelope import sign
 from replica.client.blocking import Client
+from replica.daemon.config import BrokerConfig
 from replica.daemon.keyring import key_path, read_key
 from replica.errors import ReplicaError
 from replica.lab.cluster import LocalCluster, replica_names, throwaway_cluster, wait_until
@@ -57,11 +58,12 @@ def _promise(holds: object, otherwise: str) -> None:
         raise ReplicaError("mismatch", otherwise)
 
 
-def run_drill(kind: Literal["rotation", "theft"], replicas: int, broker_url: str | None) -> Report:
+def run_drill(
+    kind: Literal["rotation", "theft"], replicas: int, broker: BrokerConfig | None
+) -> Report:
     with throwaway_cluster() as cluster:
-        if broker_url:
-            cluster.use_broker(broker_url)
-        else:
+        cluster.broker = broker
+        if broker is None:
             cluster.start_broker("embedded")
         cluster.add(replica_names(replicas))
         cluster.sync()
@@ -156,7 +158,7 @@ class _Drill:
             body = ClaimAdded("retired", "key", True)
             op = sign(old.key, old.cluster, wall_clock_us(), "ClaimAdded", "drill", body).op
             _promise(offer(self._admin, [op]).quarantined, "the retired key still counts")
-            step.detail = "quarantined as revoked_key"
+            step.detail = "that 1 op is quarantined as revoked_key"
 
     def _rotate(self, name: str, audience: list[str]) -> str:
         with self._step(f"rotate the key of {name}") as step:

@@ -26,7 +26,11 @@ def plan_release(
         query = f"SELECT {columns} FROM quarantine WHERE author IN (?) AND +reason = 'revoked_key'"
         rows = select_in(db, query, review.keys_named(trust, request.author))
         if not rows:
-            raise ReplicaError("not_found", f"no op by {request.author!r} is held as revoked")
+            raise ReplicaError(
+                "not_found",
+                f"no op by {request.author!r} is held as revoked; "
+                "name the author as `replica quarantine list` does",
+            )
     revocation_ids = [row[0] for row in rows if row[2] == "Revoked"]
     query = (
         f"SELECT {columns} FROM quarantine WHERE op_id IN (?) AND {_REVOKED_OF_KIND % 'KeepList'}"

@@ -66,8 +66,16 @@ def _fields(trust: Trust, row: Sequence[Any]) -> tuple[Any, ...]:
 
 
 def keys_named(trust: Trust, name: str) -> list[bytes]:
+    """The keys with that label. A revoked holder's label gets a suffix once its name is reused."""
     labels = [*trust.members.labels.items(), *trust.admins.labels.items()]
-    return [key for key, label in labels if label == name]
+    if not (keys := [key for key, label in labels if label == name]):
+        raise ReplicaError("not_found", f"nobody is named {name!r}; see `replica member list`")
+    return keys
+
+
+def _namesakes(trust: Trust, name: str) -> list[bytes]:
+    standings = [*trust.members.keys.values(), *trust.admins.keys.values()]
+    return [standing.key for standing in standings if standing.name == name]
 
 
 def items(
@@ -81,8 +89,7 @@ def items(
         conditions.append("reason = ?")
         values.append(query.reason)
     if query.author is not None:
-        if not (keys := keys_named(trust, query.author)):
-            raise ReplicaError("not_found", f"nobody is named {query.author!r}")
+        keys = _namesakes(trust, query.author) or keys_named(trust, query.author)
         conditions.append(f"author IN ({', '.join('?' * len(keys))})")
         values += keys
     matching = f"FROM quarantine WHERE {' AND '.join(conditions)}"
@@ -103,7 +110,10 @@ def find(db: sqlite3.Connection, text: str, columns: str) -> Any:
         id_range(text, "id"),
     ).fetchall()
     if not rows:
-        raise ReplicaError("not_found", f"no quarantined op has an id starting {text}")
+        raise ReplicaError(
+            "not_found",
+            f"no quarantined op has an id starting {text}; it may have been released or dropped",
+        )
     if len(rows) > 1:
         raise invalid(f"more than one quarantined op matches {text}; give the item's own id")
     return rows[0]
@@ -115,7 +125,10 @@ def detail(db: sqlite3.Connection, trust: Trust, text: str) -> api.QuarantineDet
     return api.QuarantineDetail(*_fields(trust, row), _EXPLANATIONS[Reason(row[3])], content)  # type: ignore[call-arg]
 
 
-def drop(db: sqlite3.Connection, request: api.DropRequest) -> api.Dropped:
+def drop(db: sqlite3.Connection, trust: Trust, request: api.DropRequest) -> api.Dropped:
+    if request.author is not None:
+        query = "DELETE FROM quarantine WHERE author = ? AND +standing != 'held'"
+        return api.Dropped(db.executemany(query, zip(keys_named(trust, request.author))).rowcount)
     if not request.ids:
         return api.Dropped(db.execute("DELETE FROM quarantine WHERE standing = 'junk'").rowcount)
     found = dict(find(db, text, "n, standing") for text in request.ids)

@@ -77,11 +77,11 @@ def plan_admin(
     ]
     if releases:
         warnings.append(
-            f"{len(releases)} releases made since then are undone, "
+            f"releases made since then ({len(releases)}) are undone, "
             "and their ops return to quarantine; release the honest ones again"
         )
     warnings += [
-        f"{staying[kind]} {name} made since then stay in force; to drop them, use --undo {name}"
+        f"{name} made since then ({staying[kind]}) stay in force; to drop them, use --undo {name}"
         for name, kind in _PROTECTIVE_KINDS.items()
         if staying[kind]
     ]

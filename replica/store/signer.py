@@ -106,24 +106,25 @@ def why_not_a_member(trust: Trust, key: bytes) -> str | None:
     if standing is not None and not standing.revoked:
         return None
     if standing is None:
-        cause = "this replica's key has no grant that counts: the admin who made it was revoked"
+        return (
+            "this replica's key has no grant that counts: the admin who made it was revoked. "
+            "It takes no writes until that grant is released with "
+            "`replica quarantine release GRANT_ID --root-key FILE`, or it joins again in a new home"
+        )
+    revocation = min(standing.covers, key=lambda c: c.revocation.body.spare is not None).revocation
+    if revocation.body.spare is None:
+        by = trust.admins.labels.get(revocation.author) or to_text(revocation.author)
+        cause = f"this replica's key was revoked by the admin {by!r}"
+    elif revocation.body.key == key:
+        cause = (
+            "this replica's key was revoked when another holder rotated it: "
+            "a clone of this home, or a thief"
+        )
     else:
-        revocation = min(
-            standing.covers, key=lambda c: c.revocation.body.spare is not None
-        ).revocation
-        if revocation.body.spare is None:
-            by = trust.admins.labels.get(revocation.author) or to_text(revocation.author)
-            cause = f"this replica's key was revoked by the admin {by!r}"
-        elif revocation.body.key == key:
-            cause = (
-                "this replica's key was revoked when another holder rotated it: "
-                "a clone of this home, or a thief"
-            )
-        else:
-            cause = (
-                "this replica's key is revoked because the key before it was rotated twice, "
-                "by two holders, so it may have been stolen"
-            )
+        cause = (
+            "this replica's key is revoked because the key before it was rotated twice, "
+            "by two holders, so it may have been stolen"
+        )
     return (
         f"{cause}. It takes no more writes. Save what it wrote with `replica export`, "
         "and join again in a new home"

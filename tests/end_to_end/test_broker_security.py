@@ -3,6 +3,7 @@
 from functools import partial
 
 from replica.lab.cluster import wait_until
+from tests.support.brokers import PASSWORD
 from tests.support.tools import KEY, run
 
 
@@ -60,3 +61,20 @@ def test_s11_an_acl_that_silently_drops_our_publishes_is_named_in_status(lab, se
     lab.wait_for_broker("alpha")
     assert "ACL" in wait_until(lambda: lab["alpha"].status().warnings, "a warning")[0]
     assert not lab["alpha"].status().healthy
+
+
+def test_a_corrected_password_file_needs_no_restart(lab, secure, folder):
+    settings = secure()
+    (changing := folder / "changing").write_text("old horse")
+    assert "password" in trouble(lab, "alpha", settings(password_file=str(changing)))
+    changing.write_text("")
+    wait_until(lambda: "is empty" in lab["alpha"].status().broker.error, "the file to be read")
+    changing.write_text(PASSWORD)
+    wait_until(lambda: lab["alpha"].status().broker.connected, "a connection")
+
+
+def test_a_drill_runs_on_a_broker_with_tls_and_a_password(secure):
+    access = secure()()
+    options = ["--username", "replica", "--password-file", access.password_file]
+    done = run("drill", "rotation", "--broker", access.url, "--ca-file", access.ca_file, *options)
+    assert "Every promise held" in done.stdout

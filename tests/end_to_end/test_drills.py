@@ -3,7 +3,7 @@ import pytest
 from replica.api.operations import Released
 from replica.client.blocking import Client
 from replica.lab import drills
-from tests.support.tools import run, run_json
+from tests.support.tools import run_json
 
 
 @pytest.mark.parametrize("kind", ["rotation", "theft"])
@@ -12,14 +12,6 @@ def test_a_drill_passes_with_five_replicas(kind):
     assert (report["passed"], report["lost"]) == (True, 0)
     assert report["acknowledged"] > 0
     assert any(step["spread_s"] for step in report["steps"])
-
-
-def test_a_drill_runs_on_a_given_broker(lab):
-    port = lab.start_broker("embedded")
-    assert (
-        "Every promise held"
-        in run("drill", "rotation", "--broker", f"mqtt://127.0.0.1:{port}").stdout
-    )
 
 
 def failed_step(kind):

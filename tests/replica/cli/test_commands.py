@@ -130,6 +130,12 @@ def test_the_trust_commands(lab, pair, replica, folder):
     assert replica(f"import {folder}/bravo.bundle --json")["quarantined"] == 2
     assert "2 ops in quarantine" in replica("quarantine list --author bravo")
     assert "unseen" in replica(f"quarantine show {alpha.quarantine().items[1].id[:18]}")
+    terminal, keyboard = os.openpty()
+    os.write(terminal, b"n\n")
+    assert "nothing was changed" in replica("quarantine drop", code=1, input=None, stdin=keyboard)
+    os.close(terminal)
+    os.close(keyboard)
+    assert "--author" in replica("quarantine release", code=2)
     assert "Released 2 ops" in replica(f"quarantine release --author bravo {root}")
     assert alpha.get(*KEY).values == ("unseen",)
     assert "Dropped 0" in replica("quarantine drop")

@@ -200,3 +200,16 @@ async def test_a_revoked_key_that_streams_junk_does_not_hold_a_pull_open(world):
     pull.unadmitted, pull.expire = 1, lambda now: None  # as if its next answer were always in
     pull._pending.clear()
     await world.until(lambda: puller.current is not pull, "the pull to be given up", timeout=60)
+
+
+@simulated
+async def test_a_revoked_members_ops_are_found_and_dropped_after_its_name_is_reused(world):
+    admin, _, revoke = await _cluster_with_a_prolific_victim(world, 3)
+    await revoke()
+    await admin.offer(admin.sign("FromTheFuture", "ns", {}))
+    await world.add("host2")
+    (author,) = {item.author for item in (await admin.quarantine(author="host2")).items}
+    assert author.startswith("host2~")
+    for name, dropped in (("host2", 0), (admin.name, 0), (author, 3)):
+        assert (await admin.call(endpoints.DROP, author=name)).dropped == dropped
+    assert await admin.reasons() == ["unsupported"]

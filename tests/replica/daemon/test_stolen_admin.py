@@ -59,7 +59,7 @@ async def test_t12_the_cluster_heals_after_a_stolen_admin_key_revokes_everyone(w
     await first.claim(*KEY, "after")
     await world.settle()
     assert await third.values(*KEY) == ["true", "after"]
-    assert "do not count; review them" in await third.warnings()
+    assert "do not count; review them with" in await third.warnings()
 
 
 @simulated
@@ -103,7 +103,7 @@ async def test_what_a_thief_released_goes_back_to_quarantine(world):
     await world.settle()
     assert await first.values(*KEY) == ["lie"]
     preview = await first.call(endpoints.ADMIN_REVOKE, name=stolen.name, since=since)
-    assert [warning.split()[:2] for warning in preview.warnings] == [["1", "releases"]]
+    assert [warning.split()[0] for warning in preview.warnings] == ["releases"]
     await world.revoke_admin(first, stolen, since=since)
     await world.settle()
     assert (await first.values(*KEY), victim.is_member) == ([], False)

@@ -6,6 +6,7 @@ import msgspec
 
 from crypto.envelope import FORMAT, Op, Signed
 from crypto.ids import ID_BYTES, IdList, split_ids
+from crypto.nesting import check_nesting
 
 Bytes32 = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 Role = Literal["admin", "writer", "reader"]
@@ -85,15 +86,16 @@ def read_statement(signed: Signed) -> Statement | None:
     if header.format != FORMAT or header.namespace is not None:
         return None
     try:
+        body = check_nesting(signed.body)
         match header.kind:
             case "Granted":
-                granted = msgspec.msgpack.decode(signed.body, type=Granted)
+                granted = msgspec.msgpack.decode(body, type=Granted)
                 return Grant(op, header.author, header.time_us, granted)
             case "Revoked":
-                revoked = msgspec.msgpack.decode(signed.body, type=Revoked)
+                revoked = msgspec.msgpack.decode(body, type=Revoked)
                 return Revocation(op.op_id, header.author, revoked)
             case "KeepList" | "Purged":
-                ids = IdList(split_ids(msgspec.msgpack.decode(signed.body, type=_Ids).ids))
+                ids = IdList(split_ids(msgspec.msgpack.decode(body, type=_Ids).ids))
                 return Listing(op.op_id, header.author, header.kind == "Purged", ids)
     except (ValueError, RecursionError):
         # Admission lists the op as malformed. It stays in the op-set, without effect.

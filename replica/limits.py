@@ -7,6 +7,7 @@ MAX_NAME_CHARS = 64
 MAX_PATTERNS_BYTES = 1024
 """A grant travels in every hello, which must fit the smallest frame."""
 
+MAX_URL_BYTES = 64 * 1024
 MAX_REQUEST_BYTES = 16 * 1024 * 1024
 MAX_BATCH_WRITES = 10_000
 MAX_WAITING_WRITES = 4096

@@ -8,6 +8,7 @@ from msgspec import Struct
 from replica.api.fields import Limit, Request, Time
 from replica.limits import DEFAULT_PAGE
 from replica.memory.records import Claim, Conflict, Evidence, Key, Retraction
+from replica.memory.unicode import nfc
 from replica.memory.values import Json
 from replica.memory.view import Explanation, FactStatus, Projection, chosen
 
@@ -26,6 +27,7 @@ class ViewOptions(Request, kw_only=True):
     def __post_init__(self) -> None:
         self._normalize("namespace", "subject", "predicate", "scope")
         self._to_utc("as_of", "valid_at")
+        self.prefer = tuple(map(nfc, self.prefer))
         if self.resolver == "decided" and self.scope is None:
             raise ValueError("the `decided` resolver needs a `scope`")
 
@@ -85,6 +87,9 @@ class DecisionsQuery(PageQuery):
 
 class NamespacesQuery(PageQuery):
     prefix: str = ""
+
+    def __post_init__(self) -> None:
+        self.prefix = nfc(self.prefix)
 
 
 class EvidenceQuery(Request):

@@ -21,6 +21,8 @@ class WriteOptions(Request):
 
 
 class ClaimRequest(Request, tag="claim"):
+    """`ttl_s` ends its validity that many seconds after `valid_from`, or after it is stored."""
+
     namespace: str
     subject: str
     predicate: str
@@ -31,6 +33,7 @@ class ClaimRequest(Request, tag="claim"):
     provenance: dict[str, Json] = {}  # noqa: RUF012 - msgspec copies empty defaults
     valid_from: Time | None = None
     valid_until: Time | None = None
+    ttl_s: Annotated[float, Meta(ge=1e-6, le=1e10)] | None = None
 
     def __post_init__(self) -> None:
         self.namespace = key_part(self.namespace, "namespace")
@@ -43,6 +46,8 @@ class ClaimRequest(Request, tag="claim"):
             self._to_utc("timestamp", "valid_from", "valid_until")
         if self.valid_from and self.valid_until and self.valid_until <= self.valid_from:
             raise ValueError("`valid_until` must be later than `valid_from`")
+        if self.ttl_s and self.valid_until:
+            raise ValueError("give `ttl_s` or `valid_until`, not both")
 
 
 class CorrectionRequest(ClaimRequest, tag="correction", kw_only=True):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import Any, Generic, TypedDict, TypeVar, Unpack
 
 from msgspec import UNSET
@@ -10,7 +10,6 @@ from msgspec import UNSET
 from replica.api import endpoints, fields, reads, writes
 from replica.api.endpoints import Endpoint
 from replica.api.reads import Page, ResolverName
-from replica.errors import invalid
 from replica.limits import DEFAULT_PAGE
 from replica.memory.records import Conflict, Decision, Evidence
 from replica.memory.resolvers import Resolver
@@ -75,22 +74,7 @@ def make(endpoint: Endpoint[Any, R], /, **given: object) -> Call[R]:
 
 def _claim(endpoint: Endpoint[Any, R], options: ClaimOptions, **given: object) -> Call[R]:
     ttl = options.pop("ttl", None)
-    call = make(endpoint, **given, **options)
-    if ttl is None:
-        return call
-    request = call.request
-    assert isinstance(request, writes.ClaimRequest)
-    if request.valid_until is not None:
-        raise invalid("give `ttl` or `valid_until`, not both")
-    try:
-        length = ttl if isinstance(ttl, timedelta) else timedelta(seconds=ttl)
-        options["valid_until"] = (request.valid_from or datetime.now(UTC)) + length
-    except (OverflowError, ValueError, TypeError):
-        raise invalid(
-            "`ttl` must be a timedelta or seconds, and end before the year 10000"
-        ) from None
-    if length <= timedelta(0):
-        raise invalid("`ttl` must be positive")
+    given["ttl_s"] = ttl.total_seconds() if isinstance(ttl, timedelta) else ttl
     return make(endpoint, **given, **options)
 
 

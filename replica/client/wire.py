@@ -14,6 +14,7 @@ from replica.api.reads import Event, WatchQuery
 from replica.client.calls import Call
 from replica.errors import DaemonUnavailableError, ReplicaError
 from replica.home import Home
+from replica.limits import MAX_URL_BYTES
 
 R = TypeVar("R")
 
@@ -37,6 +38,8 @@ def _target(path: str, query: fields.Request) -> str:
         pairs = urlencode(msgspec.to_builtins(query), doseq=True)
     except UnicodeEncodeError:
         raise ReplicaError("invalid_request", "the request is not valid Unicode") from None
+    if len(path) + len(pairs) >= MAX_URL_BYTES:
+        raise ReplicaError("too_large", f"a URL may be at most {MAX_URL_BYTES >> 10} KiB")
     return f"{path}?{pairs}" if pairs else path
 
 

@@ -19,12 +19,14 @@ from replica.daemon.node import parts_of, run_node
 from replica.daemon.service import Service
 from replica.errors import ReplicaError, refused
 from replica.home import Home
+from replica.limits import MAX_URL_BYTES
 from sync.messages import Lane
 
 log = logging.getLogger(__name__)
 
 _FINISH_REQUESTS_S = 2.0
 _BACKLOG = 1024
+_METHOD_AND_VERSION_BYTES = 32
 _SWITCH_INTERVAL_S = 0.001
 _COLLECT_EVERY = 20_000
 
@@ -82,7 +84,10 @@ async def serve(home: Home, log_level: str, *, json_logs: bool = False) -> None:
         logs.configure(log_level, as_json=json_logs or parts.config.log_format == "json")
         async with run_node(parts) as node:
             server = web.Server(
-                Api(Service(node)).handle, access_log=None, handler_cancellation=True
+                Api(Service(node)).handle,
+                access_log=None,
+                handler_cancellation=True,
+                max_line_size=MAX_URL_BYTES + _METHOD_AND_VERSION_BYTES,
             )
             runner = web.ServerRunner(server, shutdown_timeout=_FINISH_REQUESTS_S)
             await runner.setup()

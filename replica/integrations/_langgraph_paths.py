@@ -2,10 +2,10 @@
 
 import operator
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from urllib.parse import quote, unquote
 
+from replica.memory.unicode import nfc
 from replica.memory.values import Json
 
 _EMPTY = "%"
@@ -15,7 +15,7 @@ _ORDERINGS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte
 
 def escape(label: str) -> str:
     """Any text as a key part. Text that NFC would change is spelled out, so it stays distinct."""
-    if not unicodedata.is_normalized("NFC", readable := _RESERVED.sub(_quoted, label)):
+    if nfc(readable := _RESERVED.sub(_quoted, label)) != readable:
         return quote(label, safe="")
     return readable or _EMPTY
 

@@ -14,7 +14,8 @@ from replica.errors import invalid, missing_extra
 from replica.integrations import _langgraph_paths as paths
 from replica.limits import MAX_PAGE
 from replica.memory.records import Claim, Conflict
-from replica.memory.values import Json, check_value, nfc
+from replica.memory.unicode import nfc
+from replica.memory.values import Json, check_value
 
 try:
     from langgraph.store import base

@@ -14,7 +14,8 @@ from replica.client.calls import Call, make
 from replica.errors import ReplicaError, invalid
 from replica.mcp import results
 from replica.memory.records import Conflict
-from replica.memory.values import Json, nfc
+from replica.memory.unicode import nfc
+from replica.memory.values import Json
 
 R = TypeVar("R")
 

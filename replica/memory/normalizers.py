@@ -13,6 +13,7 @@ from collections.abc import Callable, Mapping
 from datetime import UTC, date, datetime, timedelta, timezone
 from decimal import Decimal
 
+from replica.memory.unicode import frozen
 from replica.memory.values import Json, canonical
 
 _MONTHS = (
@@ -63,10 +64,13 @@ def text(value: Json) -> str:
     """Ignores letter case, spacing and Unicode's compatibility forms. Accents still count."""
     if not isinstance(value, str):
         raise ValueError("it is not text")
-    folded = value
+    return " ".join(frozen(_fold, value).split())
+
+
+def _fold(folded: str) -> str:
     for _ in range(2):  # folding case can yield compatibility forms, and the reverse
         folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", folded).casefold())
-    return " ".join(folded.split())
+    return folded
 
 
 def _spelling(value: Json, what: str) -> str:

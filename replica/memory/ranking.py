@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from replica.memory.materialize import KeyState, MemoryState
 from replica.memory.records import QUALITIES, Claim, Quality, quality_of
+from replica.memory.unicode import nfc
 from replica.times import to_us
 
 CRITERIA = (
@@ -73,9 +74,11 @@ def rank_claims(state: MemoryState, key_state: KeyState, prefer: Sequence[str]) 
 
 
 def _preference(claim: Claim, prefer: Sequence[str]) -> int:
+    agent = claim.provenance.get("agent")
     for position, name in enumerate(prefer):
-        if name in (claim.author, claim.provenance.get("agent")):
-            return len(prefer) - position
+        if name == claim.author or (isinstance(agent, str) and name == nfc(agent)):
+            # Any writer can name any agent, so a proven author of that name comes first.
+            return 2 * (len(prefer) - position) - (name != claim.author)
     return 0
 
 

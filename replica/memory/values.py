@@ -3,11 +3,11 @@
 import json
 import math
 import re
-import unicodedata
 from hashlib import sha256
 from typing import Any, TypeAlias
 
 from replica.limits import MAX_KEY_PART_BYTES, MAX_VALUE_DEPTH
+from replica.memory.unicode import nfc
 
 Json: TypeAlias = Any
 """Text, a number, a boolean, None, or lists and string-keyed dicts of those."""
@@ -16,10 +16,6 @@ REF_PREFIX = "sha256:"
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _quote = json.encoder.encode_basestring
-
-
-def nfc(text: str) -> str:
-    return unicodedata.normalize("NFC", text)
 
 
 def check_text(text: str, field: str) -> None:

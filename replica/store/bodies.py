@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 
 from crypto.envelope import FORMAT, Header, Reason
 from crypto.ids import to_text
+from crypto.nesting import check_nesting
 from crypto.statements import Bytes32
 from replica.limits import MAX_CLOCK_LEAD_US
 from replica.memory.contracts import Registry
@@ -81,7 +82,7 @@ def read_body(header: Header, content: bytes) -> Body | Reason:
     if header.format != FORMAT or decoder is None:
         return Reason.UNSUPPORTED
     try:
-        body = decoder.decode(content[header.body_offset :])
+        body = decoder.decode(check_nesting(content[header.body_offset :]))
         _check(header, body)
     except (ValueError, TypeError, OverflowError, RecursionError):
         return Reason.MALFORMED

@@ -79,8 +79,10 @@ def read(
     found = db.execute(
         "SELECT n, type, events.namespace, key, op_id, subject, predicate "
         "FROM events LEFT JOIN keys ON keys.id = key "
-        "WHERE n > ?1 AND (?2 IS NULL OR events.namespace = ?2) ORDER BY n LIMIT ?3",
-        (after, namespace, _PAGE),
+        "WHERE n > ?1 AND (?2 IS NULL OR events.namespace = ?2 "
+        # Erasure took these withdrawals' namespace, so they may concern any watcher.
+        "OR (events.namespace = '' AND type IN (?4, ?5))) ORDER BY n LIMIT ?3",
+        (after, namespace, _PAGE, _CODES["claim_withdrawn"], _CODES["retraction_withdrawn"]),
     ).fetchall()
     events = []
     for n, code, space, key_id, op_id, subject, predicate in found:

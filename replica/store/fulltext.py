@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterator
 
 from replica.limits import MAX_SEARCH_TERMS
+from replica.memory.unicode import frozen
 from replica.memory.values import Json
 
 # Accents of Latin, Greek and Cyrillic, and the vowel points of Hebrew and Arabic.
@@ -21,8 +22,10 @@ _TERM = re.compile(f'([{_UNSPACED}]+)|[^\\s"\x00-\x1f\ud800-\udfff{_UNSPACED}]+'
 
 
 def _fold(text: str) -> str:
-    if text.isascii():
-        return text
+    return text if text.isascii() else frozen(_without_accents, text)
+
+
+def _without_accents(text: str) -> str:
     bare = _MARKS.sub("", unicodedata.normalize("NFKD", text).casefold()).translate(_STROKES)
     return unicodedata.normalize("NFC", bare)
 

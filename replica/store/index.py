@@ -13,10 +13,13 @@ from replica.memory.records import Claim, Key
 from replica.memory.values import Json, canonical
 from replica.store import events, fulltext
 from replica.store.bodies import ClaimAdded, ClaimRetracted, DecisionAdded, Entry
-from replica.store.database import chunks, scalar, select_in
+from replica.store.database import chunks, scalar, select_in, set_meta
 from replica.store.events import Note
 from replica.store.rows import ACTIVE, ACTIVE_IN_INTERVAL, RETRACTED, Rows, handle, to_entry
 from replica.times import MAX_US, from_us, to_us
+
+REVIEWED_AT = "reviewed_at"
+"""Names the latest time at which a key was judged by its claims' validity intervals."""
 
 _VALUE_HASH_BYTES = 16
 _CHUNK = 2000
@@ -224,7 +227,10 @@ class Index:
             self._keys.add(key_id)
 
     def _settle_keys(self, key_ids: Iterable[int]) -> None:
-        for row in select_in(self._db, _KEY_SUMMARY, key_ids):
+        rows = select_in(self._db, _KEY_SUMMARY, key_ids)
+        if any(row[-1] for row in rows):
+            set_meta(self._db, REVIEWED_AT, self._now_us)
+        for row in rows:
             key_id, namespace, predicate, *was, lowest, highest, timed = row
             rule = self._rows.registry[predicate]
             if timed or rule.equal:

@@ -23,6 +23,7 @@ from replica.limits import MAX_CLOCK_LEAD_US
 from replica.memory.contracts import Functions, Registry, Rule
 from replica.store import opset, quarantine, schema
 from replica.store.database import chunks, get_meta, scalar, set_meta
+from replica.store.index import REVIEWED_AT
 from replica.store.opset import CHUNK, Changes, Control, OpSet
 from replica.store.quarantine import TRUST_REASONS, Suspect
 from replica.times import MAX_US
@@ -58,8 +59,8 @@ class Ledger(OpSet):
         self.functions = functions
         self._clock_us = clock_us
         self._staged: list[Signed] = []
-        self._checked_us = MAX_US
-        """When the clock was last applied. Unknown at first, so that everything is looked at."""
+        self._checked_us = 0
+        """When the clock was last applied."""
         self.due_us = 0
         """When the clock will next change a verdict or a conflict, at the earliest."""
 
@@ -76,11 +77,14 @@ class Ledger(OpSet):
                 new_epoch(self.db)
             if get_meta(self.db, "cluster") != self.cluster:
                 raise ReplicaError("damaged", "the database and the key are of different clusters")
+            # The clock may have been set back while the replica was stopped.
+            self._checked_us = get_meta(self.db, REVIEWED_AT) or 0
             trust_ids = self._reload()
             held = self.db.execute("SELECT op_id FROM quarantine WHERE standing = 'held'")
             for ids in chunks([op_id for (op_id,) in held], CHUNK):
                 self.recheck(opset.by_id(self.db, ids))
             self._apply_clock()
+            self._checked_us = self.now_us
         return trust_ids
 
     def _reload(self) -> list[bytes]:

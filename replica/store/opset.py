@@ -9,6 +9,7 @@ import msgspec
 
 from crypto.envelope import FORMAT, Op, Reason, Signed, check, read_header
 from crypto.ids import to_text
+from crypto.nesting import check_nesting
 from crypto.statements import STATEMENT_KINDS, TRUST_KINDS, Statement, read_statement
 from crypto.trust import Trust
 from replica.limits import MAX_CLOCK_LEAD_US
@@ -62,7 +63,7 @@ def read_control(signed: Signed) -> Statement | Contract | Reason:
     if signed.header.kind != "ContractSet":
         return Reason.UNSUPPORTED
     try:
-        return msgspec.msgpack.decode(signed.body, type=Contract)
+        return msgspec.msgpack.decode(check_nesting(signed.body), type=Contract)
     except (ValueError, TypeError, OverflowError, RecursionError):
         return Reason.MALFORMED
 

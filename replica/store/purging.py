@@ -15,7 +15,8 @@ from replica.memory import compaction
 from replica.memory.materialize import Mentions
 from replica.memory.records import Claim, Evidence, Record, Retraction
 from replica.memory.values import ref_from_text
-from replica.store import events, receipts, review
+from replica.store import events, opset, receipts, review
+from replica.store.bodies import ClaimRetracted, Entry, read_body, to_record
 from replica.store.database import chunks, get_meta, scalar, select_in, set_meta
 from replica.store.ledger import Ledger
 from replica.store.rows import RETRACTED, Rows, handle, id_of, id_range
@@ -78,7 +79,7 @@ def plan_erasure(rows: Rows, request: api.EraseRequest) -> Plan:
     ids = sorted({_data_op(rows.db, text) for text in request.op_ids})
     going = set(map(to_text, ids))
     plan = Plan([ids])
-    for retraction in rows.by_id(ids, Retraction):
+    for retraction in _retractions(rows, ids):
         if revived := [i for i in _suppressed(rows, retraction) if i not in going]:
             raise refused(
                 f"erasing the retraction {retraction.op_id} would bring back the claim "
@@ -96,6 +97,16 @@ def plan_erasure(rows: Rows, request: api.EraseRequest) -> Plan:
         plan.warnings += [f"the claim {i} has the same value" for i in same_value if i not in going]
     plan.warnings = list(dict.fromkeys(plan.warnings))[:_EXAMPLES]
     return plan
+
+
+def _retractions(rows: Rows, ids: Sequence[bytes]) -> Iterator[Retraction]:
+    """Those that are held here too: on a host with another clock, they are in force."""
+    for stored in opset.by_id(rows.db, ids):
+        op, header = stored.signed.op, stored.signed.header
+        if isinstance(body := read_body(header, op.content), ClaimRetracted):
+            entry = Entry(stored.seq, op.op_id, header.time_us, header.namespace or "", body)
+            if isinstance(record := to_record(entry, "", rows.registry), Retraction):
+                yield record
 
 
 def _suppressed(rows: Rows, retraction: Retraction) -> Iterator[str]:

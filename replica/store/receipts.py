@@ -9,7 +9,7 @@ import msgspec
 
 from crypto.ids import split_ids
 from replica.api.fields import Request
-from replica.errors import ReplicaError
+from replica.errors import ReplicaError, refused
 from replica.limits import MAX_RECEIPT_BYTES
 from replica.store.database import select_in
 from replica.store.ledger import Ledger
@@ -37,6 +37,11 @@ def once(
     digest = sha256(msgspec.json.encode(request, order="sorted")).digest()[:16]
     query = "SELECT request, op_ids, response FROM receipts WHERE key = ?"
     if found := ledger.db.execute(query, (key,)).fetchone():
+        if not found[0]:
+            raise refused(
+                "a write with this Idempotency-Key was stored, and some of it has since been "
+                "erased or revoked, so it is not stored again"
+            )
         if found[0] != digest:
             raise ReplicaError(
                 "idempotency_mismatch", "this Idempotency-Key was used for a different request"
@@ -67,11 +72,15 @@ def once(
 
 
 def forget_purged(db: sqlite3.Connection) -> None:
-    """An answer holds refs, each of which can confirm a guess at an erased value."""
+    """An answer holds refs, each of which can confirm a guess at an erased value.
+
+    The key stays, or a repeat of the request would store that value again.
+    """
+    blank = "UPDATE receipts SET request = x'', op_ids = x'', response = x'' WHERE upto = ?"
     for upto, packed in db.execute("SELECT upto, op_ids FROM receipts").fetchall():
         ids = set(split_ids(packed))
         if len(set(select_in(db, "SELECT id FROM ops WHERE id IN (?)", ids))) < len(ids):
-            db.execute("DELETE FROM receipts WHERE upto = ?", (upto,))
+            db.execute(blank, (upto,))
 
 
 def expire(db: sqlite3.Connection, now_us: int) -> None:

@@ -19,7 +19,7 @@ from replica.store.database import select_in
 from replica.store.ledger import Ledger
 from replica.store.rows import RETRACTED, handle, to_entry
 from replica.store.signer import Signer
-from replica.times import from_us, to_rfc_3339, to_us
+from replica.times import MAX_US, from_us, to_rfc_3339, to_us
 
 _MAX_IMPORT_WARNINGS = 10
 
@@ -100,6 +100,11 @@ class Writer:
             cited = tuple(
                 self._rows.find_id(i, "evidence_ids", Evidence) for i in request.evidence_ids
             )
+        valid_from, valid_until = _us(request.valid_from), _us(request.valid_until)
+        if request.ttl_s:
+            start_us = now_us if valid_from is None else valid_from
+            if (valid_until := start_us + round(request.ttl_s * 1e6)) > MAX_US:
+                raise invalid("`ttl_s` must end before the year 10000")
         return ClaimAdded(
             request.subject,
             request.predicate,
@@ -108,8 +113,8 @@ class Writer:
             timestamp,
             cited,
             request.provenance or None,
-            _us(request.valid_from),
-            _us(request.valid_until),
+            valid_from,
+            valid_until,
         )
 
     def _claim(self, request: api.ClaimRequest) -> Callable[[], api.Claimed]:
@@ -219,6 +224,8 @@ class Writer:
         added = 0
         for position, (claim, ref) in enumerate(zip(request.claims, refs, strict=True)):
             try:
+                if claim.ttl_s and claim.valid_from is None:
+                    raise invalid("`ttl_s` needs `valid_from` here, or each import would add it")
                 body = self._claim_body(claim)
                 if request.dry_run:
                     self._signer.try_data(self._ledger, claim.namespace, body)
@@ -271,5 +278,5 @@ class _Assertions:
         return is_new
 
     def _times_of(self, ref: bytes, body: ClaimAdded) -> set[int | None]:
-        support = body.confidence, body.evidence_ids, body.provenance and canonical(body.provenance)
+        support = body.confidence, body.evidence_ids, canonical(body.provenance or {})
         return self._times.setdefault((ref, *support, body.valid_from, body.valid_until), set())

@@ -12,7 +12,7 @@ from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support import sockets
-from tests.support.tools import KEY
+from tests.support.tools import KEY, refusal
 
 CLAIM = {"namespace": KEY[0], "subject": KEY[1], "predicate": KEY[2], "value": "a"}
 FACT = "?namespace=project&subject=deadline&predicate=date"
@@ -134,3 +134,9 @@ def test_a_group_that_shares_the_socket_gets_no_admin_route(lab, daemon):
         directory.chmod(0o711)
     output = subprocess.check_output([sys.executable, "-c", AS_ANOTHER_USER, home.socket])
     assert output.split() == [b"200", b"403", b"403"]
+
+
+def test_a_long_search_is_answered_up_to_the_limit_of_a_url(daemon):
+    assert daemon.search("東" * 7000).total == 0
+    with refusal("too_large", "64 KiB"):
+        daemon.search("東" * 8000)

@@ -1,6 +1,7 @@
 import os
 
 import msgpack
+import msgspec
 import pytest
 from msgspec.structs import replace
 
@@ -80,6 +81,7 @@ async def test_an_op_waits_across_a_restart_for_its_authors_grant(world):
         body(subject=""),
         body(subject="e\u0301"),
         body(valid_from=2, valid_until=1),
+        body(from_a_later_version=msgspec.Raw(b"\x91" * 64 + b"\x01")),
         [1, 2],
     ],
 )
@@ -120,3 +122,13 @@ async def test_junk_is_capped_and_what_was_once_in_the_op_set_stays(world, monke
     (item,) = (await a.quarantine()).items
     detail = await a.call(endpoints.QUARANTINE_ITEM, id=item.id[:10])
     assert (detail.author, detail.content.body["value"]) == (b.name, "evicted")
+
+
+@simulated
+async def test_a_grant_or_a_contract_that_nests_too_deep_has_no_effect(world):
+    (a,) = await world.cluster(1)
+    deep = {"from_a_later_version": msgspec.Raw(b"\x91" * 64 + b"\x01")}
+    grant = {"key": bytes(32), "name": "deep", "role": "reader"}
+    for kind, fields in (("Granted", grant), ("ContractSet", {"predicate": "deep"})):
+        await a.offer(a.sign(kind, None, fields | deep, admin=True))
+    assert await a.reasons() == ["malformed"] * 2

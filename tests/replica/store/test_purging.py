@@ -1,5 +1,5 @@
 import asyncio
-from contextlib import suppress
+from contextlib import aclosing, suppress
 
 import msgspec
 import pytest
@@ -108,3 +108,32 @@ async def test_erasure_leaves_neither_the_ref_nor_the_namespace_of_a_claim_in_a_
         assert all(trace in bytes_in(tmp_path) for trace in traces)
         await memory.erase([batch.results[1].claim_id], "asked to")
         assert not any(trace in bytes_in(tmp_path) for trace in traces)
+
+
+async def test_repeating_a_write_after_its_erasure_stores_nothing(memory):
+    writes = [*claims(1), *claims(1, "secret")]
+    batch = await memory.batch(writes, idempotency_key="k")
+    await memory.erase([batch.results[1].claim_id], "asked to")
+    with refusal("refused", "since been erased"):
+        await memory.batch(writes, idempotency_key="k")
+    assert [claim.key.namespace for claim in (await memory.view()).selected] == ["bulk"]
+
+
+async def test_a_watcher_hears_of_the_erasure_of_its_namespaces_last_claim(memory):
+    written = await memory.claim(*KEY, "secret")
+    cursor = (await memory.status()).cursor
+    await memory.erase([written.claim_id], "asked to")
+    await memory.claim(*KEY, "next")
+    async with aclosing(memory.watch(KEY[0], cursor=cursor)) as watch:
+        event = await anext(watch)
+    assert (event.type, event.op_id) == ("claim_withdrawn", written.claim_id)
+
+
+@simulated
+async def test_a_retraction_that_is_held_here_is_not_erased_without_its_claim(world):
+    a, b = await world.cluster(2)
+    written = await b.claim(*KEY, "wrong", wait_for=1)
+    b.skew_s = 3600
+    retraction = await b.retract(written.claim_id, reason="wrong", wait_for=1)
+    with refusal("refused", "would bring back"):
+        await a.erase([retraction.op_id], "tidying")

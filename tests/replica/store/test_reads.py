@@ -178,3 +178,31 @@ async def test_a_watch_resumes_from_any_cursor_and_keeps_to_its_namespace(memory
     assert [event.type for event in await take(3, (await waiting)[1].cursor)] == kinds[2:]
     with refusal("cursor_expired"):
         await take(1, "00000000-1")
+
+
+@simulated
+async def test_a_conflict_is_listed_again_after_a_restart_with_the_clock_set_back(world):
+    (a,) = await world.cluster(1)
+    await a.claim(*KEY, "brief", ttl=timedelta(days=30))
+    await a.claim(*KEY, "lasting")
+    a.skew_s = 365 * 86_400
+    assert (await a.conflicts()).total == 0
+    await a.crash()
+    a.skew_s = 0
+    await a.start()
+    assert (await a.conflicts()).total == (await a.status()).conflicts == 1
+
+
+async def test_a_preferred_member_outranks_an_agent_that_takes_its_name(memory, other):
+    await memory.claim(*KEY, "true", confidence=0.5)
+    await other.claim(*KEY, "false", provenance={"agent": "alpha"})
+    await memory.merge(other)
+    assert (await memory.get(*KEY, prefer=["alpha"])).values == ("true",)
+
+
+async def test_a_prefix_and_a_preferred_agent_are_compared_in_nfc(memory):
+    await memory.claim("Café", "s", "p", 1, confidence=0.1, provenance={"agent": "Zoe\u0308"})
+    await memory.claim("Café", "s", "p", 2)
+    assert (await memory.namespaces("Cafe\u0301")).total == 1
+    for spelling in ("Zoë", "Zoe\u0308"):
+        assert (await memory.get("Café", "s", "p", prefer=[spelling])).values == (1,)

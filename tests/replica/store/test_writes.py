@@ -3,6 +3,8 @@ from functools import reduce
 
 import pytest
 
+from replica.api import endpoints
+from tests.simulation.world import simulated
 from tests.support.tools import KEY, claims, refusal
 
 VALUE_OF = {"namespace": KEY[0], "subject": KEY[1], "predicate": KEY[2]}
@@ -81,7 +83,7 @@ async def test_a_write_repeated_under_one_key_is_stored_once(memory):
         ({"timestamp": "2999-01-01T00:00:00Z"}, "5 minutes"),
         ({"timestamp": "2026-01-01T00:00:00"}, "`timestamp`"),
         ({"evidence_ids": ["not an id"]}, "`evidence_ids`"),
-        ({"ttl": -1}, "`ttl`"),
+        ({"ttl": -1}, "`ttl_s`"),
         ({"colour": "red"}, "unknown field `colour`"),
     ],
 )
@@ -90,3 +92,23 @@ async def test_a_bad_claim_names_its_field_and_writes_nothing(memory, change, me
     with refusal("invalid_request", message):
         await memory.claim(**{**VALUE_OF, "value": 1, **change})
     assert (await memory.status()).digest == before
+
+
+async def test_a_claim_with_a_ttl_can_be_repeated_under_its_idempotency_key(memory):
+    first = await memory.claim(*KEY, 1, ttl=60, idempotency_key="k")
+    assert await memory.claim(*KEY, 1, ttl=60, idempotency_key="k") == first
+    (claim,) = (await memory.get(*KEY)).claims
+    assert 59 < (claim.valid_until - claim.timestamp).total_seconds() < 61
+    with refusal("invalid_request", "year 10000"):
+        await memory.claim(*KEY, 1, ttl=1e9, valid_from="9999-01-01T00:00:00Z")
+
+
+@simulated
+async def test_an_import_knows_a_claim_whose_provenance_is_empty_and_refuses_a_bare_ttl(world):
+    (a,) = await world.cluster(1)
+    row = {"subject": KEY[1], "predicate": KEY[2], "value": 1}
+    await a.offer(a.sign("ClaimAdded", KEY[0], row | {"provenance": {}}))
+    row["namespace"] = KEY[0]
+    assert (await a.call(endpoints.IMPORT, claims=[row])).duplicates == 1
+    with refusal("invalid_request", "needs `valid_from`"):
+        await a.call(endpoints.IMPORT, claims=[row | {"ttl_s": 60}])

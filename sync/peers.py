@@ -28,6 +28,8 @@ class Settled(NamedTuple):
     theirs: tuple[bytes, bytes]
     """The root that the peer had announced, and the one that it had when the pull began."""
     began: float
+    complete: bool
+    """Whether the peer had caught up with its own peers by then."""
 
     def covers(self, ours: bytes, theirs: bytes, now: float) -> bool:
         return ours == self.ours and theirs in self.theirs and now - self.began < limits.SETTLED_S

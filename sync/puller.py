@@ -27,6 +27,7 @@ class Puller:
         self._numbers = count()
         self._recent_roots: dict[tuple[Lane, bytes], None] = {}
         self._announced = b""
+        self._was_complete = False
         self._look_at = FOREVER
         self._rest_until = self._evicting_until = self._outsider_pulled_at = NEVER
         self._gap_s = _FIRST_GAP_S
@@ -61,7 +62,11 @@ class Puller:
 
     def heard(self, peer: Peer, now: float) -> None:
         """A peer told its roots. Checking it alone keeps a hello cheap in a large cluster."""
-        if self.current is None and self.lane_to_pull(peer, now) is not None:
+        if self.current is not None:
+            return
+        if self.lane_to_pull(peer, now) is None:
+            peer.pull_failure = None  # what that pull was after came by another way
+        else:
             self.look(now)
 
     def hurry(self, now: float) -> None:
@@ -111,7 +116,8 @@ class Puller:
                     self._look_at = min(self._look_at, ready_at)
         if due:
             _, run, lane = min(due)
-            trie, self._announced = self._tries[lane], self._session.peers[run].state.roots[lane]
+            trie, state = self._tries[lane], self._session.peers[run].state
+            self._announced, self._was_complete = state.roots[lane], state.complete
             self.current = Pull(run, lane, trie, self._size, self._partial, self._numbers, now)
 
     def _place_in_line(self, peer: Peer) -> tuple[float, float]:
@@ -133,8 +139,8 @@ class Puller:
             peer.pulled_at, peer.pull_failure = now, pull.failure
             if pull.failure is None and pull.their_root is not None:
                 peer.penalty_s = 0.0
-                theirs = (self._announced, pull.their_root)
-                peer.settled[pull.lane] = Settled(self.root(pull.lane), theirs, pull.began)
+                ours, theirs = self.root(pull.lane), (self._announced, pull.their_root)
+                peer.settled[pull.lane] = Settled(ours, theirs, pull.began, self._was_complete)
             elif peer.is_present(now):
                 peer.penalty_s = min(limits.MAX_PEER_PENALTY_S, max(0.5, 2 * peer.penalty_s))
                 log.warning("gave up a pull from %r: %s", peer.name, pull.failure)

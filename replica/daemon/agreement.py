@@ -88,7 +88,9 @@ async def sync(node: Node, request: SyncRequest) -> Synced:
         names = _distinct_members(node, agreed)
         ready = poll.has_looked_around() or (not request.peers and not replication.protocol.online)
         if len(names) >= request.peers and not differing and ready:
-            return Synced(to_text(root), len(node.store.tries[Lane.OPS]), tuple(sorted(names)))
+            synced = Synced(to_text(root), len(node.store.tries[Lane.OPS]), tuple(sorted(names)))
+            await node.completeness.note_sync(poll.started + request.timeout - replication.now())
+            return synced
         for peer in poll.members():
             if peer.run not in runs:
                 poll.challenge(peer)

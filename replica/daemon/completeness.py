@@ -23,6 +23,8 @@ _RETRY_S = 5.0
 _ALONE_S = 2.0
 _DISCOVERY_S = 1.0
 """How long after connecting peers are given to make themselves known."""
+_DOUBT_S = 8.0
+"""How long after connecting a peer is waited for that answers nothing, or has no grant here."""
 _CHECK_GAP_S = 0.05
 
 
@@ -68,14 +70,14 @@ class Completeness:
             return False
         if not protocol.online:
             return even_offline or self._replication.link is None
-        peers = [peer for peer in self._unrevoked_peers() if peer.is_present(now)]
+        peers = [peer for peer in self._peers_that_count() if peer.is_present(now)]
         if not peers:
             return now - protocol.online_since > _ALONE_S
         return any(map(self.has_all_of, peers))
 
     def _has_caught_up(self) -> bool:
         protocol, now = self._replication.protocol, self._replication.now()
-        peers = self._unrevoked_peers()
+        peers = self._peers_that_count()
         return (
             now - protocol.online_since >= _DISCOVERY_S
             and all(not self._may_hold_more(peer) for peer in peers)
@@ -86,25 +88,52 @@ class Completeness:
         protocol, now = self._replication.protocol, self._replication.now()
         if not peer.is_present(now):
             return peer.challenge_at != FOREVER  # it was heard, and its answer may be on the way
-        return Lane.OPS not in peer.settled and protocol.puller.lane_to_pull(peer, now) is not None
+        pulled = peer.settled.get(Lane.OPS)
+        if pulled and pulled.complete == peer.state.complete:
+            return False
+        return protocol.puller.lane_to_pull(peer, now) is not None
 
-    def _unrevoked_peers(self) -> list[Peer]:
-        """Those whose grant has not arrived yet are among them."""
-        session = self._replication.protocol.session
-        keys = session.trust.members.keys
-        return [p for p in session.peers.values() if not (p.key in keys and keys[p.key].revoked)]
+    def _peers_that_count(self) -> list[Peer]:
+        """The members in reach and, for a while, those that may turn out to be such."""
+        protocol, now = self._replication.protocol, self._replication.now()
+        session, keys = protocol.session, protocol.session.trust.members.keys
+        in_doubt = now - protocol.online_since < _DOUBT_S
+        return [
+            peer
+            for peer in session.peers.values()
+            if (peer.is_present(now) and session.is_member(peer))
+            or (
+                in_doubt
+                and not (peer.key in keys and keys[peer.key].revoked)
+                and self._may_hold_more(peer)
+            )
+        ]
 
     async def run(self) -> None:
         while not self.reached:
-            if self._has_caught_up():
-                try:
-                    return await self.declare()
-                except ReplicaError as error:
-                    log.debug("could not record the catch-up: %s", error)
-                    await asyncio.sleep(_RETRY_S)
+            if not await self._declare_if_caught_up():
+                await asyncio.sleep(_RETRY_S)
             await asyncio.sleep(_CHECK_GAP_S)
             await self._replication.heard.wait(_DISCOVERY_S)
-        return None
+
+    async def note_sync(self, within_s: float) -> None:
+        """A program that exits after each sync may never be up for long enough otherwise."""
+        protocol = self._replication.protocol
+        if not self.reached and any(p.state.complete for p in self._peers_that_count()):
+            left_s = protocol.online_since + _DISCOVERY_S - self._replication.now()
+            if left_s > 0:
+                await asyncio.sleep(min(left_s + _CHECK_GAP_S, within_s))
+            await self._declare_if_caught_up()
+
+    async def _declare_if_caught_up(self) -> bool:
+        """False if storage failed."""
+        try:
+            if self._has_caught_up():
+                await self.declare()
+        except ReplicaError as error:
+            log.debug("could not record the catch-up: %s", error)
+            return False
+        return True
 
     async def require(self, *, alone: bool) -> None:
         """Before a key is retired. `alone` is the operator's word that no peer holds more."""

@@ -219,3 +219,21 @@ async def test_the_read_block_says_how_isolated_the_replica_is(world):
     later = (await a.view()).read
     assert later == replace(later, connected=False, peers_in_sync=0)
     assert 99 < (later.valid_at - later.last_contact).total_seconds() < 102
+
+
+@simulated
+async def test_a_failed_pull_is_no_warning_once_its_ops_have_come_from_another_peer(world):
+    writer, _, late = await world.cluster(3)
+    await world.cut(late)
+    await writer.batch(claims(2000), wait_for=1)
+    await asyncio.sleep(60)
+    await late.set_online(True)
+    world.network.weather.delay_s = 0.2
+    protocol = late.node.replication.protocol
+    await world.until(lambda: protocol.puller.current, "a pull")
+    peer = protocol.session.peers[protocol.puller.current.run]
+    world.hosts[peer.name].link.drop()
+    await world.until(lambda: peer.pull_failure, "its failure")
+    await world.settle()
+    await asyncio.sleep(60)
+    assert await late.warnings() == ""

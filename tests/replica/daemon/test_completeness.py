@@ -103,6 +103,72 @@ async def test_two_empty_databases_do_not_vouch_for_each_other(world):
     assert await holder.values(*KEY) == ["acknowledged"]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_pull_from_a_peer_that_had_not_caught_up_yet_proves_nothing_later(seed):
+    async def scenario(world):
+        admin, other, slow, holder = await world.cluster(4)
+        await admin.batch(claims(1000), wait_for=3)
+        await world.cut(holder)
+        for host in (admin, other, slow):
+            await wipe(host)
+        for host in (admin, other, slow):
+            await host.start()
+            await host.claim("notes", host.name, "is", "back")
+        await asyncio.sleep(30)
+        await world.cut(admin, slow)
+        await holder.set_online(True)
+        await world.until(lambda: other.node.completeness.reached, "the first catch-up")
+        await world.cut(holder)
+        world.network.weather.delay_s = 1.0
+        await admin.set_online(True)
+        await slow.set_online(True)
+        await world.until(lambda: admin.node.completeness.reached, "the second catch-up")
+        assert len(admin.disk.ids()) > 1000
+
+    simulate(scenario, seed)
+
+
+@simulated
+async def test_peers_that_are_heard_but_hear_nothing_do_not_hold_up_a_newcomer(world):
+    hosts = await world.cluster(4)
+    deaf, names = hosts[2:], [*(host.name for host in hosts), "new"]
+    world.network.weather.blocked = {(name, host.name) for name in names for host in deaf}
+    await world.cut(deaf[1])
+    await deaf[0].claim("load", "counter", "is", "first")
+    new = await world.add("new")
+    for n in range(150):  # each write brings a hello, and each hello a new round of challenges
+        await deaf[n % 2].claim("load", "counter", "is", n)
+        await asyncio.sleep(0.1)
+        if n == 30:  # out of step, so that one round is always open
+            await deaf[1].set_online(True)
+    assert new.node.completeness.reached
+
+
+@simulated
+async def test_a_host_whose_grant_was_undone_does_not_hold_up_a_rotation(world):
+    first, stolen = await world.cluster(2)
+    await world.make_admin(stolen)
+    await world.settle()
+    since, old = world.now, first.keyring.member.key.public
+    await world.add("intruder", by=stolen)
+    await world.settle()
+    await world.revoke_admin(first, stolen, since=since)
+    await first.revoke(stolen.name)
+    await world.settle()
+    await first.rotate_key()
+    assert not first.node.trust.members.is_active(old)
+
+
+@simulated
+async def test_a_program_that_exits_right_after_a_sync_has_caught_up(world):
+    await world.add("admin")
+    job = await world.add("job")
+    await lose_database(job)
+    await job.sync()
+    await job.restart()
+    assert job.node.completeness.reached
+
+
 @simulated
 async def test_an_operators_word_on_one_restored_replica_frees_the_others(world):
     hosts = await world.cluster(2)

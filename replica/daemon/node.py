@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from crypto.envelope import check
+from crypto.envelope import Forged, Reason, Signed, check
 from crypto.trust import Trust
 from replica.daemon import config as config_file
 from replica.daemon.completeness import Completeness
@@ -168,7 +168,8 @@ class Node:
     async def start(self) -> None:
         # The key files' grants let a replica that lost its database write, and be heard.
         lacking = [op for op in self.keyring.grants if op.op_id not in self.store.tries[Lane.OPS]]
-        if grants := [check(op, self.keyring.cluster) for op in lacking]:
+        checked = [check(op, self.keyring.cluster) for op in lacking]
+        if grants := [op for op in checked if not self._is_revoked(op)]:
             await self.store.write(lambda ledger: ledger.admit(grants, "key file"))
         await self.completeness.load()
         if self.keyring.take_first_start():
@@ -178,6 +179,13 @@ class Node:
         self.spawn(self.completeness.run())
         self.spawn(self.rotation.run())
         self.spawn(self._keep_house())
+
+    def _is_revoked(self, op: Signed | Forged) -> bool:
+        """An operator may have dropped such an op from quarantine, and it is to stay away."""
+        return (
+            isinstance(op, Signed)
+            and self.trust.judge(op.op.op_id, op.header) is Reason.REVOKED_KEY
+        )
 
     def end_watches(self) -> None:
         self.closing = True

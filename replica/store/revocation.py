@@ -81,6 +81,11 @@ def plan_admin(
             "and their ops return to quarantine; release the honest ones again"
         )
     warnings += [
+        f"another admin's release for {name} was built on one of those, and so still lets its ops "
+        f"in; run `replica member revoke {name} --since TIME` with the same time"
+        for name in _released_on_top_of(releases, keys, control)
+    ]
+    warnings += [
         f"{name} made since then ({staying[kind]}) stay in force; to drop them, use --undo {name}"
         for name, kind in _PROTECTIVE_KINDS.items()
         if staying[kind]
@@ -94,6 +99,22 @@ def _loosens(statement: Statement | None, statements: Mapping[bytes, Statement])
         isinstance(earlier := statements.get(op_id), Revocation)
         and earlier.body.key == statement.body.key
         for op_id in statement.body.replaces
+    )
+
+
+def _released_on_top_of(
+    releases: set[bytes], authors: Collection[bytes], control: Control
+) -> list[str]:
+    """The members whose revocation in force carries on what one of these releases kept."""
+    members = control.trust.members
+    return sorted(
+        {
+            members.labels[standing.first_key]
+            for standing in members.keys.values()
+            for cover in standing.covers
+            if cover.revocation.author not in authors
+            and not releases.isdisjoint(cover.revocation.body.replaces)
+        }
     )
 
 

@@ -171,3 +171,43 @@ async def test_releasing_an_undone_revocation_brings_its_keep_lists_along(world)
     await world.sign_as_root(first, (await first.release([to_text(undone)])).drafts)
     await first.offer(victim.sign("ClaimAdded", KEY[0], LIE))
     assert (await first.values(*KEY), await first.reasons()) == (["kept"], ["revoked_key"])
+
+
+@simulated
+async def test_an_honest_release_on_top_of_a_thiefs_is_named_with_its_cure(world):
+    first, stolen, victim = await two_admins(world, 1)
+    await world.cut(victim)
+    honest = await victim.claim(*KEY, "honest")
+    await first.revoke(victim.name)
+    await world.settle()
+    since, lie = world.now, victim.sign("ClaimAdded", KEY[0], LIE)
+    await stolen.offer(lie)
+    await stolen.release([to_text(lie.op_id)])
+    await world.settle()
+    await first.merge(victim.replica)
+    await first.release([honest.claim_id])
+    await world.settle()
+    preview = await first.call(endpoints.ADMIN_REVOKE, name=stolen.name, since=since)
+    assert f"`replica member revoke {victim.name} --since TIME`" in "".join(preview.warnings)
+    await world.revoke_admin(first, stolen, since=since)
+    await first.revoke(victim.name, since=since)
+    assert await first.values(*KEY) == []
+    await first.release([honest.claim_id])
+    assert await first.values(*KEY) == ["honest"]
+
+
+@simulated
+async def test_an_undone_revocation_that_was_dropped_stays_away_after_a_restart(world):
+    first, stolen, member = await two_admins(world, 1)
+    since = world.now
+    await world.cut(first)
+    await member.rotate_key()
+    await world.heal()
+    grant = first.node.trust.members.keys[member.keyring.member.key.public].grants[0]
+    await world.revoke_admin(first, stolen, since=since, undo=["revocations"])
+    await world.sign_as_root(first, (await first.release([to_text(grant.op_id)])).drafts)
+    await world.settle()
+    assert "do not count" in await member.warnings()
+    await member.call(endpoints.DROP, author=stolen.name)
+    await member.restart()
+    assert "do not count" not in await member.warnings()

@@ -49,7 +49,8 @@ def _ledger():
 
 def _protocol(ids):
     tries = {Lane.TRUST: IdTrie(), Lane.OPS: IdTrie(ids)}
-    protocol = Protocol(KEYS.identity(), _ledger().trust, tries, lambda: 9, lambda: False)
+    trust = _ledger().trust
+    protocol = Protocol(KEYS.identity(), trust, tries, lambda: 9, lambda: False, lambda: True)
     protocol.connected(0)
     return protocol
 

@@ -92,15 +92,21 @@ async def test_a_grant_or_a_purge_is_not_saved_by_being_named_as_a_keep_list(wor
     assert not first.node.trust.purges
 
 
-@simulated
-async def test_what_a_thief_released_goes_back_to_quarantine(world):
-    first, stolen, victim = await two_admins(world, 1)
+async def revoke_and_release_a_lie(world, first, stolen, victim):
+    """Returns the time of the theft, which falls between the two."""
     await first.revoke(victim.name)
     await world.settle()
     since, lie = world.now, victim.sign("ClaimAdded", KEY[0], LIE)
     await stolen.offer(lie)
     await stolen.release([to_text(lie.op_id)])
     await world.settle()
+    return since
+
+
+@simulated
+async def test_what_a_thief_released_goes_back_to_quarantine(world):
+    first, stolen, victim = await two_admins(world, 1)
+    since = await revoke_and_release_a_lie(world, first, stolen, victim)
     assert await first.values(*KEY) == ["lie"]
     preview = await first.call(endpoints.ADMIN_REVOKE, name=stolen.name, since=since)
     assert [warning.split()[0] for warning in preview.warnings] == ["releases"]
@@ -178,12 +184,7 @@ async def test_an_honest_release_on_top_of_a_thiefs_is_named_with_its_cure(world
     first, stolen, victim = await two_admins(world, 1)
     await world.cut(victim)
     honest = await victim.claim(*KEY, "honest")
-    await first.revoke(victim.name)
-    await world.settle()
-    since, lie = world.now, victim.sign("ClaimAdded", KEY[0], LIE)
-    await stolen.offer(lie)
-    await stolen.release([to_text(lie.op_id)])
-    await world.settle()
+    since = await revoke_and_release_a_lie(world, first, stolen, victim)
     await first.merge(victim.replica)
     await first.release([honest.claim_id])
     await world.settle()

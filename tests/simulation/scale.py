@@ -2,7 +2,7 @@
 
 import asyncio
 
-_IDLE_S = 60
+_WINDOW_S = 60  # Whole rounds of idle hellos, so that they cancel out between two windows.
 _WRITES_PER_S = 25
 
 
@@ -14,18 +14,21 @@ async def measure(world, size):
         links = [host.link.state for host in hosts]
         return sum(link.bytes_received for link in links), sum(link.frames_sent for link in links)
 
-    await asyncio.sleep(_IDLE_S)
+    await asyncio.sleep(_WINDOW_S)
     start = totals()
-    await asyncio.sleep(_IDLE_S)
+    await asyncio.sleep(_WINDOW_S)
     idle = totals()
+    window = asyncio.create_task(asyncio.sleep(_WINDOW_S))
     for host in hosts:
         await host.claim("scale", host.name, "is", "here")
         await asyncio.sleep(1 / _WRITES_PER_S)
+    await window
+    idle_bytes, busy_bytes = idle[0] - start[0], totals()[0] - idle[0]
     await world.settle()
     cells = (
         size,
-        f"{(idle[0] - start[0]) / size / _IDLE_S:,.0f} B/s",
-        f"{(idle[1] - start[1]) / _IDLE_S:.1f}",
-        f"{(totals()[0] - idle[0]) / size / size:,.0f} B",
+        f"{idle_bytes / size / _WINDOW_S:,.0f} B/s",
+        f"{(idle[1] - start[1]) / _WINDOW_S:.1f}",
+        f"{(busy_bytes - idle_bytes) / size / size:,.0f} B",
     )
     return f"| {' | '.join(map(str, cells))} |"

@@ -2,7 +2,10 @@
 
 import asyncio
 
-_WINDOW_S = 60  # Whole rounds of idle hellos, so that they cancel out between two windows.
+from sync import limits
+
+# Whole rounds of idle hellos, so that they cancel out between two windows.
+_WINDOW_S = 4 * limits.HELLO_MAX_GAP_S
 _WRITES_PER_S = 25
 
 

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from replica.version import VERSION
 
 if TYPE_CHECKING:
-    from replica.api.operations import Status
     from replica.api.reads import Event, Fact, HistoryEntry, Hit, Page, Read, View
+    from replica.api.status import Status
     from replica.api.writes import Claimed, Corrected, Merged
     from replica.client.asynchronous import AsyncClient
     from replica.client.blocking import Client
@@ -54,7 +54,7 @@ __all__ = [
 ]
 
 _MODULES = {
-    "api.operations": ("Status",),
+    "api.status": ("Status",),
     "api.reads": ("Event", "Fact", "HistoryEntry", "Hit", "Page", "Read", "View"),
     "api.writes": ("Claimed", "Corrected", "Merged"),
     "client.asynchronous": ("AsyncClient",),

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from replica import Replica
-from replica.daemon import setup
+from replica.daemon import homes
 from replica.lab.cluster import LocalCluster
 from tests.support import brokers
 
@@ -61,7 +61,7 @@ def secure(lab):
 @pytest.fixture
 def daemon(lab):
     """A client of one real daemon, alpha, that has no broker."""
-    setup.found_cluster(lab.home("alpha"), "alpha", None)
+    homes.found_cluster(lab.home("alpha"), "alpha", None)
     lab.names.append("alpha")
     lab.start("alpha")
     return lab["alpha"]

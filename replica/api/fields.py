@@ -17,9 +17,11 @@ T = TypeVar("T")
 Time = Annotated[datetime, Meta(tz=True)]
 Limit = Annotated[int, Meta(ge=1, le=limits.MAX_PAGE)]
 Seconds = Annotated[float, Meta(ge=0, le=1e10)]
+Timeout = Annotated[float, Meta(gt=0, le=86400)]
 Ref = Annotated[str, Meta(pattern="^sha256:[0-9a-f]{64}$", max_length=71)]
 Reason = Annotated[str, Meta(min_length=1)]
 
+_KEY_PARTS = ("namespace", "subject", "predicate", "scope")
 _NAME = re.compile(rf"\w[\w.@-]{{0,{limits.MAX_NAME_CHARS - 1}}}")
 
 
@@ -28,6 +30,9 @@ class Request(Struct, forbid_unknown_fields=True, omit_defaults=True):
         for field in fields:
             if (text := getattr(self, field)) is not None:
                 setattr(self, field, key_part(text, field))
+
+    def __post_init__(self) -> None:
+        self._normalize(*(name for name in _KEY_PARTS if name in self.__struct_fields__))
 
     def _to_utc(self, *fields: str) -> None:
         for field in fields:

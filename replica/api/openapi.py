@@ -9,8 +9,8 @@ import msgspec
 from replica.api import endpoints
 from replica.api.endpoints import Endpoint
 from replica.api.fields import Failure
-from replica.api.operations import MergeQuery
 from replica.api.reads import Event, WatchQuery
+from replica.api.retention import MergeQuery
 from replica.api.schemas import Schema, schema_of, without
 from replica.api.writes import Merged, WriteOptions
 from replica.version import VERSION

@@ -25,7 +25,7 @@ class ViewOptions(Request, kw_only=True):
     valid_at: Time | None = None
 
     def __post_init__(self) -> None:
-        self._normalize("namespace", "subject", "predicate", "scope")
+        super().__post_init__()
         self._to_utc("as_of", "valid_at")
         self.prefer = tuple(map(nfc, self.prefer))
         if self.resolver == "decided" and self.scope is None:
@@ -56,33 +56,21 @@ class ConflictsQuery(PageQuery):
     subject: str | None = None
     predicate: str | None = None
 
-    def __post_init__(self) -> None:
-        self._normalize("namespace", "subject", "predicate")
-
 
 class HistoryQuery(PageQuery):
     namespace: str
     subject: str
     predicate: str
 
-    def __post_init__(self) -> None:
-        self._normalize("namespace", "subject", "predicate")
-
 
 class SearchQuery(PageQuery):
     q: str
     namespace: str | None = None
 
-    def __post_init__(self) -> None:
-        self._normalize("namespace")
-
 
 class DecisionsQuery(PageQuery):
     namespace: str | None = None
     scope: str | None = None
-
-    def __post_init__(self) -> None:
-        self._normalize("namespace", "scope")
 
 
 class NamespacesQuery(PageQuery):
@@ -101,9 +89,6 @@ class WatchQuery(Request):
 
     namespace: str | None = None
     cursor: str | None = None
-
-    def __post_init__(self) -> None:
-        self._normalize("namespace")
 
 
 class Read(Struct, frozen=True):

@@ -6,6 +6,7 @@ from msgspec import UNSET, Meta, Struct
 
 from replica import limits
 from replica.api.fields import Reason, Ref, Request, Time
+from replica.memory.contracts import MAX_SAMPLES
 from replica.memory.records import QUALITIES
 from replica.memory.values import Json, check_text, check_value, key_part
 
@@ -72,7 +73,7 @@ class RetractionRequest(Request, tag="retraction"):
     supersedes_claim_ref: Ref | None = None
 
     def __post_init__(self) -> None:
-        self._normalize("namespace", "subject", "predicate")
+        super().__post_init__()
         check_text(self.reason, "reason")
         given = [self.subject is not None, self.predicate is not None, self.value is not UNSET]
         by_handle = self.target_claim_id is not None or self.target_claim_ref is not None
@@ -93,7 +94,7 @@ class EvidenceRequest(Request, tag="evidence"):
     metadata: dict[str, Json] = {}  # noqa: RUF012
 
     def __post_init__(self) -> None:
-        self._normalize("namespace")
+        super().__post_init__()
         check_text(self.pointer, "pointer")
         check_value(self.metadata, "metadata")
         if self.metadata.get("quality", "none") not in QUALITIES:
@@ -108,7 +109,7 @@ class DecisionRequest(Request, tag="decision"):
     payload: dict[str, Json] = {}  # noqa: RUF012
 
     def __post_init__(self) -> None:
-        self._normalize("namespace", "scope")
+        super().__post_init__()
         check_value(self.payload, "payload")
 
 
@@ -186,3 +187,33 @@ class Merged(Struct, frozen=True):
 
 class Imported(Merged, frozen=True, omit_defaults=False):
     warnings: tuple[str, ...] = ()
+
+
+class ContractRequest(Request):
+    """Custom functions need `samples`: values on which every replica checks its own copy."""
+
+    predicate: str
+    multi: bool = False
+    normalize: str | None = None
+    equal: str | None = None
+    normalize_ref: bool = False
+    samples: Annotated[tuple[Json, ...], Meta(max_length=MAX_SAMPLES)] = ()
+
+    def __post_init__(self) -> None:
+        self._normalize("predicate", "normalize", "equal")
+        for sample in self.samples:
+            check_value(sample, "samples")
+        if self.normalize_ref and self.normalize is None:
+            raise ValueError("`normalize_ref` needs `normalize`")
+
+
+class ContractInfo(Struct, frozen=True):
+    """Version 0 is a default. `problem` says why this replica can't honour the contract."""
+
+    predicate: str
+    version: int
+    multi: bool
+    normalize: str | None
+    equal: str | None
+    normalize_ref: bool
+    problem: str | None

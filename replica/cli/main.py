@@ -4,8 +4,8 @@ import os
 import sys
 from itertools import takewhile
 
-from replica.cli.facts import show_fact
 from replica.cli.output import complain
+from replica.cli.showing import show_fact
 from replica.client.blocking import Client
 from replica.errors import ReplicaError
 
@@ -44,7 +44,7 @@ def main() -> None:
             sys.exit(2)
         if (code := _plain_get(where, arguments)) is not None:
             sys.exit(code)
-        from replica.cli.commands import build
+        from replica.cli.app import build
 
         build()(prog_name="replica")
     except KeyboardInterrupt:

@@ -4,20 +4,21 @@ import re
 import sys
 from collections.abc import Sequence
 from datetime import UTC, datetime, time, timedelta
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any, TypedDict
 
 import typer
 
 from replica.api import fields
+from replica.cli.spreading import From
 from replica.client.blocking import Client
+from replica.client.calls import WriteOptions
 from replica.errors import ReplicaError
 from replica.home import Home
+from replica.limits import DEFAULT_PAGE
 from replica.memory import normalizers
 from replica.memory.values import Json
 from replica.times import parse_duration
-
-ANY_VALUE = {"ignore_unknown_options": True}
-"""Lets a value such as -5 stand as an argument. A command with it calls `not_options`."""
 
 
 def not_options(*words: str) -> None:
@@ -28,13 +29,13 @@ def not_options(*words: str) -> None:
             raise typer.BadParameter(f"there is no option {word}; if it is text, put -- before it")
 
 
-def home_of(context: typer.Context) -> Home:
+def _home(context: typer.Context) -> Home:
     home: Home = context.obj
     return home
 
 
-def client_of(context: typer.Context) -> Client:
-    home = home_of(context)
+def _client(context: typer.Context) -> Client:
+    home = _home(context)
     return context.with_resource(Client(home.path, socket=home.socket))
 
 
@@ -90,6 +91,31 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print what the socket API 
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Don't ask before going ahead.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only show what would happen.")]
 Why = Annotated[str, typer.Option("--reason", metavar="TEXT", help="Why. It is kept in history.")]
-Limit = Annotated[int, typer.Option(help="The most entries on a page.")]
-Cursor = Annotated[str | None, typer.Option(help="Go on from where an earlier page ended.")]
 Timeout = Annotated[float, typer.Option(metavar="SECONDS", help="How long to wait.")]
+
+JsonValue = Annotated[bool, typer.Option("--json-value", help="Read VALUE as JSON.")]
+WaitFor = Annotated[int, typer.Option(metavar="N", help="Return once N peers hold it durably.")]
+File = Annotated[Path, typer.Argument(metavar="FILE", show_default=False)]
+Cursor = Annotated[str | None, typer.Option(help="Go on from where an earlier page ended.")]
+
+
+class PageOptions(TypedDict):
+    limit: int
+    cursor: str | None
+
+
+def _waiting(wait_for: WaitFor = 0, timeout: Timeout = 10.0) -> WriteOptions:
+    return WriteOptions(wait_for=wait_for, timeout=timeout)
+
+
+def _paging(
+    limit: Annotated[int, typer.Option(help="The most entries on a page.")] = DEFAULT_PAGE,
+    cursor: Cursor = None,
+) -> PageOptions:
+    return PageOptions(limit=limit, cursor=cursor)
+
+
+Located = Annotated[Home, From(_home)]
+Connected = Annotated[Client, From(_client)]
+Waiting = Annotated[WriteOptions, From(_waiting)]
+Paging = Annotated[PageOptions, From(_paging)]

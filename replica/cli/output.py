@@ -44,9 +44,13 @@ def print_json(value: object) -> None:
     sys.stdout.buffer.flush()
 
 
-def show(value: T, as_json: bool, for_people: Callable[[T], None]) -> None:
+def show(
+    value: T, as_json: bool, for_people: Callable[[T], None] | str, colour: str | None = None
+) -> None:
     if as_json:
         print_json(value)
+    elif isinstance(for_people, str):
+        say(for_people, colour)
     else:
         for_people(value)
 
@@ -63,6 +67,8 @@ def confirm(question: str) -> None:
 
 
 def table(columns: Sequence[str], rows: Iterable[Sequence[object]], *, err: bool = False) -> None:
+    if not (rows := list(rows)):
+        return
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text

@@ -14,30 +14,17 @@ from replica.api.reads import Event
 from replica.api.writes import Merged
 from replica.client import files, wire
 from replica.client.awaitable import AsyncMemory
-from replica.client.calls import Call
+from replica.client.methods import Call
 from replica.client.wire import HttpRequest, Patience
 from replica.errors import DaemonUnavailableError, ReplicaError
-from replica.home import Home, StrPath
 
 R = TypeVar("R")
 
 
-class AsyncClient(AsyncMemory):
+class AsyncClient(wire.Reconnecting, AsyncMemory):
     """`Client` for asyncio, with the same arguments and methods."""
 
-    def __init__(
-        self,
-        home: StrPath | None = None,
-        *,
-        socket: StrPath | None = None,
-        timeout: float | None = None,
-        reconnect_timeout: float = wire.RECONNECT_S,
-    ) -> None:
-        self._home = Home.locate(home, socket)
-        self._timeout = timeout
-        self._reconnect_timeout = reconnect_timeout
-        self._session: aiohttp.ClientSession | None = None
-        self._was_there = False
+    _session: aiohttp.ClientSession | None = None
 
     async def __aenter__(self) -> Self:
         return self

@@ -1,60 +1,22 @@
 """The methods that `AsyncClient` and the embedded `Replica` have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator, Callable, Coroutine
+from collections.abc import AsyncGenerator
 from contextlib import aclosing
-from functools import wraps
-from typing import Any, BinaryIO, Concatenate, ParamSpec, TypeVar
+from typing import BinaryIO, TypeVar
 
 from replica.api.reads import Event
 from replica.api.writes import Merged
-from replica.client import calls, files, operator_calls
-from replica.client.calls import Call
+from replica.client import files
+from replica.client.calls import MemoryCalls
+from replica.client.methods import Call
+from replica.client.operator_calls import OperatorCalls
 from replica.home import StrPath
 
-P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def _method(
-    make_call: Callable[P, Call[R]],
-) -> Callable[Concatenate["AsyncMemory", P], Coroutine[Any, Any, R]]:
-    @wraps(make_call)
-    async def method(self: "AsyncMemory", /, *args: P.args, **kwargs: P.kwargs) -> R:
-        return await self._send(make_call(*args, **kwargs))
-
-    return method
-
-
-class AsyncMemory(ABC):
-    claim = _method(calls.claim)
-    correct = _method(calls.correct)
-    retract = _method(calls.retract)
-    evidence = _method(calls.evidence)
-    decide = _method(calls.decide)
-    batch = _method(calls.batch)
-    get = _method(calls.get)
-    view = _method(calls.view)
-    conflicts = _method(calls.conflicts)
-    history = _method(calls.history)
-    search = _method(calls.search)
-    decisions = _method(calls.decisions)
-    get_evidence = _method(calls.get_evidence)
-    namespaces = _method(calls.namespaces)
-    status = _method(operator_calls.status)
-    sync = _method(operator_calls.sync)
-    set_online = _method(operator_calls.set_online)
-    invite = _method(operator_calls.invite)
-    revoke = _method(operator_calls.revoke)
-    rotate_key = _method(operator_calls.rotate_key)
-    quarantine = _method(operator_calls.quarantine)
-    release = _method(operator_calls.release)
-    set_contract = _method(operator_calls.set_contract)
-    contracts = _method(operator_calls.contracts)
-    compact = _method(operator_calls.compact)
-    erase = _method(operator_calls.erase)
-    verify = _method(operator_calls.verify)
-
+class AsyncMemory(MemoryCalls, OperatorCalls, ABC):
     @abstractmethod
     def watch(
         self, namespace: str | None = None, *, cursor: str | None = None

@@ -4,22 +4,22 @@ import socket as sockets
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, suppress
-from functools import wraps
 from http.client import HTTPConnection, HTTPException, HTTPResponse
-from typing import BinaryIO, Concatenate, ParamSpec, Self, TypeVar
+from typing import BinaryIO, Self, TypeVar
 
 import msgspec
 
 from replica.api import endpoints
 from replica.api.reads import Event
 from replica.api.writes import Merged
-from replica.client import calls, files, operator_calls, wire
-from replica.client.calls import Call
+from replica.client import files, wire
+from replica.client.calls import MemoryCalls
+from replica.client.methods import Call
+from replica.client.operator_calls import OperatorCalls
 from replica.client.wire import HttpRequest, Patience
 from replica.errors import ReplicaError
-from replica.home import Home, StrPath
+from replica.home import StrPath
 
-P = ParamSpec("P")
 R = TypeVar("R")
 
 
@@ -38,34 +38,14 @@ class _Connection(HTTPConnection):
         raise ConnectionResetError  # never TCP: a closed connection is replaced by the client
 
 
-def _method(make_call: Callable[P, Call[R]]) -> Callable[Concatenate["Client", P], R]:
-    @wraps(make_call)
-    def method(self: "Client", /, *args: P.args, **kwargs: P.kwargs) -> R:
-        return self._send(make_call(*args, **kwargs))
-
-    return method
-
-
-class Client:
+class Client(wire.Reconnecting, MemoryCalls, OperatorCalls):
     """A client of one daemon, safe to share between threads.
 
     If the daemon restarts, calls wait up to `reconnect_timeout` seconds for it and go again,
     without doubling a write. `timeout` bounds the wait for any one answer.
     """
 
-    def __init__(
-        self,
-        home: StrPath | None = None,
-        *,
-        socket: StrPath | None = None,
-        timeout: float | None = None,
-        reconnect_timeout: float = wire.RECONNECT_S,
-    ) -> None:
-        self._home = Home.locate(home, socket)
-        self._timeout = timeout
-        self._reconnect_timeout = reconnect_timeout
-        self._idle: list[_Connection] = []
-        self._was_there = False
+    _idle: list[_Connection]
 
     def __enter__(self) -> Self:
         return self
@@ -77,34 +57,6 @@ class Client:
         while self._idle:
             with suppress(IndexError):  # another thread took the last one
                 self._idle.pop().close()
-
-    claim = _method(calls.claim)
-    correct = _method(calls.correct)
-    retract = _method(calls.retract)
-    evidence = _method(calls.evidence)
-    decide = _method(calls.decide)
-    batch = _method(calls.batch)
-    get = _method(calls.get)
-    view = _method(calls.view)
-    conflicts = _method(calls.conflicts)
-    history = _method(calls.history)
-    search = _method(calls.search)
-    decisions = _method(calls.decisions)
-    get_evidence = _method(calls.get_evidence)
-    namespaces = _method(calls.namespaces)
-    status = _method(operator_calls.status)
-    sync = _method(operator_calls.sync)
-    set_online = _method(operator_calls.set_online)
-    invite = _method(operator_calls.invite)
-    revoke = _method(operator_calls.revoke)
-    rotate_key = _method(operator_calls.rotate_key)
-    quarantine = _method(operator_calls.quarantine)
-    release = _method(operator_calls.release)
-    set_contract = _method(operator_calls.set_contract)
-    contracts = _method(operator_calls.contracts)
-    compact = _method(operator_calls.compact)
-    erase = _method(operator_calls.erase)
-    verify = _method(operator_calls.verify)
 
     def watch(
         self, namespace: str | None = None, *, cursor: str | None = None

@@ -1,22 +1,20 @@
-"""The methods of `Client`, `AsyncClient` and `Replica`, each written once as the call it makes."""
+"""The methods of `Client`, `AsyncClient` and `Replica` that write and read memory."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from typing import Any, Generic, TypedDict, TypeVar, Unpack
+from typing import Any, TypedDict, Unpack
 
 from msgspec import UNSET
 
-from replica.api import endpoints, fields, reads, writes
+from replica.api import endpoints, reads, writes
 from replica.api.endpoints import Endpoint
 from replica.api.reads import Page, ResolverName
+from replica.client.methods import Call, Method, R, make
 from replica.limits import DEFAULT_PAGE
 from replica.memory.records import Conflict, Decision, Evidence
 from replica.memory.resolvers import Resolver
 from replica.memory.values import Json
 from replica.memory.view import Projection, resolve_again
-
-R = TypeVar("R")
 
 When = datetime | str
 """An aware datetime, or RFC 3339 text."""
@@ -55,108 +53,183 @@ class ViewOptions(TypedDict, total=False):
     """The instant at which claims must be valid. By default `as_of`, or now."""
 
 
-@dataclass(frozen=True)
-class Call(Generic[R]):
-    endpoint: Endpoint[Any, R]
-    request: fields.Request
-    options: writes.WriteOptions = field(default_factory=writes.WriteOptions)
-    finish: Callable[[R], R] = lambda response: response
+class MemoryCalls:
+    @Method
+    def claim(
+        self,
+        namespace: str,
+        subject: str,
+        predicate: str,
+        value: Json,
+        **options: Unpack[ClaimOptions],
+    ) -> Call[writes.Claimed]:
+        """Assert a value. A rival is never overwritten: the answer's `status` tells of it."""
+        key = {"namespace": namespace, "subject": subject, "predicate": predicate}
+        return _claim(endpoints.CLAIM, options, **key, value=value)
 
+    @Method
+    def correct(
+        self,
+        namespace: str,
+        subject: str,
+        predicate: str,
+        value: Json,
+        reason: str,
+        **options: Unpack[ClaimOptions],
+    ) -> Call[writes.Corrected]:
+        """Assert a value, and retract the rivals that this replica sees, in one transaction."""
+        key = {"namespace": namespace, "subject": subject, "predicate": predicate}
+        return _claim(endpoints.CORRECT, options, **key, value=value, reason=reason)
 
-def make(endpoint: Endpoint[Any, R], /, **given: object) -> Call[R]:
-    """Check the arguments here, so that a bad one fails alike with or without a daemon."""
-    options = {}
-    if endpoint.kind == "write":
-        options = {name: given.pop(name) for name in WriteOptions.__annotations__ if name in given}
-    request = fields.check(given, endpoint.request)
-    return Call(endpoint, request, fields.check(options, writes.WriteOptions))
+    @Method
+    def retract(
+        self,
+        target_claim_id: str | None = None,
+        *,
+        reason: str,
+        namespace: str | None = None,
+        target_claim_ref: str | None = None,
+        subject: str | None = None,
+        predicate: str | None = None,
+        value: Json = UNSET,
+        supersedes_claim_id: str | None = None,
+        supersedes_claim_ref: str | None = None,
+        **options: Unpack[WriteOptions],
+    ) -> Call[writes.Retracted]:
+        """Retract a claim by id; or a value for good, by ref or by its key and value."""
+        given = {"target_claim_id": target_claim_id, "target_claim_ref": target_claim_ref}
+        given |= {"namespace": namespace, "subject": subject, "predicate": predicate}
+        given["supersedes_claim_id"] = supersedes_claim_id
+        given["supersedes_claim_ref"] = supersedes_claim_ref
+        return make(endpoints.RETRACT, reason=reason, value=value, **given, **options)
+
+    @Method
+    def evidence(
+        self,
+        namespace: str,
+        pointer: str,
+        metadata: Mapping[str, Json] | None = None,
+        **options: Unpack[WriteOptions],
+    ) -> Call[writes.EvidenceAdded]:
+        """Record a pointer that claims can cite. `metadata["quality"]` ranks those that do."""
+        given = {"namespace": namespace, "pointer": pointer, "metadata": metadata or {}}
+        return make(endpoints.ADD_EVIDENCE, **given, **options)
+
+    @Method
+    def decide(
+        self,
+        namespace: str,
+        scope: str,
+        payload: Mapping[str, Json] | None = None,
+        *,
+        select: str | None = None,
+        **options: Unpack[WriteOptions],
+    ) -> Call[writes.DecisionAdded]:
+        """Record a decision. `select` is the claim that the `decided` resolver is to choose."""
+        payload = {**(payload or {}), **({"selected_claim_id": select} if select else {})}
+        return make(endpoints.DECIDE, namespace=namespace, scope=scope, payload=payload, **options)
+
+    @Method
+    def batch(
+        self, items: Sequence[Mapping[str, Json]], /, **options: Unpack[WriteOptions]
+    ) -> Call[writes.BatchWritten]:
+        """Write all or nothing. An item has a `type`, such as `claim`, and that route's fields."""
+        return make(endpoints.BATCH, writes=items, **options)
+
+    @Method
+    def get(
+        self, namespace: str, subject: str, predicate: str, **options: Unpack[ViewOptions]
+    ) -> Call[reads.Fact]:
+        """Read one key. Its `conflict` is set whenever there is one, even if a resolver chose."""
+        key = {"namespace": namespace, "subject": subject, "predicate": predicate}
+        return _viewing(endpoints.FACT, _fact_again, **key, **options)
+
+    @Method
+    def view(
+        self,
+        namespace: str | None = None,
+        subject: str | None = None,
+        predicate: str | None = None,
+        *,
+        limit: int = DEFAULT_PAGE,
+        cursor: str | None = None,
+        **options: Unpack[ViewOptions],
+    ) -> Call[reads.View]:
+        """Read a page of keys, in order. Pass its `next` as `cursor` for the following page."""
+        key = {"namespace": namespace, "subject": subject, "predicate": predicate}
+        return _viewing(endpoints.VIEW, _view_again, **key, limit=limit, cursor=cursor, **options)
+
+    @Method
+    def conflicts(
+        self,
+        namespace: str | None = None,
+        subject: str | None = None,
+        predicate: str | None = None,
+        *,
+        limit: int = DEFAULT_PAGE,
+        cursor: str | None = None,
+    ) -> Call[Page[Conflict]]:
+        """List the keys that have rival values now."""
+        key = {"namespace": namespace, "subject": subject, "predicate": predicate}
+        return make(endpoints.CONFLICTS, **key, limit=limit, cursor=cursor)
+
+    @Method
+    def history(
+        self,
+        namespace: str,
+        subject: str,
+        predicate: str,
+        *,
+        limit: int = DEFAULT_PAGE,
+        cursor: str | None = None,
+    ) -> Call[Page[reads.HistoryEntry]]:
+        """List a key's claims and their retractions, oldest first."""
+        key = {"namespace": namespace, "subject": subject, "predicate": predicate}
+        return make(endpoints.HISTORY, **key, limit=limit, cursor=cursor)
+
+    @Method
+    def search(
+        self,
+        q: str,
+        namespace: str | None = None,
+        *,
+        limit: int = DEFAULT_PAGE,
+        cursor: str | None = None,
+    ) -> Call[Page[reads.Hit]]:
+        """Find active claims by any words of their subject, predicate or value, the best first."""
+        return make(endpoints.SEARCH, q=q, namespace=namespace, limit=limit, cursor=cursor)
+
+    @Method
+    def decisions(
+        self,
+        namespace: str | None = None,
+        scope: str | None = None,
+        *,
+        limit: int = DEFAULT_PAGE,
+        cursor: str | None = None,
+    ) -> Call[Page[Decision]]:
+        """List decisions, oldest first."""
+        return make(
+            endpoints.DECISIONS, namespace=namespace, scope=scope, limit=limit, cursor=cursor
+        )
+
+    @Method
+    def get_evidence(self, evidence_id: str) -> Call[Evidence]:
+        """Read the evidence that a claim cites."""
+        return make(endpoints.EVIDENCE, evidence_id=evidence_id)
+
+    @Method
+    def namespaces(
+        self, prefix: str = "", *, limit: int = DEFAULT_PAGE, cursor: str | None = None
+    ) -> Call[Page[str]]:
+        """List the namespaces that have unretracted claims."""
+        return make(endpoints.NAMESPACES, prefix=prefix, limit=limit, cursor=cursor)
 
 
 def _claim(endpoint: Endpoint[Any, R], options: ClaimOptions, **given: object) -> Call[R]:
     ttl = options.pop("ttl", None)
     given["ttl_s"] = ttl.total_seconds() if isinstance(ttl, timedelta) else ttl
     return make(endpoint, **given, **options)
-
-
-def claim(
-    namespace: str, subject: str, predicate: str, value: Json, **options: Unpack[ClaimOptions]
-) -> Call[writes.Claimed]:
-    """Assert a value. A rival value is never overwritten: the answer's `status` tells of it."""
-    key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-    return _claim(endpoints.CLAIM, options, **key, value=value)
-
-
-def correct(
-    namespace: str,
-    subject: str,
-    predicate: str,
-    value: Json,
-    reason: str,
-    **options: Unpack[ClaimOptions],
-) -> Call[writes.Corrected]:
-    """Assert a value, and retract the rival claims that this replica sees, in one transaction."""
-    key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-    return _claim(endpoints.CORRECT, options, **key, value=value, reason=reason)
-
-
-def retract(
-    target_claim_id: str | None = None,
-    *,
-    reason: str,
-    namespace: str | None = None,
-    target_claim_ref: str | None = None,
-    subject: str | None = None,
-    predicate: str | None = None,
-    value: Json = UNSET,
-    supersedes_claim_id: str | None = None,
-    supersedes_claim_ref: str | None = None,
-    **options: Unpack[WriteOptions],
-) -> Call[writes.Retracted]:
-    """Retract one claim by id; or a value for good, by ref or by subject, predicate and value."""
-    return make(
-        endpoints.RETRACT,
-        reason=reason,
-        namespace=namespace,
-        target_claim_id=target_claim_id,
-        target_claim_ref=target_claim_ref,
-        subject=subject,
-        predicate=predicate,
-        value=value,
-        supersedes_claim_id=supersedes_claim_id,
-        supersedes_claim_ref=supersedes_claim_ref,
-        **options,
-    )
-
-
-def evidence(
-    namespace: str,
-    pointer: str,
-    metadata: Mapping[str, Json] | None = None,
-    **options: Unpack[WriteOptions],
-) -> Call[writes.EvidenceAdded]:
-    """Record a pointer that claims can cite. `metadata["quality"]` ranks those that do."""
-    given = {"namespace": namespace, "pointer": pointer, "metadata": metadata or {}}
-    return make(endpoints.ADD_EVIDENCE, **given, **options)
-
-
-def decide(
-    namespace: str,
-    scope: str,
-    payload: Mapping[str, Json] | None = None,
-    *,
-    select: str | None = None,
-    **options: Unpack[WriteOptions],
-) -> Call[writes.DecisionAdded]:
-    """Record a decision. `select` is the claim that the `decided` resolver is to choose."""
-    payload = {**(payload or {}), **({"selected_claim_id": select} if select else {})}
-    return make(endpoints.DECIDE, namespace=namespace, scope=scope, payload=payload, **options)
-
-
-def batch(
-    items: Sequence[Mapping[str, Json]], /, **options: Unpack[WriteOptions]
-) -> Call[writes.BatchWritten]:
-    """Write all or nothing. Each item has a `type`, such as `claim`, and that route's fields."""
-    return make(endpoints.BATCH, writes=items, **options)
 
 
 def _viewing(
@@ -179,81 +252,3 @@ def _fact_again(fact: reads.Fact, resolver: Resolver) -> reads.Fact:
 
 def _view_again(page: reads.View, resolver: Resolver) -> reads.View:
     return reads.view_of(resolve_again(page, resolver), page.next, page.read)
-
-
-def get(
-    namespace: str, subject: str, predicate: str, **options: Unpack[ViewOptions]
-) -> Call[reads.Fact]:
-    """Read one key. Its `conflict` is set whenever there is one, even if a resolver chose."""
-    key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-    return _viewing(endpoints.FACT, _fact_again, **key, **options)
-
-
-def view(
-    namespace: str | None = None,
-    subject: str | None = None,
-    predicate: str | None = None,
-    *,
-    limit: int = DEFAULT_PAGE,
-    cursor: str | None = None,
-    **options: Unpack[ViewOptions],
-) -> Call[reads.View]:
-    """Read a page of keys, in order. Pass its `next` as `cursor` for the following page."""
-    key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-    return _viewing(endpoints.VIEW, _view_again, **key, limit=limit, cursor=cursor, **options)
-
-
-def conflicts(
-    namespace: str | None = None,
-    subject: str | None = None,
-    predicate: str | None = None,
-    *,
-    limit: int = DEFAULT_PAGE,
-    cursor: str | None = None,
-) -> Call[Page[Conflict]]:
-    """List the keys that have rival values now."""
-    key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-    return make(endpoints.CONFLICTS, **key, limit=limit, cursor=cursor)
-
-
-def history(
-    namespace: str,
-    subject: str,
-    predicate: str,
-    *,
-    limit: int = DEFAULT_PAGE,
-    cursor: str | None = None,
-) -> Call[Page[reads.HistoryEntry]]:
-    """List a key's claims and their retractions, oldest first."""
-    key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-    return make(endpoints.HISTORY, **key, limit=limit, cursor=cursor)
-
-
-def search(
-    q: str, namespace: str | None = None, *, limit: int = DEFAULT_PAGE, cursor: str | None = None
-) -> Call[Page[reads.Hit]]:
-    """Find active claims by any words of their subject, predicate or value, the best first."""
-    return make(endpoints.SEARCH, q=q, namespace=namespace, limit=limit, cursor=cursor)
-
-
-def decisions(
-    namespace: str | None = None,
-    scope: str | None = None,
-    *,
-    limit: int = DEFAULT_PAGE,
-    cursor: str | None = None,
-) -> Call[Page[Decision]]:
-    """List decisions, oldest first."""
-    return make(endpoints.DECISIONS, namespace=namespace, scope=scope, limit=limit, cursor=cursor)
-
-
-def get_evidence(evidence_id: str) -> Call[Evidence]:
-    """Read the evidence that a claim cites."""
-    return make(endpoints.EVIDENCE, evidence_id=evidence_id)
-
-
-def namespaces(
-    prefix: str = "", *, limit: int = DEFAULT_PAGE, cursor: str | None = None
-) -> Call[Page[str]]:
-    """List the namespaces that have unretracted claims."""
-    return make(endpoints.NAMESPACES, prefix=prefix, limit=limit, cursor=cursor)

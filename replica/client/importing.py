@@ -11,7 +11,7 @@ import msgspec
 from replica.api import endpoints
 from replica.api.writes import ClaimRequest, Imported, ImportRequest
 from replica.client.blocking import Client
-from replica.client.calls import Call
+from replica.client.methods import Call
 from replica.client.wire import HttpRequest
 from replica.errors import ReplicaError
 from replica.limits import MAX_OP_BYTES, MAX_REQUEST_BYTES

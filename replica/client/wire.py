@@ -11,9 +11,9 @@ import msgspec
 
 from replica.api import endpoints, fields
 from replica.api.reads import Event, WatchQuery
-from replica.client.calls import Call
+from replica.client.methods import Call
 from replica.errors import DaemonUnavailableError, ReplicaError
-from replica.home import Home
+from replica.home import Home, StrPath
 from replica.limits import MAX_URL_BYTES
 
 R = TypeVar("R")
@@ -77,6 +77,25 @@ def failure(body: bytes) -> ReplicaError:
 
 def from_http(call: Call[R], body: bytes) -> R:
     return call.finish(msgspec.json.decode(body, type=call.endpoint.response))
+
+
+class Reconnecting:
+    """Where a client's daemon is, and how long to wait for it."""
+
+    def __init__(
+        self,
+        home: StrPath | None = None,
+        *,
+        socket: StrPath | None = None,
+        timeout: float | None = None,
+        reconnect_timeout: float = RECONNECT_S,
+    ) -> None:
+        self._home = Home.locate(home, socket)
+        self._timeout = timeout
+        self._reconnect_timeout = reconnect_timeout
+        self._was_there = False
+        self._idle: list[Any] = []
+        """Open connections that no call is using."""
 
 
 class Patience:

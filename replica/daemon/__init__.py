@@ -1,1 +1,1 @@
-"""A running replica: the wiring of store and sync, and the socket API over them."""
+"""Config, wiring and HTTP. It has no SQL and no rules."""

@@ -11,6 +11,7 @@ from msgspec import Meta, Struct
 
 from replica.api import fields
 from replica.errors import ReplicaError
+from replica.facts.llm import Model
 from replica.files.text import read_text
 from replica.times import parse_duration
 from sync.endpoint import Access, Endpoint, EndpointError
@@ -87,6 +88,10 @@ class LlmConfig(_Section, frozen=True):
             raise ValueError("give `api_key_file` or `api_key_env`, not both")
         if _duration(self.timeout, "timeout") <= 0:
             raise ValueError("`timeout` must be longer than 0s")
+
+    def access(self, base: Path) -> Model:
+        key = read_secret(base, self.api_key_file, self.api_key_env, "API key")
+        return Model(self.url, self.model, key, self.timeout, self.max_calls_per_read)
 
 
 class Config(_Section, frozen=True):

@@ -1,4 +1,4 @@
-"""The socket API: HTTP in, `Service` calls out."""
+"""The socket API: HTTP in, calls of `Routes` out."""
 
 import logging
 import os
@@ -16,18 +16,21 @@ from aiohttp import web
 
 from replica.api import endpoints, fields, openapi
 from replica.api.endpoints import Endpoint
-from replica.api.operations import MergeQuery
-from replica.api.reads import WatchQuery
+from replica.api.reads import Event, WatchQuery
+from replica.api.retention import MergeQuery
 from replica.api.serving import error_response, json_response, read_body, read_query
 from replica.api.writes import WriteOptions
-from replica.daemon import bundles, metrics, status, upkeep
+from replica.daemon import metrics, status
+from replica.daemon.routes import Routes
 from replica.daemon.service import Service
 from replica.errors import ReplicaError, invalid
+from replica.retention import backups, bundles
 
 log = logging.getLogger(__name__)
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
+_NO_OPTIONS = WriteOptions()
 _SOL_LOCAL, _LOCAL_PEERCRED = 0, 1  # macOS
 
 
@@ -50,6 +53,7 @@ class Api:
     def __init__(self, service: Service) -> None:
         self._service = service
         self._node = service.node
+        self._calls = Routes(service)
         self._metrics = metrics.Metrics()
         self._routes: dict[tuple[str, str], Handler] = {
             **{(e.method, e.path): partial(self._call, e) for e in endpoints.ALL},
@@ -96,18 +100,18 @@ class Api:
     async def _call(self, endpoint: Endpoint[Any, Any], request: web.BaseRequest) -> web.Response:
         if endpoint.kind == "admin":
             _require_owner(request)
+        options = _NO_OPTIONS
         if endpoint.method == "GET":
             query = read_query(request, endpoint.request)
-            return json_response(await self._service.call(endpoint, query))
+            return json_response(await self._calls.call(endpoint, query, options))
         key = request.headers.get("Idempotency-Key")
         if endpoint.kind == "write":
             options = read_query(request, WriteOptions, **({"idempotency_key": key} if key else {}))
         else:
             read_query(request, fields.Empty)
-            options = WriteOptions()
         _continue(request)
         body = fields.decode(await read_body(request), endpoint.request)
-        return json_response(await self._service.call(endpoint, body, options))
+        return json_response(await self._calls.call(endpoint, body, options))
 
     async def _watch(self, request: web.BaseRequest) -> web.StreamResponse:
         query = read_query(request, WatchQuery)
@@ -116,26 +120,15 @@ class Api:
         async def messages() -> AsyncGenerator[bytes, None]:
             started = False
             try:
-                async with aclosing(self._service.watch(query)) as pages:
+                async with aclosing(self._service.watchers.watch(query)) as pages:
                     async for events, cursor in pages:
                         started = True
-                        yield (
-                            b"".join(
-                                f"id: {event.cursor}\nevent: {event.type}\ndata: ".encode()
-                                + msgspec.json.encode(event)
-                                + b"\n\n"
-                                for event in events
-                            )
-                            or f"id: {cursor}\n\n".encode()
-                        )
+                        yield b"".join(map(_message, events)) or f"id: {cursor}\n\n".encode()
             except ReplicaError as error:
                 if not started:
                     raise
-                yield (
-                    b"event: error\ndata: "
-                    + msgspec.json.encode(fields.Failure.of(error))
-                    + b"\n\n"
-                )
+                failure = msgspec.json.encode(fields.Failure.of(error))
+                yield b"event: error\ndata: %b\n\n" % failure
 
         return await _stream(request, "text/event-stream", messages())
 
@@ -154,11 +147,16 @@ class Api:
     async def _backup(self, request: web.BaseRequest) -> web.StreamResponse:
         _require_owner(request)  # the database holds the secrets of open invitations
         read_query(request, fields.Empty)
-        return await _stream(request, "application/vnd.sqlite3", upkeep.backup(self._node))
+        return await _stream(request, "application/vnd.sqlite3", backups.backup(self._node))
 
     async def _scrape(self, request: web.BaseRequest) -> web.Response:
-        body = self._metrics.render(await status.status(self._node))
+        body = self._metrics.render(await status.status(self._service, fields.Empty()))
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
+
+
+def _message(event: Event) -> bytes:
+    head = f"id: {event.cursor}\nevent: {event.type}\ndata: "
+    return head.encode() + msgspec.json.encode(event) + b"\n\n"
 
 
 async def _describe(request: web.BaseRequest) -> web.Response:

@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, ge
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from replica.api.operations import PeerState, Status
+from replica.api.status import PeerState, Status
 from sync.frames import Fault
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

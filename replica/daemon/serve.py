@@ -15,8 +15,7 @@ from aiohttp import web
 
 from replica.daemon import logs
 from replica.daemon.http import Api
-from replica.daemon.node import parts_of, run_node
-from replica.daemon.service import Service
+from replica.daemon.service import parts_of, running
 from replica.errors import ReplicaError, refused
 from replica.home import Home
 from replica.limits import MAX_URL_BYTES
@@ -82,9 +81,10 @@ async def serve(home: Home, log_level: str, *, json_logs: bool = False) -> None:
     stop = stop_requested()
     with parts_of(home) as parts, _listening(home, parts.config.socket_group) as listener:
         logs.configure(log_level, as_json=json_logs or parts.config.log_format == "json")
-        async with run_node(parts) as node:
+        async with running(parts) as service:
+            node = service.node
             server = web.Server(
-                Api(Service(node)).handle,
+                Api(service).handle,
                 access_log=None,
                 handler_cancellation=True,
                 max_line_size=MAX_URL_BYTES + _METHOD_AND_VERSION_BYTES,
@@ -92,12 +92,8 @@ async def serve(home: Home, log_level: str, *, json_logs: bool = False) -> None:
             runner = web.ServerRunner(server, shutdown_timeout=_FINISH_REQUESTS_S)
             await runner.setup()
             await web.SockSite(runner, listener, backlog=_BACKLOG).start()
-            log.info(
-                "%s is serving %d ops on %s",
-                node.name,
-                len(node.store.tries[Lane.OPS]),
-                home.socket,
-            )
+            held = len(node.store.tries[Lane.OPS])
+            log.info("%s is serving %d ops on %s", node.name, held, home.socket)
             if home.root_key.exists():
                 log.warning("the root key is still in %s; move it offline", home.root_key)
             _tune_interpreter()

@@ -1,188 +1,151 @@
-"""What each endpoint does. The socket API and embedded use both call this."""
+"""One replica's parts, wired together, and the work that it does unasked."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable
-from datetime import datetime
+import asyncio
+import logging
+import shutil
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
 
-from replica.api import endpoints, operations, reads, writes
-from replica.api.endpoints import Endpoint, Q, R
-from replica.api.fields import Request
-from replica.api.reads import Page
-from replica.api.writes import WriteOptions
-from replica.daemon import agreement, governance, status, upkeep
-from replica.daemon.llm import ModelResolver
-from replica.daemon.node import Node
-from replica.errors import ReplicaError, refused
-from replica.limits import MAX_WATCHERS
-from replica.memory.records import Conflict, Key
-from replica.memory.view import Projection
-from replica.store import events, receipts, review
-from replica.store import reads as stored
+from replica.daemon import config as config_file
+from replica.daemon.config import Config
+from replica.daemon.homes import locked
+from replica.errors import ReplicaError
+from replica.facts import receipts
+from replica.facts.events import Watchers
+from replica.facts.index import KeyIndex
+from replica.facts.llm import Model, ModelResolver
+from replica.facts.plugins import installed_functions
+from replica.facts.reads import Reader
+from replica.home import Home
+from replica.membership import invitations
+from replica.membership.keyring import Keyring, admit_grants, key_path
+from replica.membership.rotation import Rotation
+from replica.memory.contracts import Functions
+from replica.node.node import SCRATCH_PREFIX, Node
+from replica.node.verifier import Verifier, default_workers
+from replica.retention import purging
+from replica.search import index as word_index
+from replica.store.database import open_threaded
 from replica.store.ledger import Ledger
-from replica.store.rows import Rows
-from replica.store.writes import Writer
-from replica.times import from_us
+from replica.store.signer import Signer
+from replica.store.store import Connect, Store
+from replica.times import parse_duration, wall_clock_us
+from sync.link import Link
+from sync.mqtt import MqttLink
 
-T = TypeVar("T")
+log = logging.getLogger(__name__)
 
-_HEARTBEAT_S = 15.0
-_NO_OPTIONS = WriteOptions()
+INDEX = KeyIndex(word_index)
+
+_TICK_S = 1.0
+_EXPIRE_RECEIPTS_EVERY = 300
 
 
-def whole(items: tuple[T, ...]) -> Page[T]:
-    return Page(items, len(items), None)
+@dataclass(frozen=True)
+class Parts:
+    """What a replica is made of. Without a path, its database lives in memory."""
+
+    keyring: Keyring
+    config: Config = field(default_factory=Config)
+    database: Path | None = None
+    link: Link | None = None
+    functions: Functions = field(default_factory=Functions)
+    clock_us: Callable[[], int] = wall_clock_us
+    connect: Connect = open_threaded
+    workers: int = 0
+    model: Model | None = None
 
 
 class Service:
-    def __init__(self, node: Node) -> None:
-        self.node = node
-        llm, base = node.config.llm, node.keyring.directory or Path()
-        self._model = ModelResolver(llm, base, node.store) if llm else None
-        self._watchers = 0
-        self._handlers: dict[Endpoint[Any, Any], Callable[[Any], Awaitable[Any]]] = {}
-        on, e = self._on, endpoints
-        on(e.IMPORT, self._import)
-        on(e.FACT, self._fact)
-        on(e.VIEW, self._view)
-        on(e.CONFLICTS, self._conflicts)
-        on(e.HISTORY, self._reading(stored.history))
-        on(e.SEARCH, self._reading(lambda rows, q: stored.search(rows, q, self._now())))
-        on(e.DECISIONS, self._reading(stored.decisions))
-        on(e.EVIDENCE, self._reading(stored.evidence))
-        on(e.NAMESPACES, self._reading(stored.namespaces))
-        on(e.QUARANTINE, self._reading(lambda rows, q: review.items(rows.db, node.trust, q)))
-        on(
-            e.QUARANTINE_ITEM,
-            self._reading(lambda rows, q: review.detail(rows.db, node.trust, q.id)),
+    def __init__(self, parts: Parts, store: Store, name: str) -> None:
+        keyring = self.keyring = parts.keyring
+        config, admin = parts.config, keyring.admin.key if keyring.admin else None
+        signer, verifier = (
+            Signer(keyring.member.key, admin),
+            Verifier(keyring.cluster, parts.workers),
         )
-        on(
-            e.DROP,
-            lambda request: node.store.write(
-                lambda ledger: review.drop(ledger.db, ledger.trust, request)
-            ),
+        node = self.node = Node(
+            name, store, signer, verifier, keyring.identity, parts.link, keyring.directory
         )
-        on(e.HEALTH, lambda _: _ready(operations.Health("ok")))
-        on(e.STATUS, lambda _: status.status(node))
-        on(e.MEMBERS, lambda _: _ready(whole(status.members(node))))
-        on(e.SYNC, partial(agreement.sync, node))
-        on(e.LINK, self._link)
-        on(e.INVITE, partial(governance.invite, node))
-        on(e.REVOKE, partial(governance.revoke, node))
-        on(e.ROTATE, node.rotation.rotate)
-        on(e.ADMIN_KEY, partial(governance.admin_key, node))
-        on(e.ADMIN_REVOKE, partial(governance.draft_admin_revocation, node))
-        on(e.RELEASE, partial(governance.release, node))
-        on(e.CONTRACTS, lambda _: _ready(whole(upkeep.contracts(node))))
-        on(e.SET_CONTRACT, partial(upkeep.set_contract, node))
-        on(e.CHECK_CONTRACTS, lambda _: upkeep.check_contracts(node))
-        on(e.COMPACT, partial(upkeep.compact, node))
-        on(e.ERASE, partial(upkeep.erase, node))
-        on(e.VERIFY, partial(upkeep.verify, node))
+        after_s = parse_duration(config.rotate_after) if config.rotate_after else None
+        self.rotation = Rotation(node, keyring, after_s)
+        self.reader = Reader(node, ModelResolver(parts.model, store) if parts.model else None)
+        self.watchers = Watchers(node)
+        node.on_trust_change = self.rotation.wake.fire
+        node.replication.on_note = self.rotation.receive
+        node.replication.on_join = partial(invitations.answer_join, node)
 
-    def _on(self, endpoint: Endpoint[Q, R], handler: Callable[[Q], Awaitable[R]]) -> None:
-        self._handlers[endpoint] = handler
-
-    def _reading(self, read: Callable[[Rows, Q], R]) -> Callable[[Q], Awaitable[R]]:
-        return lambda query: self.node.store.read(lambda rows: read(rows, query))
-
-    def _now(self) -> datetime:
-        return from_us(self.node.clock_us())
-
-    async def call(
-        self, endpoint: Endpoint[Q, R], request: Q, options: WriteOptions = _NO_OPTIONS
-    ) -> R:
-        if endpoint.kind == "write":
-            return await self._write(endpoint, request, options)
-        response: R = await self._handlers[endpoint](request)
-        return response
-
-    async def _write(
-        self, endpoint: Endpoint[Any, R], request: Request, options: WriteOptions
-    ) -> R:
-        def job(ledger: Ledger) -> Callable[[], tuple[R, list[bytes]]]:
-            writer = Writer(ledger, self.node.signer)
-            stage: Callable[..., Callable[[], Any]] = (
-                writer.batch if isinstance(request, writes.BatchRequest) else writer.write
-            )
-            key = options.idempotency_key
-            return receipts.once(
-                ledger, writer, key, request, endpoint.response, partial(stage, request)
-            )
-
-        response, op_ids = await self.node.store.submit(job)
-        if options.wait_for and op_ids:
-            await agreement.replicated(self.node, op_ids, options.wait_for, options.timeout)
-        return response
-
-    async def _import(self, request: writes.ImportRequest) -> writes.Imported:
-        signer = self.node.signer
-        return await self.node.store.write(lambda ledger: Writer(ledger, signer).add_new(request))
-
-    def _instant(self, options: reads.ViewOptions) -> datetime:
-        """A view of the past is also taken at that instant, unless the reader names another."""
-        if options.resolver == "llm" and self._model is None:
-            raise refused("the `llm` resolver is off; add an [llm] section to config.toml")
-        return options.valid_at or options.as_of or self._now()
-
-    async def _consult(self, projection: Projection, options: reads.ViewOptions) -> Projection:
-        if options.resolver == "llm" and self._model is not None:
-            return await self._model.resolve(projection)
-        return projection
-
-    async def _fact(self, query: reads.FactQuery) -> reads.Fact:
-        at = self._instant(query)
-        claims, projection = await self.node.store.read(lambda rows: stored.fact(rows, query, at))
-        key, read = (
-            Key(query.namespace, query.subject, query.predicate),
-            status.read_block(self.node, at),
-        )
-        return reads.fact_of(key, claims, await self._consult(projection, query), read)
-
-    async def _view(self, query: reads.ViewQuery) -> reads.View:
-        at = self._instant(query)
-        projection, cursor = await self.node.store.read(lambda rows: stored.view(rows, query, at))
-        read = status.read_block(self.node, at)
-        return reads.view_of(await self._consult(projection, query), cursor, read)
-
-    async def _conflicts(self, query: reads.ConflictsQuery) -> Page[Conflict]:
-        try:
-            await self.node.apply_clock()
-        except ReplicaError as error:  # reads go on when the disk is full, which status reports
-            if error.code != "storage_full":
-                raise
-        return await self.node.store.read(lambda rows: stored.conflicts(rows, query, self._now()))
-
-    async def _link(self, request: operations.LinkRequest) -> operations.LinkRequest:
-        await self.node.replication.set_online(request.online)
-        return request
-
-    async def watch(
-        self, query: reads.WatchQuery
-    ) -> AsyncGenerator[tuple[list[reads.Event], str], None]:
-        """Pages of events, each with the cursor after it. The first comes at once.
-
-        A watcher reads from the stored log at its own pace, so a stalled one holds nothing up.
-        """
+    async def start(self) -> None:
         node = self.node
-        if self._watchers >= MAX_WATCHERS:
-            raise ReplicaError("busy", f"{MAX_WATCHERS} watchers are already connected")
-        self._watchers += 1
-        try:
-            cursor = query.cursor or await node.store.read(lambda rows: events.head(rows.db))
-            while not node.closing:
-                seen = node.changed.count
-                read = partial(
-                    events.read, cursor=cursor, namespace=query.namespace, now=self._now()
-                )
-                found, cursor, more = await node.store.read(read)
-                yield found, cursor
-                if not more:
-                    await node.changed.wait(_HEARTBEAT_S, since=seen)
-        finally:
-            self._watchers -= 1
+        await admit_grants(node, self.keyring)
+        await node.completeness.load()
+        if self.keyring.take_first_start():
+            await node.completeness.declare()
+        await self.rotation.promote_granted()
+        await node.replication.relink()
+        node.spawn(node.completeness.run())
+        node.spawn(self.rotation.run())
+        node.spawn(self._keep_house())
+
+    async def _keep_house(self) -> None:
+        store, ticks, last_error = self.node.store, 0, None
+        while True:
+            try:
+                await store.apply_clock()
+                if store.scrub_due:
+                    await purging.scrub(store)
+                if ticks % _EXPIRE_RECEIPTS_EVERY == 0:
+                    await store.write(receipts.expire)
+                await self.node.verifier.release_if_idle()
+            except ReplicaError as error:
+                if error.message != last_error:
+                    log.error("housekeeping failed, and will be tried again: %s", error)
+                last_error = error.message
+            ticks += 1
+            await asyncio.sleep(_TICK_S)
 
 
-async def _ready(value: T) -> T:
-    return value
+@asynccontextmanager
+async def running(parts: Parts) -> AsyncIterator[Service]:
+    keyring = parts.keyring
+    name = keyring.chain()[1].body.name  # a damaged key file is found before anything is opened
+    ledger = partial(
+        Ledger,
+        cluster=keyring.cluster,
+        clock_us=parts.clock_us,
+        functions=parts.functions,
+        index=INDEX,
+    )
+    store = await Store.open(parts.database, ledger, parts.connect)
+    service = Service(parts, store, name)
+    try:
+        await service.start()
+        yield service
+    finally:
+        await service.node.close()
+
+
+@contextmanager
+def parts_of(home: Home) -> Iterator[Parts]:
+    """Lock a home, and read its config and keys."""
+    if not home.config.exists() and not key_path(home.path, "member").exists():
+        raise ReplicaError(
+            "not_found",
+            f"there is no replica in {home.path}; "
+            "make one with `replica init` or `replica join`, or name another with --home",
+        )
+    with locked(home):
+        config, keyring = config_file.load(home.config), Keyring.load(home.path)
+        link = MqttLink(config.broker.access(home.path), keyring.cluster) if config.broker else None
+        for left_by_a_crash in home.path.glob(SCRATCH_PREFIX + "*"):
+            shutil.rmtree(left_by_a_crash)
+        functions, model = (
+            installed_functions(),
+            config.llm.access(home.path) if config.llm else None,
+        )
+        yield Parts(
+            keyring, config, home.database, link, functions, workers=default_workers(), model=model
+        )

@@ -18,7 +18,7 @@ from replica.api import endpoints, fields
 from replica.api.endpoints import Endpoint
 from replica.api.serving import error_response, json_response, read_body, read_query
 from replica.client.asynchronous import AsyncClient
-from replica.client.calls import Call
+from replica.client.methods import Call
 from replica.errors import DaemonUnavailableError, ReplicaError, invalid, refused
 from replica.home import Home
 from replica.memory.values import Json, canonical

@@ -19,8 +19,8 @@ from typing import Literal, TypeVar
 from crypto.invitation import Invitation
 from replica.api import endpoints, fields
 from replica.client.blocking import Client
-from replica.client.calls import make
-from replica.daemon import setup
+from replica.client.methods import make
+from replica.daemon import homes
 from replica.daemon.config import BrokerConfig
 from replica.errors import DaemonUnavailableError, ReplicaError
 from replica.home import Home
@@ -122,7 +122,7 @@ class LocalCluster:
         """Enrol and start replicas. The first of all founds the cluster, and invites the rest."""
         assert self.broker is not None
         if names and not self.names:
-            setup.found_cluster(self.home(names[0]), names[0], self.broker)
+            homes.found_cluster(self.home(names[0]), names[0], self.broker)
             self.names.append(names[0])
             self.start(names[0])
             names = names[1:]
@@ -132,7 +132,7 @@ class LocalCluster:
             invitation = Invitation.from_token(token or admin.invite(uses=len(names)).token)
             for name in names:
                 asyncio.run(
-                    setup.join_cluster(self.home(name), invitation, name, self.broker, _START_S)
+                    homes.join_cluster(self.home(name), invitation, name, self.broker, _START_S)
                 )
                 self.names.append(name)
             self.start(*names)

@@ -12,12 +12,12 @@ from msgspec import Struct
 from crypto.envelope import sign
 from replica.client.blocking import Client
 from replica.daemon.config import BrokerConfig
-from replica.daemon.keyring import key_path, read_key
 from replica.errors import ReplicaError
 from replica.lab.cluster import LocalCluster, replica_names, throwaway_cluster, wait_until
 from replica.lab.inspection import offer, view_hash
 from replica.lab.load import SteadyWrites
 from replica.limits import MAX_PAGE
+from replica.membership.keyring import key_path, read_key
 from replica.store.bodies import ClaimAdded
 from replica.times import wall_clock_us
 

@@ -11,8 +11,8 @@ from crypto.ids import from_text
 from replica.api.reads import View
 from replica.api.writes import Merged
 from replica.client.blocking import Client
-from replica.daemon import bundles
 from replica.limits import MAX_PAGE
+from replica.retention import bundles
 
 
 def pages(client: Client, namespace: str | None = None) -> Iterator[View]:

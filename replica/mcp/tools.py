@@ -10,7 +10,7 @@ from replica.api import endpoints, reads, writes
 from replica.api.endpoints import Endpoint
 from replica.api.schemas import Schema, schema_of, without
 from replica.client.asynchronous import AsyncClient
-from replica.client.calls import Call, make
+from replica.client.methods import Call, make
 from replica.errors import ReplicaError, invalid
 from replica.mcp import results
 from replica.memory.records import Conflict

@@ -1,1 +1,1 @@
-"""SQLite: the op-set, quarantine and the indexes that follow from the ops."""
+"""The database file, admission, the op-set and quarantine. It knows no request or response."""

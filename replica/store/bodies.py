@@ -5,10 +5,11 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from crypto.envelope import FORMAT, Header, Reason
+from crypto.envelope import FORMAT, Header, Reason, read_header
 from crypto.ids import to_text
 from crypto.nesting import check_nesting
 from crypto.statements import Bytes32
+from replica.errors import ReplicaError
 from replica.limits import MAX_CLOCK_LEAD_US
 from replica.memory.contracts import Registry
 from replica.memory.records import Claim, Decision, Evidence, Key, Record, Retraction
@@ -145,3 +146,13 @@ def to_record(entry: Entry, author: str, registry: Registry) -> Record:
     if isinstance(body, EvidenceAdded):
         return Evidence(op_id, entry.namespace, body.pointer, body.metadata, author, time)
     return Decision(op_id, entry.namespace, body.scope, body.payload, author, time)
+
+
+def to_entry(seq: int, op_id: bytes, content: bytes) -> Entry:
+    header = read_header(content)
+    body = read_body(header, content) if header else Reason.MALFORMED
+    if header is None or header.namespace is None or isinstance(body, Reason):
+        raise ReplicaError(
+            "damaged", f"the stored op {to_text(op_id)} is damaged; run `replica verify --repair`"
+        )
+    return Entry(seq, op_id, header.time_us, header.namespace, body)

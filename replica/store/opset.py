@@ -1,61 +1,29 @@
 """Puts ops that count into the op-set, and takes them out. The second stage of admission."""
 
-import sqlite3
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import chain
 
 import msgspec
 
-from crypto.envelope import FORMAT, Op, Reason, Signed, check, read_header
-from crypto.ids import to_text
+from crypto.envelope import FORMAT, Forged, Reason, Signed, check
 from crypto.nesting import check_nesting
 from crypto.statements import STATEMENT_KINDS, TRUST_KINDS, Statement, read_statement
-from crypto.trust import Trust
 from replica.limits import MAX_CLOCK_LEAD_US
-from replica.memory.contracts import Contract, Registry
-from replica.store import quarantine
-from replica.store.bodies import Body, Entry, read_body
-from replica.store.database import scalar, select_in
-from replica.store.index import Index
+from replica.memory.contracts import Contract
+from replica.store import ops, quarantine
+from replica.store.bodies import Body, Entry, read_body, to_entry
+from replica.store.database import chunks, scalar
+from replica.store.ops import Stored
 from replica.store.quarantine import Suspect
-from replica.store.rows import Rows, to_entry
-
-CHUNK = 2000
+from replica.store.transaction import Transaction
 
 
-@dataclass(frozen=True)
-class Control:
-    """What the control ops of the op-set say. Replaced whole, so a rollback can put it back."""
-
-    statements: dict[bytes, Statement]
-    contracts: dict[bytes, Contract]
-    trust: Trust
-    registry: Registry
-
-
-@dataclass
-class Changes:
-    """What one transaction did. Each id maps to whether the op is in the op-set now."""
-
-    ops: dict[bytes, bool] = field(default_factory=dict)
-    trust_ops: dict[bytes, bool] = field(default_factory=dict)
-    local: list[Op] = field(default_factory=list)
-    purged: bool = False
-
-
-class Stored(NamedTuple):
-    seq: int
-    signed: Signed
-    held: bool
-    received_us: int
-
-
-def is_trust_op(signed: Signed) -> bool:
+def _is_trust_op(signed: Signed) -> bool:
     return signed.header.namespace is None and signed.header.kind in TRUST_KINDS
 
 
-def read_control(signed: Signed) -> Statement | Contract | Reason:
+def _read_control(signed: Signed) -> Statement | Contract | Reason:
     if signed.header.format != FORMAT:
         return Reason.UNSUPPORTED
     if signed.header.kind in STATEMENT_KINDS:
@@ -68,162 +36,110 @@ def read_control(signed: Signed) -> Statement | Contract | Reason:
         return Reason.MALFORMED
 
 
-def scan(db: sqlite3.Connection, condition: str, *parameters: object) -> Iterator[list[Stored]]:
-    """The ops that meet a condition, in chunks. The table may be changed between chunks."""
-    after = 0
-    while rows := db.execute(
-        f"{_SELECT_STORED} WHERE {condition} AND seq > ? ORDER BY seq LIMIT {CHUNK}",
-        (*parameters, after),
-    ).fetchall():
-        after = rows[-1][0]
-        yield _stored(rows)
+def load_control(tx: Transaction) -> list[bytes]:
+    """Read the stored control ops, trusting none whose signature fails. Returns trust ids."""
+    tx.control = replace(tx.control, statements={}, contracts={})
+    trust_ids = []
+    for stored in chain.from_iterable(ops.scan(tx.db, "control")):
+        if isinstance(signed := check(stored.signed.op, tx.trust.cluster), Signed):
+            _second_stage(tx, signed)
+            trust_ids += [signed.op.op_id] * _is_trust_op(signed)
+    return trust_ids
 
 
-def by_id(db: sqlite3.Connection, ids: Sequence[bytes]) -> list[Stored]:
-    return _stored(select_in(db, f"{_SELECT_STORED} WHERE id IN (?)", ids))
+def _unshare_control(tx: Transaction, changing: Iterable[Signed]) -> None:
+    if any(signed.header.namespace is None for signed in changing):
+        was = tx.control
+        tx.control = replace(was, statements={**was.statements}, contracts={**was.contracts})
 
 
-_SELECT_STORED = "SELECT seq, id, signature, content, held, received FROM ops"
-
-
-def _stored(rows: Sequence[tuple[int, bytes, bytes, bytes, int, int]]) -> list[Stored]:
-    # An op without a header was damaged on disk. `verify` reports and repairs those.
-    return [
-        Stored(seq, Signed(Op(op_id, signature, content), header), bool(held), received)
-        for seq, op_id, signature, content, held, received in rows
-        if (header := read_header(content))
-    ]
-
-
-class OpSet:
-    def __init__(self, db: sqlite3.Connection, cluster: bytes) -> None:
-        self.db = db
-        self.control = Control({}, {}, Trust(cluster), Registry())
-        self.changes = Changes()
-        self.now_us = 0
-
-    @property
-    def rows(self) -> Rows:
-        return Rows(self.db, self.control.registry)
-
-    def index(self, *, announce: bool = True) -> Index:
-        return Index(self.rows, self.now_us, announce=announce)
-
-    def load_control(self) -> list[bytes]:
-        """Read the stored control ops, trusting none whose signature fails. Returns trust ids."""
-        self.control = replace(self.control, statements={}, contracts={})
-        trust_ids = []
-        query = "SELECT id, signature, content FROM ops WHERE control ORDER BY seq"
-        for op_id, signature, content in self.db.execute(query):
-            signed = check(Op(op_id, signature, content), self.control.trust.cluster)
-            if isinstance(signed, Signed):
-                self._learn(signed)
-                trust_ids += [op_id] * is_trust_op(signed)
-        return trust_ids
-
-    def _learn(self, signed: Signed) -> Reason | None:
-        said = read_control(signed)
-        if isinstance(said, Reason):
-            return said
-        if isinstance(said, Contract):
-            self.control.contracts[signed.op.op_id] = said
-        else:
-            self.control.statements[signed.op.op_id] = said
-        return None
-
-    def _unshare_control(self) -> None:
-        control = self.control
-        self.control = replace(
-            control, statements={**control.statements}, contracts={**control.contracts}
-        )
-
-    def _second_stage(self, signed: Signed) -> Body | Reason | None:
-        """A data op's body, why an op is held, or None for a control op that took effect."""
-        if signed.header.namespace is None:
-            return self._learn(signed)
+def _second_stage(tx: Transaction, signed: Signed) -> Body | Reason | None:
+    """A data op's body, why an op is held, or None for a control op that took effect."""
+    if signed.header.namespace is not None:
         body = read_body(signed.header, signed.op.content)
-        if not isinstance(body, Reason) and signed.header.time_us > self.now_us + MAX_CLOCK_LEAD_US:
-            return Reason.FUTURE_TIMESTAMP
-        return body
+        ahead = signed.header.time_us > tx.now_us + MAX_CLOCK_LEAD_US
+        return Reason.FUTURE_TIMESTAMP if ahead and not isinstance(body, Reason) else body
+    said = _read_control(signed)
+    if isinstance(said, Reason):
+        return said
+    if isinstance(said, Contract):
+        tx.control.contracts[signed.op.op_id] = said
+    else:
+        tx.control.statements[signed.op.op_id] = said
+    return None
 
-    def insert(self, ops: Sequence[tuple[Signed, int]], source: str) -> tuple[int, list[Suspect]]:
-        """Add ops with the times they were received. Returns how many were new, and those held."""
-        fresh = {signed.op.op_id: (signed, received) for signed, received in ops}
-        for (op_id,) in select_in(self.db, "SELECT id FROM ops WHERE id IN (?)", list(fresh)):
-            fresh.pop(op_id, None)
-        if not fresh:
-            return 0, []
-        if any(signed.header.namespace is None for signed, _ in fresh.values()):
-            self._unshare_control()
-        authors: dict[bytes, int] = {}
-        seq = scalar(self.db, "SELECT max(seq) FROM ops") or 0
-        rows, entries, held = [], [], []
-        for op_id, (signed, received) in fresh.items():
-            seq += 1
-            op, header, outcome = signed.op, signed.header, self._second_stage(signed)
-            if isinstance(outcome, Reason):
-                held.append(Suspect(op, header, outcome, received))
-            elif outcome is not None and header.namespace is not None:
-                entries.append(Entry(seq, op_id, header.time_us, header.namespace, outcome))
-            author = authors.get(header.author) or self._author_id(header.author, authors)
-            flags = int(header.namespace is None), int(isinstance(outcome, Reason))
-            rows.append((seq, op_id, author, *flags, received, op.signature, op.content))
-            self._note(signed, present=True)
-        self.db.executemany("INSERT INTO ops VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
-        quarantine.put(self.db, held, "held", source, self.now_us)
-        self.index().add(entries)
-        return len(fresh), held
 
-    def _author_id(self, key: bytes, known: dict[bytes, int]) -> int:
-        found = scalar(self.db, "SELECT id FROM authors WHERE key = ?", (key,))
-        if found is None:
-            row = key, self.control.trust.label(key) or to_text(key)
-            found = self.db.execute("INSERT INTO authors VALUES (NULL, ?, ?)", row).lastrowid
-        known[key] = found
-        return known[key]
+def insert(
+    tx: Transaction, arriving: Sequence[tuple[Signed, int]], source: str
+) -> tuple[int, list[Suspect]]:
+    """Add ops with the times they were received. Returns how many were new, and those held."""
+    fresh = {signed.op.op_id: (signed, received) for signed, received in arriving}
+    for op_id in ops.present(tx.db, fresh):
+        del fresh[op_id]
+    if not fresh:
+        return 0, []
+    _unshare_control(tx, (signed for signed, _ in fresh.values()))
+    first = (scalar(tx.db, "SELECT max(seq) FROM ops") or 0) + 1
+    rows, entries, held = [], [], []
+    for seq, (signed, received) in enumerate(fresh.values(), first):
+        op, header, outcome = signed.op, signed.header, _second_stage(tx, signed)
+        if isinstance(outcome, Reason):
+            held.append(Suspect(op, header, outcome, received))
+        elif outcome is not None and header.namespace is not None:
+            entries.append(Entry(seq, op.op_id, header.time_us, header.namespace, outcome))
+        rows.append(Stored(seq, signed, isinstance(outcome, Reason), received))
+        _note(tx, signed, present=True)
+    ops.insert(tx.db, rows, tx.trust)
+    quarantine.put(tx, held, "held", source)
+    tx.index.add(tx, entries, announce=True)
+    return len(fresh), held
 
-    def _note(self, signed: Signed, *, present: bool) -> None:
-        self.changes.ops[signed.op.op_id] = present
-        if is_trust_op(signed):
-            self.changes.trust_ops[signed.op.op_id] = present
 
-    def remove(self, ops: Sequence[Stored], *, purged: bool = False) -> None:
-        if any(stored.signed.header.namespace is None for stored in ops):
-            self._unshare_control()
-        self.index().remove(_entries([stored for stored in ops if not stored.held]), purged=purged)
-        quarantine.unhold(self.db, (stored.signed.op.op_id for stored in ops if stored.held))
-        self.db.executemany("DELETE FROM ops WHERE seq = ?", ((stored.seq,) for stored in ops))
-        for stored in ops:
-            self.control.statements.pop(stored.signed.op.op_id, None)
-            self.control.contracts.pop(stored.signed.op.op_id, None)
-            self._note(stored.signed, present=False)
+def _note(tx: Transaction, signed: Signed, *, present: bool) -> None:
+    tx.changes.ops[signed.op.op_id] = present
+    if _is_trust_op(signed):
+        tx.changes.trust_ops[signed.op.op_id] = present
 
-    def recheck(self, ops: Sequence[Stored]) -> None:
-        """Run the second stage again, because the clock moved or this is another version."""
-        outcomes = [(stored, self._second_stage(stored.signed)) for stored in ops]
+
+def remove(tx: Transaction, leaving: Sequence[Stored], *, purged: bool = False) -> None:
+    _unshare_control(tx, (stored.signed for stored in leaving))
+    tx.index.remove(tx, _entries(stored for stored in leaving if not stored.held), purged=purged)
+    quarantine.unhold(tx.db, (stored.signed.op.op_id for stored in leaving if stored.held))
+    tx.db.executemany("DELETE FROM ops WHERE seq = ?", ((stored.seq,) for stored in leaving))
+    for stored in leaving:
+        tx.control.statements.pop(stored.signed.op.op_id, None)
+        tx.control.contracts.pop(stored.signed.op.op_id, None)
+        _note(tx, stored.signed, present=False)
+
+
+def remove_damaged(tx: Transaction, op_id: bytes) -> None:
+    """Move it to quarantine, so that peers supply it again. The index must then be rebuilt."""
+    if (op := ops.get(tx.db, op_id)) and isinstance(bad := check(op, tx.trust.cluster), Forged):
+        tx.db.execute("DELETE FROM ops WHERE id = ?", (op_id,))
+        quarantine.unhold(tx.db, [op_id])
+        quarantine.put(tx, [Suspect(op, bad.header, bad.reason, tx.now_us)], "junk", "verify")
+        tx.changes.ops[op_id] = tx.changes.trust_ops[op_id] = False
+
+
+def recheck(tx: Transaction, query: str, *parameters: object) -> None:
+    """Run the second stage again on some ids: the clock moved, or this is another version."""
+    for ids in chunks([op_id for (op_id,) in tx.db.execute(query, parameters)], ops.CHUNK):
+        outcomes = [(stored, _second_stage(tx, stored.signed)) for stored in ops.by_id(tx.db, ids)]
         freed = [s for s, outcome in outcomes if s.held and not isinstance(outcome, Reason)]
         caught = [(s, why) for s, why in outcomes if not s.held and isinstance(why, Reason)]
-        flipped = freed + [stored for stored, _ in caught]
-        self.db.executemany(
-            "UPDATE ops SET held = NOT held WHERE seq = ?", ((stored.seq,) for stored in flipped)
-        )
-        suspects = [Suspect(s.signed.op, s.signed.header, why, s.received_us) for s, why in caught]
-        quarantine.put(self.db, suspects, "held", "op-set", self.now_us)
-        quarantine.unhold(self.db, (stored.signed.op.op_id for stored in freed))
-        self.index().remove(_entries([stored for stored, _ in caught]))
-        self.index().add(_entries(freed))
-
-    def clear_indexes(self) -> None:
-        for table in ("keys", "claims", "claim_handles", "mentions", "decisions"):
-            self.db.execute(f"DELETE FROM {table}")
-        self.db.execute("INSERT INTO search (search) VALUES ('delete-all')")
-        self.db.execute("UPDATE events SET key = NULL")
-
-    def fill_indexes(self) -> None:
-        for chunk in scan(self.db, "NOT held AND NOT control"):
-            self.index(announce=False).add(_entries(chunk))
+        flipped = [(stored.seq,) for stored in freed + [stored for stored, _ in caught]]
+        tx.db.executemany("UPDATE ops SET held = NOT held WHERE seq = ?", flipped)
+        quarantine.put(tx, [stored.suspect(why) for stored, why in caught], "held", "op-set")
+        quarantine.unhold(tx.db, (stored.signed.op.op_id for stored in freed))
+        tx.index.remove(tx, _entries(stored for stored, _ in caught), purged=False)
+        tx.index.add(tx, _entries(freed), announce=True)
 
 
-def _entries(ops: Sequence[Stored]) -> list[Entry]:
-    data = (stored for stored in ops if stored.signed.header.namespace is not None)
+def fill_index(tx: Transaction) -> None:
+    for chunk in ops.scan(tx.db, "NOT held AND NOT control"):
+        tx.index.add(tx, _entries(chunk), announce=False)
+
+
+def _entries(found: Iterable[Stored]) -> list[Entry]:
+    data = (stored for stored in found if stored.signed.header.namespace is not None)
     return [to_entry(s.seq, s.signed.op.op_id, s.signed.op.content) for s in data]

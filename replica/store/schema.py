@@ -1,4 +1,8 @@
-"""The database's tables, and the migrations that bring an older file up to them."""
+"""The database's tables, and the migrations that bring an older file up to them.
+
+The file has one version, so its history is in one place. Everywhere else, only a table's owner
+has SQL for it. docs/architecture.md lists the owners.
+"""
 
 import sqlite3
 from collections.abc import Iterator, Sequence

@@ -1,15 +1,11 @@
 """Signs this replica's ops, after checking that they would count."""
 
-from collections.abc import Callable, Iterator
-
 from crypto.envelope import OpTooLargeError, Signed, sign
-from crypto.ids import ID_BYTES, to_text
+from crypto.ids import to_text
 from crypto.keys import SecretKey
-from crypto.statements import MAX_LIST_IDS, KeepList, Revoked
 from crypto.trust import Trust
-from replica.api.operations import Draft
 from replica.errors import ReplicaError
-from replica.store.ledger import Ledger
+from replica.store.transaction import Transaction
 
 _MAX_NUDGE_US = 10_000_000
 
@@ -33,9 +29,12 @@ class Signer:
         self.admin = admin
         self._stamp = Stamp()
 
-    def _check_may_write(self, trust: Trust, namespace: str) -> None:
+    def check_member(self, trust: Trust) -> None:
         if problem := why_not_a_member(trust, self.member.public):
             raise ReplicaError("revoked", problem)
+
+    def _check_may_write(self, trust: Trust, namespace: str) -> None:
+        self.check_member(trust)
         standing = trust.members.keys[self.member.public]
         if not standing.namespaces:
             raise ReplicaError("not_permitted", "this replica is a reader, and may not write")
@@ -46,15 +45,15 @@ class Signer:
                 f"not to the namespace {namespace!r}",
             )
 
-    def try_data(self, ledger: Ledger, namespace: str, body: object) -> Signed:
+    def try_data(self, tx: Transaction, namespace: str, body: object) -> Signed:
         """Sign a data op, whose kind is the name of its body's class, and store nothing."""
-        self._check_may_write(ledger.trust, namespace)
-        return self._sign(ledger, self.member, type(body).__name__, namespace, body)
+        self._check_may_write(tx.trust, namespace)
+        return self._sign(tx, self.member, type(body).__name__, namespace, body)
 
-    def data(self, ledger: Ledger, namespace: str, body: object) -> bytes:
+    def data(self, tx: Transaction, namespace: str, body: object) -> bytes:
         """Stage a data op. Returns its id."""
-        signed = self.try_data(ledger, namespace, body)
-        ledger.stage(signed)
+        signed = self.try_data(tx, namespace, body)
+        tx.staged.append(signed)
         return signed.op.op_id
 
     def is_admin(self, trust: Trust) -> bool:
@@ -70,34 +69,20 @@ class Signer:
             )
         return self.admin
 
-    def control(self, ledger: Ledger, kind: str, body: object) -> bytes:
+    def control(self, tx: Transaction, kind: str, body: object) -> bytes:
         """Stage a control op under the admin key. Returns its id."""
-        signed = self._sign(ledger, self.admin_key(ledger.trust), kind, None, body)
-        ledger.stage(signed)
+        signed = self._sign(tx, self.admin_key(tx.trust), kind, None, body)
+        tx.staged.append(signed)
         return signed.op.op_id
 
-    def revoke(self, ledger: Ledger, draft: Draft) -> None:
-        sign_draft(draft, lambda kind, body: self.control(ledger, kind, body))
-
     def _sign(
-        self, ledger: Ledger, key: SecretKey, kind: str, namespace: str | None, body: object
+        self, tx: Transaction, key: SecretKey, kind: str, namespace: str | None, body: object
     ) -> Signed:
         try:
-            time_us = self._stamp.after(ledger.now_us)
-            return sign(key, ledger.cluster, time_us, kind, namespace, body)
+            time_us = self._stamp.after(tx.now_us)
+            return sign(key, tx.trust.cluster, time_us, kind, namespace, body)
         except OpTooLargeError as error:
             raise ReplicaError("too_large", str(error)) from None
-
-
-def sign_draft(draft: Draft, sign_op: Callable[[str, object], bytes]) -> None:
-    """Sign a revocation and its keep lists. `sign_op` takes a kind and a body, and gives an id."""
-    lists = [sign_op("KeepList", KeepList(ids)) for ids in _slices(draft.ids)]
-    sign_op("Revoked", Revoked(draft.key, (*draft.lists, *lists), draft.spare, draft.replaces))
-
-
-def _slices(packed: bytes) -> Iterator[bytes]:
-    size = MAX_LIST_IDS * ID_BYTES
-    return (packed[at : at + size] for at in range(0, len(packed), size))
 
 
 def why_not_a_member(trust: Trust, key: bytes) -> str | None:

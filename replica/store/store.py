@@ -6,34 +6,56 @@ import sqlite3
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, Protocol, Self, TypeVar, TypeVarTuple
 
 from replica import limits
 from replica.errors import ReplicaError
-from replica.memory.contracts import Functions
-from replica.store.database import Database, open_threaded, storage_error
+from replica.store import admission, ops
+from replica.store.database import Database, storage_error
 from replica.store.ledger import Ledger
-from replica.store.opset import Changes
-from replica.store.rows import Rows
+from replica.store.transaction import Changes, Snapshot, Transaction
 from sync.digest import IdTrie
 from sync.messages import Lane
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+Answer_co = TypeVar("Answer_co", covariant=True)
+Args = TypeVarTuple("Args")
 
 Reader = Literal["api", "peers", "bulk"]
 """Each has its own connection, so that no long read delays an agent or a peer."""
-Job = Callable[[Ledger], Callable[[], T]]
-"""Stages ops, and returns what to call for its answer once they are admitted."""
 Connect = Callable[..., Awaitable[Database]]
 
 _READERS: tuple[Reader, ...] = ("api", "peers", "bulk")
 _MAX_GROUP = 256
 _MAX_WAL_BYTES = 64 * 1024 * 1024
-_LOAD_CHUNK = 16384
+
+
+class Job(Protocol[Answer_co]):
+    """A write in two steps, so that the ops of a whole group are admitted between them."""
+
+    def stage(self, tx: Transaction) -> None: ...
+
+    def answer(self, tx: Transaction) -> Answer_co: ...
+
+
+@dataclass
+class _Alone(Generic[T]):
+    """Work that sees all the writes before it."""
+
+    work: Callable[[Transaction], T]
+
+    def stage(self, tx: Transaction) -> None:
+        admission.flush(tx)
+        self._result = self.work(tx)
+        admission.flush(tx)
+
+    def answer(self, tx: Transaction) -> T:
+        return self._result
 
 
 class _Outcome(NamedTuple):
@@ -41,26 +63,24 @@ class _Outcome(NamedTuple):
     error: Exception | None = None
 
 
+@dataclass(eq=False)
 class Store:
-    def __init__(
-        self,
-        path: Path | None,
-        ledger: Ledger,
-        tries: dict[Lane, IdTrie],
-        writer: Database,
-        readers: dict[Reader, Database],
-    ) -> None:
-        self.path = path
-        self.tries = tries
-        """The ids that are committed, in each lane."""
+    path: Path | None
+    tries: dict[Lane, IdTrie]
+    """The ids that are committed, in each lane."""
+    _ledger: Ledger
+    _writer: Database
+    _readers: dict[Reader, Database]
+
+    def __post_init__(self) -> None:
+        ledger = self._ledger
         self.control = ledger.control
         self.failure: ReplicaError | None = None
         """Why the last commit failed, if it did."""
         self.on_commit: Callable[[Changes], None] = lambda _: None
-        self.clock_is_due = ledger.clock_is_due
-        self._ledger = ledger
-        self._writer = writer
-        self._readers = readers
+        self.scrub_due = True
+        """Whether a purge may have left traces in the files."""
+        self.clock_us, self.functions, self.index = ledger.clock_us, ledger.functions, ledger.index
         self._waiting: deque[tuple[Job[Any], asyncio.Future[Any]]] = deque()
         self._committer: asyncio.Task[None] | None = None
         self._turn = asyncio.Lock()
@@ -68,23 +88,15 @@ class Store:
 
     @classmethod
     async def open(
-        cls,
-        path: Path | None,
-        cluster: bytes,
-        clock_us: Callable[[], int],
-        functions: Functions,
-        connect: Connect = open_threaded,
+        cls, path: Path | None, make: Callable[[sqlite3.Connection], Ledger], connect: Connect
     ) -> Self:
-        def load(db: sqlite3.Connection) -> tuple[Ledger, dict[Lane, IdTrie]]:
-            ledger = Ledger(db, cluster, clock_us, functions)
-            tries = {Lane.TRUST: IdTrie(ledger.open()), Lane.OPS: load_ids(db)}
-            return ledger, tries
-
         async with AsyncExitStack() as stack:
             try:
                 writer = await connect(path, writer=True)
                 stack.push_async_callback(writer.close)
-                ledger, tries = await writer.run(load)
+                ledger = await writer.run(make)
+                tries = {Lane.TRUST: IdTrie(await writer.run(lambda _: ledger.open()))}
+                tries[Lane.OPS] = await writer.run(ops.load_ids)
                 readers = dict.fromkeys(_READERS, writer)  # a database in memory has one connection
                 for name in _READERS if path else ():
                     readers[name] = await connect(path, writer=False)
@@ -92,7 +104,7 @@ class Store:
             except sqlite3.Error as error:
                 raise storage_error(error) from error
             stack.pop_all()
-        return cls(path, ledger, tries, writer, readers)
+        return cls(path, tries, ledger, writer, readers)
 
     async def close(self) -> None:
         self._closed = True
@@ -101,13 +113,15 @@ class Store:
         for database in dict.fromkeys([*self._readers.values(), self._writer]):
             await database.close()
 
-    async def read(self, work: Callable[[Rows], T], reader: Reader = "api") -> T:
+    async def read(
+        self, work: Callable[[Snapshot, *Args], T], *args: *Args, reader: Reader = "api"
+    ) -> T:
         """Run `work` on one snapshot."""
 
         def in_snapshot(db: sqlite3.Connection) -> T:
             db.execute("BEGIN")
             try:
-                return work(Rows(db, self.control.registry))
+                return work(Snapshot(db, self.control, self.clock_us()), *args)
             finally:
                 db.rollback()
 
@@ -121,16 +135,14 @@ class Store:
         except sqlite3.Error as error:
             raise storage_error(error) from error
 
-    async def write(self, work: Callable[[Ledger], T]) -> T:
+    async def write(self, work: Callable[[Transaction, *Args], T], *args: *Args) -> T:
         """Run `work` in a transaction. It may run twice, and only the last run counts."""
+        return await self.submit(_Alone(lambda tx: work(tx, *args)))
 
-        def job(ledger: Ledger) -> Callable[[], T]:
-            ledger.flush()
-            result = work(ledger)
-            ledger.flush()
-            return lambda: result
-
-        return await self.submit(job)
+    async def apply_clock(self) -> None:
+        """Let claims lapse and future-dated ops through, if their time has come."""
+        if self._ledger.clock_is_due(self.clock_us()):
+            await self.write(admission.flush)
 
     def submit(self, job: Job[T]) -> Awaitable[T]:
         """The answer comes once the job's transaction is durable."""
@@ -148,7 +160,7 @@ class Store:
     async def check_digests(self, *, repair: bool) -> bool:
         """Whether the op-set's trie matches the stored ids. It takes its turn among commits."""
         async with self._turn:
-            stored = await self.run(load_ids, None)
+            stored = await self.run(ops.load_ids, None)
             matches = stored.root == self.tries[Lane.OPS].root
             if repair and not matches:
                 self.tries[Lane.OPS] = stored
@@ -181,16 +193,18 @@ class Store:
             if ids:
                 self.tries[lane].add([op_id for op_id, present in ids.items() if present])
                 self.tries[lane].remove([op_id for op_id, present in ids.items() if not present])
+        self.scrub_due |= changes.purged
         self.on_commit(changes)
 
     def _commit(
         self, jobs: Sequence[Job[Any]], db: sqlite3.Connection
     ) -> tuple[list[_Outcome], list[Changes]]:
         try:
-            with self._ledger.transaction() as changes:
-                answers = [job(self._ledger) for job in jobs]
-                self._ledger.flush()
-                outcomes = [_Outcome(answer()) for answer in answers]
+            with self._ledger.transaction() as tx:
+                for job in jobs:
+                    job.stage(tx)
+                admission.flush(tx)
+                outcomes = [_Outcome(job.answer(tx)) for job in jobs]
         except Exception as error:  # noqa: BLE001 - handed to the request that caused it
             if len(jobs) > 1:  # one job spoiled the group, so each gets a transaction of its own
                 alone = [self._commit([job], db) for job in jobs]
@@ -202,11 +216,11 @@ class Store:
             self.failure = storage_error(error)
             self._checkpoint(db)
             return [_Outcome(error=self.failure)], []
-        if changes.ops:
+        if tx.changes.ops:
             self.failure = None
             if self.path and self._wal_bytes() > _MAX_WAL_BYTES:
                 self._checkpoint(db)
-        return outcomes, [changes]
+        return outcomes, [tx.changes]
 
     def _wal_bytes(self) -> int:
         try:
@@ -221,11 +235,3 @@ class Store:
             db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
         except sqlite3.Error as error:
             log.debug("could not checkpoint: %s", error)
-
-
-def load_ids(db: sqlite3.Connection) -> IdTrie:
-    trie = IdTrie()
-    cursor = db.execute("SELECT id FROM ops ORDER BY id")
-    while rows := cursor.fetchmany(_LOAD_CHUNK):
-        trie.add_sorted([op_id for (op_id,) in rows])
-    return trie

@@ -8,11 +8,14 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from replica.client import calls, wire
-from replica.client.calls import Call
+from replica.client import wire
+from replica.client.calls import MemoryCalls
+from replica.client.methods import Call
 from replica.lab.cluster import LocalCluster
 from scripts.benchmarks import rig, workload
 from scripts.benchmarks.report import Report
+
+calls = MemoryCalls()
 
 
 def run(report: Report, quick: bool) -> None:

@@ -19,7 +19,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from replica.api import endpoints
 from replica.client import wire
 from replica.client.blocking import Client
-from replica.client.calls import Call, make
+from replica.client.methods import Call, make
 from replica.lab.cluster import LocalCluster, throwaway_cluster, wait_until
 
 PATIENCE_S = 3600.0
@@ -120,13 +120,15 @@ def percentile(samples: Sequence[float], share: float) -> float:
 
 
 @contextmanager
-def tapping(cluster: LocalCluster, topic: str) -> Iterator[tuple[mqtt.Client, list[bytes]]]:
-    """A client of the cluster's broker, and the frames that it hears on a topic."""
+def tapping(
+    cluster: LocalCluster, topic: str
+) -> Iterator[tuple[mqtt.Client, list[mqtt.MQTTMessage]]]:
+    """A client of the cluster's broker, and the messages that it hears on a topic."""
     assert cluster.broker is not None
-    heard: list[bytes] = []
+    heard: list[mqtt.MQTTMessage] = []
     ready: list[bool] = []
     tap, endpoint = mqtt.Client(CallbackAPIVersion.VERSION2), cluster.broker.endpoints[0]
-    tap.on_message = lambda client, data, message: heard.append(bytes(message.payload))
+    tap.on_message = lambda client, data, message: heard.append(message)
     tap.on_subscribe = lambda *_: ready.append(True)
     tap.connect(endpoint.host, endpoint.port)
     tap.subscribe(topic)

@@ -6,10 +6,10 @@ from functools import partial
 from itertools import count
 
 from crypto.envelope import sign
-from replica.client import calls
-from replica.daemon.keyring import key_path, read_key
+from replica.client.calls import MemoryCalls
 from replica.lab.cluster import LocalCluster
 from replica.lab.inspection import offer
+from replica.membership.keyring import key_path, read_key
 from replica.store.bodies import ClaimAdded
 from replica.times import to_us
 from scripts.benchmarks import rig, workload
@@ -87,7 +87,7 @@ class _Scale:
         return self._rate(_CATCH_UP, "bravo", partial(self._fetch, "bravo"))
 
     def read(self) -> float:
-        reads = (calls.get(*self._some_key()) for _ in range(3000))
+        reads = (MemoryCalls().get(*self._some_key()) for _ in range(3000))
         took, e = rig.latency(self._cluster["bravo"], reads)
         self._report.costs[_READ][self._size] = took * 1e6
         return took / e
@@ -130,10 +130,13 @@ class _Scale:
                 offer(alpha, ops)
                 rig.wait_for_ops(cluster["bravo"], alpha.status().ops)
                 time.sleep(0.1)
-            requests = sum(frames.parse(frame).kind is Kind.DIRECT for frame in heard) // 2
+            requests = sum(frames.parse(bytes(m.payload)).kind is Kind.DIRECT for m in heard) // 2
             what = f"finding {missing} missing among {self._size:,}"
             self._report.at_most(
-                f"{what}, hellos included", sum(map(len, heard)) / 1e3, target_kb, "kB"
+                f"{what}, hellos included",
+                sum(len(m.payload) for m in heard) / 1e3,
+                target_kb,
+                "kB",
             )
             if missing == 1:
                 self._report.at_most(what, requests, 5, "round trips")

@@ -79,7 +79,10 @@ def flood(report: Report, quick: bool) -> None:
             rig.sampling(partial(rig.seconds, read), 0.02) as reads,
         ):
             for number in range(count):
-                real, junk = rng.choice(recorded), os.urandom(rng.choice((50, 500, 500, 60_000)))
+                real, junk = (
+                    rng.choice(recorded).payload,
+                    os.urandom(rng.choice((50, 500, 500, 60_000))),
+                )
                 sent = tap.publish(topic, rng.choice((junk, real[:17] + junk, real)))
                 if number % 100 == 99:
                     sent.wait_for_publish()

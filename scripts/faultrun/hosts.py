@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from replica.daemon import setup
+from replica.daemon import homes
 from replica.daemon.config import BrokerConfig
 from replica.lab.cluster import BROKER, LocalCluster
 
@@ -60,7 +60,7 @@ class Hosts(LocalCluster):
 
     def enrol(self, names: Sequence[str]) -> None:
         first, *others = self.names = list(names)
-        setup.found_cluster(self.home(first), first, BrokerConfig(f"mqtt://{_ADDRESS}"))
+        homes.found_cluster(self.home(first), first, BrokerConfig(f"mqtt://{_ADDRESS}"))
         self.start(first)
         for name in others:
             join = "-m", "replica", "--home", self.home(name).path, "join", "-", "--name", name

@@ -8,7 +8,7 @@ from crypto.ids import to_text
 from crypto.keys import SecretKey
 from replica import errors
 from replica.api import openapi
-from replica.cli.commands import build
+from replica.cli.app import build
 from replica.store.bodies import ClaimAdded
 from sync import frames
 from sync.digest import IdTrie

@@ -10,7 +10,7 @@ from tests.support.tools import KEY, claims
 pytestmark = pytest.mark.usefixtures("any_broker")
 
 
-def test_m1_offline_writes_become_the_same_conflict_everywhere_and_a_correction_ends_it(lab):
+def test_offline_writes_become_the_same_conflict_everywhere_and_a_correction_ends_it(lab):
     lab.add(["alpha", "bravo", "charlie"])
     key = "app", "cache", "state"
     watch = lab["charlie"].watch()

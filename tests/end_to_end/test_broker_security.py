@@ -55,7 +55,7 @@ def test_a_broker_can_demand_a_client_certificate(lab, secure, folder):
     assert lab["alpha"].sync().peers == ("bravo",)
 
 
-def test_s11_an_acl_that_silently_drops_our_publishes_is_named_in_status(lab, secure):
+def test_an_acl_that_silently_drops_our_publishes_is_named_in_status(lab, secure):
     lab.broker = secure(acl=lambda text: text.replace("readwrite", "read"))()
     lab.add(["alpha"])
     lab.wait_for_broker("alpha")

@@ -1,6 +1,6 @@
 import pytest
 
-from replica.api.operations import Released
+from replica.api.membership import Released
 from replica.client.blocking import Client
 from replica.lab import drills
 from tests.support.tools import run_json

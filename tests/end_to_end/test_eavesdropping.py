@@ -2,32 +2,15 @@
 
 import asyncio
 import zlib
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 import pytest
-from paho.mqtt import client as mqtt
 
 from crypto.invitation import Invitation
-from replica.daemon import setup
+from replica.daemon import homes
 from replica.lab.cluster import wait_until
+from scripts.benchmarks.rig import tapping
 from tests.support.tools import claims, refusal, run
-
-
-@contextmanager
-def eavesdropping(port):
-    heard, subscribed = [], []
-    client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
-    client.on_message = lambda client, data, message: heard.append(message)
-    client.on_subscribe = lambda *_: subscribed.append(True)
-    client.connect("127.0.0.1", port)
-    client.subscribe("#")
-    client.loop_start()
-    try:
-        wait_until(lambda: subscribed, "the subscription")
-        yield client, heard
-    finally:
-        client.disconnect()
-        client.loop_stop()
 
 
 def readings(payload):
@@ -44,7 +27,8 @@ def test_the_search_for_secrets_sees_through_compression():
 
 
 def test_a_subscriber_to_every_topic_recovers_no_memory(lab):
-    with eavesdropping(lab.start_broker("embedded")) as (_, heard):
+    lab.start_broker("embedded")
+    with tapping(lab, "#") as (_, heard):
         lab.add(["alpha"])
         lab["alpha"].batch(claims(500, "canary-namespace", "canary-pulled"))
         lab.add(["bravo"])
@@ -59,11 +43,11 @@ def test_a_subscriber_to_every_topic_recovers_no_memory(lab):
 
 
 def join(lab, invitation, name, timeout=30):
-    return asyncio.run(setup.join_cluster(lab.home(name), invitation, name, lab.broker, timeout))
+    return asyncio.run(homes.join_cluster(lab.home(name), invitation, name, lab.broker, timeout))
 
 
-def test_t8_an_expired_used_up_or_overheard_invitation_gives_no_grant(lab):
-    port = lab.start_broker("embedded")
+def test_an_expired_used_up_or_overheard_invitation_gives_no_grant(lab):
+    lab.start_broker("embedded")
     lab.add(["alpha"])
     alpha = lab["alpha"]
     expired = alpha.invite(expires_s=1e-6).token
@@ -72,8 +56,8 @@ def test_t8_an_expired_used_up_or_overheard_invitation_gives_no_grant(lab):
     )
     invitation = Invitation.from_token(alpha.invite(uses=2).token)
     with refusal("refused", "is taken"):
-        asyncio.run(setup.join_cluster(lab.home("x"), invitation, "alpha", lab.broker, 30))
-    with eavesdropping(port) as (client, heard):
+        asyncio.run(homes.join_cluster(lab.home("x"), invitation, "alpha", lab.broker, 30))
+    with tapping(lab, "#") as (client, heard):
         join(lab, invitation, "bravo")
         request = wait_until(lambda: next((m for m in heard if m.payload[4] == 4), None), "it")
         assert not any(invitation.secret in message.payload for message in heard)

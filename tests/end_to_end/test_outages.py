@@ -1,9 +1,9 @@
 import shutil
 import signal
 
-from replica.daemon.keyring import key_path
 from replica.lab.cluster import BROKER, wait_until
 from replica.lab.load import SteadyWrites
+from replica.membership.keyring import key_path
 from tests.support import brokers
 from tests.support.tools import KEY, bytes_in, claims, run
 
@@ -37,7 +37,7 @@ def test_replicas_fail_over_when_their_nats_node_is_killed(lab):
         assert not writes.missing_from(lab[name])
 
 
-def test_s2_a_clone_does_not_evict_its_original_from_the_broker(lab, pair):
+def test_a_clone_does_not_evict_its_original_from_the_broker(lab, pair):
     lab.home("clone").path.mkdir()
     for path in (lab.home("bravo").config, key_path(lab.home("bravo").path, "member")):
         shutil.copy(path, lab.home("clone").path)
@@ -48,7 +48,7 @@ def test_s2_a_clone_does_not_evict_its_original_from_the_broker(lab, pair):
     assert [lab[name].status().broker.connections for name in ("bravo", "clone")] == [1, 1]
 
 
-def test_m10_an_erased_password_leaves_no_byte_in_any_home(lab, pair):
+def test_an_erased_password_leaves_no_byte_in_any_home(lab, pair):
     alpha, bravo = pair
     alpha.batch(claims(300))
     secret = alpha.claim("vault", "db", "password", "zqxjkvhunter", wait_for=1, timeout=60)

@@ -16,7 +16,7 @@ from crypto.channel import Opener
 from crypto.invitation import Invitation
 from replica import Replica
 from replica.daemon import config
-from replica.daemon.keyring import Keyring
+from replica.membership.keyring import Keyring
 from sync import frames, join
 from sync.frames import Kind
 from tests.support.tools import KEY

@@ -16,11 +16,14 @@ from crypto.keys import Domain, SecretKey
 from crypto.statements import Granted, KeepList, Purged, Revoked
 from replica import ReplicaError
 from replica.api.reads import ViewQuery
-from replica.daemon import bundles
-from replica.daemon.keyring import Keyring
+from replica.daemon.service import INDEX
+from replica.facts import reads
 from replica.files.claims import read_claims
+from replica.membership import review
+from replica.membership.keyring import Keyring
 from replica.memory.contracts import Contract, Functions, Sample
-from replica.store import reads, review
+from replica.retention import bundles
+from replica.store import admission
 from replica.store.bodies import ClaimAdded, ClaimRetracted, DecisionAdded, EvidenceAdded
 from replica.store.ledger import Ledger
 from replica.times import from_us
@@ -39,17 +42,21 @@ ID = bytes(range(32))
 @cache
 def _ledger():
     ledger = Ledger(
-        sqlite3.connect(":memory:", isolation_level=None), KEYS.cluster, lambda: 9, Functions()
+        sqlite3.connect(":memory:", isolation_level=None),
+        KEYS.cluster,
+        lambda: 9,
+        Functions(),
+        INDEX,
     )
     ledger.open()
-    with ledger.transaction():
-        ledger.admit([envelope.check(op, KEYS.cluster) for op in KEYS.grants], "fuzz")
+    with ledger.transaction() as tx:
+        admission.admit(tx, [envelope.check(op, KEYS.cluster) for op in KEYS.grants], "fuzz")
     return ledger
 
 
 def _protocol(ids):
     tries = {Lane.TRUST: IdTrie(), Lane.OPS: IdTrie(ids)}
-    trust = _ledger().trust
+    trust = _ledger().control.trust
     protocol = Protocol(KEYS.identity(), trust, tries, lambda: 9, lambda: False, lambda: True)
     protocol.connected(0)
     return protocol
@@ -110,9 +117,9 @@ def op(data):
             envelope.sign(key, KEYS.cluster, 5, kind, namespace, msgspec.Raw(data))
             for kind in kinds
         ]
-    with suppress(_UndoError), ledger.transaction():
-        ledger.admit(checked, "fuzz")
-        msgspec.json.encode(reads.view(ledger.rows, ViewQuery(), from_us(9)))
+    with suppress(_UndoError), ledger.transaction() as tx:
+        admission.admit(tx, checked, "fuzz")
+        msgspec.json.encode(reads.view(tx, ViewQuery(), from_us(9)))
         msgspec.json.encode([review.summarize(found.op) for found in checked])
         raise _UndoError
 

@@ -6,18 +6,18 @@ from contextlib import contextmanager
 from unittest import mock
 
 from crypto.trust import Standing
-from replica.store import enrolment
-from replica.store.index import Index
-from replica.store.ledger import Ledger
+from replica.facts.indexing import Update
+from replica.membership import rotation
+from replica.store import admission
 from replica.store.store import Store
 from sync.pull import Pull
 from sync.puller import Puller
 
 BUGS = {
     "one generous revocation saves an op": (Standing, "excludes", "any(", "all("),
-    "purged ops are let back in": (Ledger, "_admit_signed", "trust.purges and", "False and"),
-    "a late grant frees nothing": (Ledger, "_judge_again", "self._readmit(key)", "pass"),
-    "a retraction misses a later target": (Index, "_add_handles", "if name in mentioned", "if 0"),
+    "purged ops are let back in": (admission, "_admit_signed", "trust.purges and", "False and"),
+    "a late grant frees nothing": (admission, "_apply_control", "_readmit(tx, key)", "pass"),
+    "a retraction misses a later target": (Update, "_add_handles", "if name in mentioned", "if 0"),
     "digests keep removed ids": (Store, "_publish", "if not present", "if False"),
     "large ops are never fetched": (Pull, "_rest", "*map(_FetchLarge, answer.large), ", ""),
     "agreement is never noticed": (
@@ -27,7 +27,7 @@ BUGS = {
         "lane",
     ),
     "a rotation keeps none of the old key's ops": (
-        enrolment,
+        rotation,
         "retire_predecessor",
         'b"".join(held)',
         'b""',

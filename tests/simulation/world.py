@@ -15,15 +15,17 @@ from crypto.keys import SecretKey
 from crypto.statements import Granted
 from replica import Replica
 from replica.api import endpoints
-from replica.client.calls import make
+from replica.api.writes import Merged
+from replica.client.methods import make
 from replica.daemon.config import Config
-from replica.daemon.keyring import Keyring
-from replica.daemon.node import Parts, run_node
-from replica.daemon.service import Service
+from replica.daemon.service import Parts, running
+from replica.membership import invitations
+from replica.membership.keyring import Keyring
+from replica.membership.revocation import sign_draft
 from replica.memory.contracts import Functions
-from replica.store import enrolment
+from replica.store import admission
 from replica.store.database import connect
-from replica.store.signer import Stamp, sign_draft
+from replica.store.signer import Stamp
 from replica.times import from_us
 from sync.messages import Lane
 from tests.simulation.clock import run_virtually
@@ -94,9 +96,10 @@ class Host:
         parts = Parts(
             self.keyring, self.config, None, self.link, self.functions, self.clock_us, open_disk
         )
-        node = await self._stack.enter_async_context(run_node(parts))
+        self.service = await self._stack.enter_async_context(running(parts))
+        node = self.service.node
         node.failed.add_done_callback(lambda failed: self.world.errors.append(failed.result()))
-        self.node, self.replica = node, Replica(Service(node))
+        self.node, self.replica = node, Replica(self.service)
         return self
 
     async def crash(self):
@@ -125,7 +128,8 @@ class Host:
 
     async def offer(self, *ops):
         checked = await self.node.verifier.check(ops)
-        return (await self.node.store.write(lambda ledger: ledger.admit(checked, "test"))).merged
+        done = await self.node.store.write(admission.admit, checked, "test")
+        return Merged(done.added, done.duplicates, len(done.faults))
 
     def sign(self, kind, namespace, body, *, time_us=None, admin=False):
         """An op under this host's key that goes past its own checks, as a thief's would."""
@@ -187,9 +191,7 @@ class World:
         else:
             node, key = (by or next(iter(self.hosts.values()))).node, SecretKey.generate()
             await node.store.write(
-                lambda ledger: enrolment.grant(
-                    ledger, node.signer, key.public, name, role, namespaces
-                )
+                invitations.grant, node.signer, key.public, name, role, namespaces
             )
             grants = tuple(node.trust.lineage(key.public))
             keyring = Keyring(None, Credential("member", self.root.cluster, key, grants), None)

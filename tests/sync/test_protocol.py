@@ -21,7 +21,7 @@ from tests.support.tools import KEY, claims, refusal
     ids=["lost", "repeated", "reordered"],
 )
 @simulated
-async def test_s1_replicas_converge_and_fall_quiet_whatever_happens_to_frames(world, weather):
+async def test_replicas_converge_and_fall_quiet_whatever_happens_to_frames(world, weather):
     hosts = await world.cluster(3)
     world.network.weather = weather
     await world.cut(hosts[2])
@@ -34,7 +34,7 @@ async def test_s1_replicas_converge_and_fall_quiet_whatever_happens_to_frames(wo
 
 
 @simulated
-async def test_s2_a_clone_and_its_original_both_write_and_are_warned(world):
+async def test_a_clone_and_its_original_both_write_and_are_warned(world):
     a, b = await world.cluster(2)
     clone = await b.clone("clone")
     await b.claim(*KEY, "original")
@@ -47,7 +47,7 @@ async def test_s2_a_clone_and_its_original_both_write_and_are_warned(world):
 
 
 @simulated
-async def test_s2_a_restored_backup_forks_nothing(world):
+async def test_a_restored_backup_forks_nothing(world):
     a, b = await world.cluster(2)
     backup = Disk(world.rng, b.disk)
     await b.claim(*KEY, "after the backup", wait_for=1)
@@ -60,7 +60,7 @@ async def test_s2_a_restored_backup_forks_nothing(world):
 
 
 @simulated
-async def test_s3_a_lost_database_comes_back_from_peers_even_after_a_rotation(world):
+async def test_a_lost_database_comes_back_from_peers_even_after_a_rotation(world):
     a, b = await world.cluster(2)
     await b.batch(claims(300))
     await b.rotate_key()
@@ -75,7 +75,7 @@ async def test_s3_a_lost_database_comes_back_from_peers_even_after_a_rotation(wo
 
 @pytest.mark.parametrize("skew_s", [1, 86_400, 10 * 365 * 86_400])
 @simulated
-async def test_s4_large_skew_is_held_and_named_and_later_writes_flow(world, skew_s):
+async def test_large_skew_is_held_and_named_and_later_writes_flow(world, skew_s):
     a, b = await world.cluster(2)
     b.skew_s = skew_s
     await b.claim(*KEY, "skewed")
@@ -102,7 +102,7 @@ async def test_a_held_op_counts_once_its_time_comes(world):
 
 
 @simulated
-async def test_s5_traffic_stays_flat_when_a_peer_holds_ops_that_we_quarantine(world):
+async def test_traffic_stays_flat_when_a_peer_holds_ops_that_we_quarantine(world):
     a, b = await world.cluster(2)
     await world.cut(b)
     await b.offer(b.sign("FromTheFuture", "ns", {}), b.sign("ClaimAdded", "ns", {"no": "key"}))
@@ -118,7 +118,7 @@ async def test_s5_traffic_stays_flat_when_a_peer_holds_ops_that_we_quarantine(wo
 
 @pytest.mark.parametrize("disconnects", [False, True])
 @simulated
-async def test_s6_a_large_op_crosses_a_broker_with_a_small_limit(world, disconnects):
+async def test_a_large_op_crosses_a_broker_with_a_small_limit(world, disconnects):
     a, b = await world.cluster(2)
     world.network.weather = Weather(size_limit=10_000, disconnects_oversized=disconnects)
     await a.claim(*KEY, value := os.urandom(100_000).hex())
@@ -128,7 +128,7 @@ async def test_s6_a_large_op_crosses_a_broker_with_a_small_limit(world, disconne
 
 
 @simulated
-async def test_s10_sync_times_out_saying_whether_nobody_or_a_newer_peer_is_there(world):
+async def test_sync_times_out_saying_whether_nobody_or_a_newer_peer_is_there(world):
     (a,) = await world.cluster(1)
     with refusal("timeout", "no other peer answered"):
         await a.sync(timeout=2)
@@ -138,7 +138,7 @@ async def test_s10_sync_times_out_saying_whether_nobody_or_a_newer_peer_is_there
 
 
 @simulated
-async def test_t10_replayed_and_random_frames_change_nothing_and_draw_no_flood(world):
+async def test_replayed_and_random_frames_change_nothing_and_draw_no_flood(world):
     a, b = await world.cluster(2)
     await b.claim(*KEY, "on", wait_for=1)
     recording = [sent for sent in world.network.sent if sent.sender == b.name]

@@ -23,7 +23,7 @@ with Client(sys.argv[1]) as memory:
 """
 
 
-def test_m3_eight_processes_write_at_once_and_a_restart_keeps_it_all(lab, daemon):
+def test_eight_processes_write_at_once_and_a_restart_keeps_it_all(lab, daemon):
     command = [sys.executable, "-c", WRITER, lab.home("alpha").path]
     writers = [subprocess.Popen([*command, f"writer{n}"]) for n in range(8)]
     assert [writer.wait() for writer in writers] == [0] * 8
@@ -32,7 +32,7 @@ def test_m3_eight_processes_write_at_once_and_a_restart_keeps_it_all(lab, daemon
     assert len(daemon.view("ns").selected) == 400
 
 
-def test_s9_a_stale_socket_is_replaced_and_a_second_daemon_is_refused(lab, daemon):
+def test_a_stale_socket_is_replaced_and_a_second_daemon_is_refused(lab, daemon):
     home = lab.home("alpha")
     lab.stop("alpha", how=signal.SIGKILL)
     assert home.socket.exists()
@@ -60,7 +60,7 @@ def test_sigterm_ends_it_cleanly_and_json_logs_hold_no_memory(lab, daemon):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs prlimit")
-def test_s8_on_a_full_disk_writes_fail_reads_go_on_and_it_recovers(lab, daemon):
+def test_on_a_full_disk_writes_fail_reads_go_on_and_it_recovers(lab, daemon):
     pid, unlimited = lab.processes["alpha"].pid, resource.RLIM_INFINITY
     resource.prlimit(pid, resource.RLIMIT_FSIZE, (1_000_000, unlimited))
     with refusal("storage_full", "free some space"):
@@ -74,7 +74,7 @@ def test_s8_on_a_full_disk_writes_fail_reads_go_on_and_it_recovers(lab, daemon):
     assert daemon.verify().ok
 
 
-def test_s7_a_stalled_watcher_and_reader_hold_up_nothing_during_a_catch_up(lab, pair):
+def test_a_stalled_watcher_and_reader_hold_up_nothing_during_a_catch_up(lab, pair):
     alpha, bravo = pair
     home = lab.home("bravo")
     alpha.batch(claims(20, "early", "x" * 100_000), wait_for=1, timeout=120)

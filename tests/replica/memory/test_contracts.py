@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from replica.facts.rows import id_of
 from replica.memory import checker, compaction
 from replica.memory.contracts import Contract, Functions, Registry, take_samples
 from replica.memory.materialize import materialize
@@ -11,7 +12,6 @@ from replica.memory.records import Claim, Retraction
 from replica.memory.resolvers import RANKED
 from replica.memory.values import ref_to_text
 from replica.memory.view import build_view
-from replica.store.rows import id_of
 from tests.support.records import KEY, NOW, VALUES, claim, logs, retraction
 
 _calls = count()

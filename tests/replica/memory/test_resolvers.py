@@ -51,7 +51,7 @@ def test_conservative_abstains_only_on_a_close_call(support, chosen):
     assert choice(records, "conservative") == chosen
 
 
-def test_m7_repeating_a_claim_does_not_win():
+def test_repeating_a_claim_does_not_win():
     records = [claim(f"x{n}", "x", at=n / 10) for n in range(500)] + [claim("y", "y", at=5, by="b")]
     assert choice(records, "conservative") is None
 

@@ -20,7 +20,7 @@ def body(value="real", **more):
 
 
 @simulated
-async def test_t6_a_forged_copy_that_comes_first_does_not_block_the_real_op(world):
+async def test_a_forged_copy_that_comes_first_does_not_block_the_real_op(world):
     (a,) = await world.cluster(1)
     real = a.sign("ClaimAdded", KEY[0], body())
     altered = replace(real, content=real.content.replace(b"real", b"fake"))
@@ -33,7 +33,7 @@ async def test_t6_a_forged_copy_that_comes_first_does_not_block_the_real_op(worl
 
 
 @simulated
-async def test_t7_a_limited_writer_has_no_effect_outside_its_patterns(world):
+async def test_a_limited_writer_has_no_effect_outside_its_patterns(world):
     admin = await world.add("admin")
     limited = await world.add("limited", namespaces=("team-a/*",))
     theirs = await admin.claim("team-b", *KEY[1:], "theirs")

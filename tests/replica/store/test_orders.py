@@ -11,16 +11,19 @@ from crypto.envelope import sign
 from crypto.keys import SecretKey
 from crypto.statements import Granted, KeepList, Purged, Revoked
 from replica.api.reads import ConflictsQuery, SearchQuery, ViewQuery
+from replica.daemon.service import INDEX
+from replica.facts import reads
 from replica.memory.contracts import Contract, Functions, Registry
 from replica.memory.materialize import materialize
 from replica.memory.records import Key
 from replica.memory.resolvers import RANKED
 from replica.memory.view import build_view
-from replica.store import reads
-from replica.store.bodies import ClaimAdded, ClaimRetracted, EvidenceAdded, to_record
+from replica.search.hits import search
+from replica.store import admission
+from replica.store.bodies import ClaimAdded, ClaimRetracted, EvidenceAdded, to_entry, to_record
 from replica.store.database import connect
 from replica.store.ledger import Ledger
-from replica.store.rows import to_entry
+from replica.store.transaction import Snapshot
 from replica.times import from_us
 from tests.simulation import model
 
@@ -126,11 +129,11 @@ class History:
                 ledger = None
                 while pending:
                     if ledger is None or self.rng.random() < 0.1:
-                        ledger = Ledger(db, self.root.public, lambda: NOW_US, Functions())
+                        ledger = Ledger(db, self.root.public, lambda: NOW_US, Functions(), INDEX)
                         ledger.open()
                     size = self.rng.choice([1, 1, 1, 8])
-                    with ledger.transaction():
-                        ledger.admit(pending[:size], "test")
+                    with ledger.transaction() as tx:
+                        admission.admit(tx, pending[:size], "test")
                     del pending[:size]
                 yield ledger
 
@@ -144,20 +147,21 @@ def check_every_delivery(history):
         {s.op.op_id: msgspec.msgpack.decode(s.body, type=Contract) for s in contracts}
     )
     for ledger in history.deliveries():
+        snapshot = Snapshot(ledger.db, ledger.control, NOW_US)
         assert {op_id for (op_id,) in ledger.db.execute("SELECT id FROM ops")} == expected.ids
         records = [
             to_record(to_entry(0, s.op.op_id, s.op.content), author, registry)
             for s in counting
-            if s.header.namespace and (author := ledger.trust.label(s.header.author))
+            if s.header.namespace and (author := snapshot.trust.label(s.header.author))
         ]
         state = materialize(records, registry, now)
         for name, resolver in RANKED.items():
-            view, _ = reads.view(ledger.rows, ViewQuery(resolver=name), now)
+            view, _ = reads.view(snapshot, ViewQuery(resolver=name), now)
             assert view == build_view(state, resolver)
         views.add(msgspec.json.encode(view))
-        conflicts = reads.conflicts(ledger.rows, ConflictsQuery(), now)
+        conflicts = reads.conflicts(snapshot, ConflictsQuery())
         assert (conflicts.items, conflicts.total) == (state.conflicts, len(state.conflicts))
-        hits = reads.search(ledger.rows, SearchQuery(q="x"), now).items
+        hits = search(snapshot, SearchQuery(q="x")).items
         active = {claim.claim_id for key in state.keys.values() for claim in key.claims}
         assert {hit.claim.claim_id for hit in hits} == active
     assert len(views) == 1
@@ -173,7 +177,7 @@ def test_the_stores_views_equal_pure_materialize_in_any_delivery_order(seed):
 
 @settings(max_examples=80)
 @given(st.integers())
-def test_t1_grants_rotations_revocations_and_releases_give_one_op_set_in_any_order(seed):
+def test_grants_rotations_revocations_and_releases_give_one_op_set_in_any_order(seed):
     h = History(seed)
     trust = h.grant, h.rotate, h.rotate, h.revoke, h.release, h.release, h.revoke_admin
     h.grow(*[h.claim] * 12, h.retract, h.retract, h.contract, *trust)

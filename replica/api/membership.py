@@ -1,0 +1,189 @@
+"""Requests about who takes part and which ops count, and their answers."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from replica import limits
+from replica.api.fields import Request, Time, Timeout
+from replica.api.reads import PageQuery
+from replica.memory.values import Json, key_part
+
+Ids = Annotated[tuple[str, ...], Meta(max_length=limits.MAX_BATCH_WRITES)]
+
+
+class Member(Struct, frozen=True):
+    """A member or an admin. `id` is its first key, and `key` its newest."""
+
+    name: str
+    id: str
+    key: str
+    role: Literal["admin", "writer", "reader"]
+    namespaces: tuple[str, ...]
+    status: Literal["active", "rotating", "revoked"]
+    key_since: datetime
+    key_age_s: float
+
+
+class InviteRequest(Request):
+    role: Literal["writer", "reader"] = "writer"
+    namespaces: tuple[str, ...] = ()
+    expires_s: Annotated[float, Meta(gt=0, le=1e9)] = 3600.0
+    uses: Annotated[int, Meta(ge=1, le=10_000)] = 1
+
+    def __post_init__(self) -> None:
+        self.namespaces = tuple(key_part(pattern, "namespaces") for pattern in self.namespaces)
+        if self.role == "reader" and self.namespaces:
+            raise ValueError("`namespaces` limits what a writer may write; a reader reads them all")
+        if sum(len(p.encode()) + 3 for p in self.namespaces) > limits.MAX_PATTERNS_BYTES:
+            raise ValueError(f"`namespaces` may take {limits.MAX_PATTERNS_BYTES} bytes in all")
+
+
+class Invited(Struct, frozen=True):
+    token: str
+    expires: datetime
+
+
+class RevokeRequest(Request):
+    """`name` is a member's name, or a prefix of one of its keys."""
+
+    name: str
+    since: Time | None = None
+    dry_run: bool = False
+
+
+class AdminRevokeRequest(Request):
+    """`undo` names kinds of op that are dropped from `since` on, like grants, instead of kept."""
+
+    name: str
+    since: Time | None = None
+    undo: tuple[Literal["revocations", "purges", "contracts"], ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.undo and self.since is None:
+            raise ValueError("`undo` needs `since`")
+
+
+class OpSummary(Struct, frozen=True):
+    """An op's content, decoded for a person. In quarantine, none of it is to be believed."""
+
+    op_id: str
+    kind: str | None = None
+    namespace: str | None = None
+    time: datetime | None = None
+    body: Json = None
+
+
+class Draft(Struct, frozen=True):
+    """A revocation that is yet to be signed. `ids` are packed op ids to keep."""
+
+    key: bytes
+    ids: bytes
+    spare: bytes | None = None
+    lists: tuple[bytes, ...] = ()
+    replaces: tuple[bytes, ...] = ()
+
+
+class Revocation(Struct, frozen=True):
+    """`examples` are the first dropped ops. `drafts` await the root key's signature."""
+
+    name: str
+    keys: tuple[str, ...]
+    kept: int
+    dropped: int
+    examples: tuple[OpSummary, ...]
+    revoked: bool = False
+    warnings: tuple[str, ...] = ()
+    drafts: tuple[Draft, ...] = ()
+
+
+class RotateRequest(Request):
+    """`alone` goes ahead on a new or restored database that has not caught up with its peers."""
+
+    timeout: Timeout = 60.0
+    alone: bool = False
+
+
+class Rotated(Struct, frozen=True):
+    old_key: str
+    key: str
+
+
+class AdminKeyRequest(Request):
+    """With `create`, makes a key for the root to grant. It is used once that grant is here."""
+
+    create: bool = False
+    rotating: bool = False
+    alone: bool = False
+
+
+class AdminKey(Struct, frozen=True):
+    """When `rotating`, `retire` revokes the key that `current` succeeds, if that is still due."""
+
+    name: str
+    current: bytes | None
+    next: bytes | None
+    retire: Draft | None
+
+
+class QuarantineQuery(PageQuery):
+    reason: str | None = None
+    author: str | None = None
+
+
+class QuarantineItemQuery(Request):
+    """`id` is a prefix of the item's id or of its op's."""
+
+    id: str
+
+
+class QuarantineItem(Struct, frozen=True):
+    """`author` is only claimed where the reason is a bad signature, a collision or malformed."""
+
+    id: str
+    op_id: str
+    reason: str
+    author: str | None
+    source: str
+    first_seen: datetime
+    count: int
+
+
+class QuarantineDetail(QuarantineItem, frozen=True):
+    explanation: str
+    content: OpSummary
+
+
+class ReleaseRequest(Request):
+    """Items by id, or all that one member or admin signed."""
+
+    ids: Ids = ()
+    author: str | None = None
+
+    def __post_init__(self) -> None:
+        if bool(self.ids) == (self.author is not None):
+            raise ValueError("give either `ids` or `author`")
+
+
+class Released(Struct, frozen=True):
+    """`drafts` release an admin's ops, once the root key has signed them."""
+
+    released: int
+    drafts: tuple[Draft, ...] = ()
+
+
+class DropRequest(Request):
+    """Items by id, or all of one author's that are outside the op-set. With neither, all that
+    were never in it."""
+
+    ids: Ids = ()
+    author: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.ids and self.author is not None:
+            raise ValueError("give `ids` or `author`, not both")
+
+
+class Dropped(Struct, frozen=True):
+    dropped: int

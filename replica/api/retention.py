@@ -1,0 +1,55 @@
+"""Requests that purge, check and merge stored ops, and their answers."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from replica.api.fields import Reason, Request, Seconds
+from replica.api.membership import OpSummary
+from replica.memory.values import check_text
+
+
+class CompactRequest(Request):
+    grace_s: Seconds = 30 * 86400.0
+    dry_run: bool = False
+
+
+class EraseRequest(Request):
+    op_ids: Annotated[tuple[str, ...], Meta(min_length=1, max_length=8000)]
+    reason: Annotated[Reason, Meta(max_length=1024)]
+    dry_run: bool = False
+
+    def __post_init__(self) -> None:
+        check_text(self.reason, "reason")
+
+
+class Purge(Struct, frozen=True):
+    """What went, or in a dry run what would. `op_bytes` is the size of those ops as signed."""
+
+    ops: int
+    kinds: dict[str, int]
+    op_bytes: int
+    dry_run: bool
+    disk_bytes_before: int = 0
+    disk_bytes_after: int = 0
+    keys_checked: int = 0
+    examples: tuple[OpSummary, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class VerifyRequest(Request):
+    repair: bool = False
+
+
+class Verified(Struct, frozen=True):
+    """`missing` counts damaged ops that were taken out and that no peer has replaced yet."""
+
+    ok: bool
+    ops: int
+    problems: tuple[str, ...]
+    repaired: bool = False
+    missing: int = 0
+
+
+class MergeQuery(Request):
+    strict: bool = False

@@ -1,0 +1,72 @@
+"""Requests about how a replica and its peers are doing, and their answers."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from replica.api.fields import Request, Timeout
+from replica.api.membership import Member
+
+PeerState = Literal["in_sync", "syncing", "failing", "untrusted", "revoked", "away"]
+
+
+class Health(Struct, frozen=True):
+    status: Literal["ok"]
+
+
+class BrokerStatus(Struct, frozen=True):
+    url: str | None
+    connected: bool
+    error: str | None
+    connections: int
+    frames_sent: int
+    bytes_sent: int
+    frames_received: int
+    bytes_received: int
+    frames_dropped: dict[str, int]
+
+
+class PeerStatus(Struct, frozen=True):
+    name: str
+    key: str
+    state: PeerState
+    ops: int
+    last_contact: datetime
+    clock_offset_s: float
+
+
+class Status(Struct, frozen=True):
+    """`healthy` means no warnings. A watch from `cursor` sees every later change."""
+
+    name: str
+    cluster: str
+    key: str
+    digest: str
+    ops: int
+    conflicts: int
+    quarantined: int
+    broker: BrokerStatus
+    peers: tuple[PeerStatus, ...]
+    warnings: tuple[str, ...]
+    healthy: bool
+    admin: bool
+    members: tuple[Member, ...]
+    cursor: str
+
+
+class SyncRequest(Request):
+    peers: Annotated[int, Meta(ge=0, le=1000)] = 1
+    timeout: Timeout = 60.0
+
+
+class Synced(Struct, frozen=True):
+    digest: str
+    ops: int
+    peers: tuple[str, ...]
+
+
+class LinkRequest(Request):
+    """Cut this replica off from its broker, or reconnect it. A restart reconnects too."""
+
+    online: bool

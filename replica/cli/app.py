@@ -1,0 +1,123 @@
+"""Assembles the commands, and the options that come before any of them.
+
+A command is named after its function. A module stands for a command with subcommands: its
+docstring is the help, and `COMMANDS` lists them.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Annotated, Any
+
+import typer
+
+from replica.cli.memory import claim, contract, decide, get, history, import_, search
+from replica.cli.operator import (
+    admin,
+    backup,
+    cluster,
+    compact,
+    drill,
+    init,
+    key,
+    member,
+    quarantine,
+    serve,
+    status,
+)
+from replica.cli.spreading import spread
+from replica.home import Home
+from replica.version import VERSION
+
+_PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
+    "Set up": [init.init, init.invite, init.join, serve.serve, serve.broker],
+    "Write": [claim.claim, claim.correct, claim.retract, claim.evidence, decide.decide],
+    "Read": [
+        get.get,
+        get.view,
+        get.conflicts,
+        history.history,
+        search.search,
+        decide.decisions,
+        history.watch,
+    ],
+    "Connect": [serve.mcp, serve.ui],
+    "Operate": [status.status, status.sync, quarantine],
+    "Trust": [member, key, admin],
+    "Data": [
+        import_.import_,
+        backup.export,
+        backup.backup,
+        contract,
+        compact.compact,
+        compact.erase,
+        backup.verify,
+    ],
+    "Try": [drill.demo, drill.drill, cluster],
+}
+_TAKE_ANY_VALUE = {claim.claim, claim.correct, claim.retract, search.search}
+"""A value such as -5 may stand as their argument. Each calls `not_options`."""
+
+
+def build() -> Any:
+    """The root command. Its class is private to typer."""
+    app = typer.Typer(
+        name="replica",
+        help="Shared memory for AI agents on many hosts that never hides a disagreement.",
+        no_args_is_help=True,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_options)
+    for panel, commands in _PANELS.items():
+        for command in commands:
+            _add(app, command, panel)
+    root = typer.main.get_command(app)
+    _unlabel_flags(root)
+    return root
+
+
+def _add(app: typer.Typer, command: Callable[..., None] | ModuleType, panel: str | None) -> None:
+    name = command.__name__.rpartition(".")[2].rstrip("_")
+    if isinstance(command, ModuleType):
+        group = typer.Typer(no_args_is_help=True, help=command.__doc__)
+        for below in command.COMMANDS:
+            _add(group, below, None)
+        app.add_typer(group, name=name, rich_help_panel=panel)
+    else:
+        settings = {"ignore_unknown_options": command in _TAKE_ANY_VALUE}
+        app.command(name, rich_help_panel=panel, context_settings=settings)(spread(command))
+
+
+def _unlabel_flags(command: Any) -> None:
+    """Typer's help would show `--json <bool>`, as if a flag took a value."""
+    for parameter in command.get_params(typer.Context(command, help_option_names=["-h", "--help"])):
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    for below in getattr(command, "commands", {}).values():
+        _unlabel_flags(below)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"statefuse-replica {VERSION}")
+        raise typer.Exit
+
+
+def _options(
+    context: typer.Context,
+    home: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="The replica's directory. Else REPLICA_HOME, else the platform's."
+        ),
+    ] = None,
+    socket: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", help="Its socket. Else REPLICA_SOCKET, else in the home."),
+    ] = None,
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    context.obj = Home.locate(home, socket)

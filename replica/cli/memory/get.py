@@ -1,0 +1,102 @@
+"""`get`, and a page of the same: `view` and `conflicts`."""
+
+from datetime import datetime
+from typing import Annotated
+
+import typer
+
+from replica.api.reads import Page, ResolverName, View
+from replica.cli import options as opt
+from replica.cli.output import count, more, name_of, say, show, spell, table
+from replica.cli.showing import print_claims, show_fact, warn_if_isolated
+from replica.cli.spreading import From
+from replica.client.calls import ViewOptions
+from replica.memory.records import Conflict
+
+Resolver = Annotated[ResolverName, typer.Option(help="How to choose among rival values.")]
+Scope = Annotated[str | None, typer.Option(help="Whose decisions `decided` follows.")]
+Prefer = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="A member or agent to favour.")
+]
+AsOf = Annotated[datetime | None, opt.time_option("Leave out what was written later.")]
+ValidAt = Annotated[datetime | None, opt.time_option("The instant at which claims must hold.")]
+
+
+def _options(
+    resolver: Resolver = "conservative",
+    scope: Scope = None,
+    prefer: Prefer = None,
+    as_of: AsOf = None,
+    valid_at: ValidAt = None,
+) -> ViewOptions:
+    return ViewOptions(
+        resolver=resolver, scope=scope, prefer=prefer or (), as_of=as_of, valid_at=valid_at
+    )
+
+
+Options = Annotated[ViewOptions, From(_options)]
+
+
+def get(
+    client: opt.Connected,
+    namespace: opt.Namespace,
+    subject: opt.Word,
+    predicate: opt.Word,
+    options: Options,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Read one fact. Exits with 3 if it is unresolved, and 4 if it is absent."""
+    fact = client.get(namespace, subject, predicate, **options)
+    raise typer.Exit(show_fact(fact, as_json))
+
+
+def _print_view(page: View) -> None:
+    values = {claim.claim_id: spell(claim.value) for claim in page.selected}
+    rivals = {c.key: c.distinct_values for c in (*page.unresolved, *page.surfaced_conflicts)}
+    rows = [
+        (
+            *(e.key.namespace, e.key.subject, e.key.predicate, e.status),
+            ", ".join(values[claim_id] for claim_id in e.selected),
+            " vs ".join(map(spell, rivals.get(e.key, ()))),
+        )
+        for e in page.explanations
+    ]
+    if rows:
+        table(("namespace", "subject", "predicate", "status", "value", "conflict"), rows)
+    else:
+        say("Nothing is claimed here.")
+    more(page.next)
+    warn_if_isolated(page.read)
+
+
+def view(
+    client: opt.Connected,
+    options: Options,
+    paging: opt.Paging,
+    namespace: opt.AnyNamespace = None,
+    subject: Annotated[str | None, typer.Argument(show_default=False)] = None,
+    predicate: Annotated[str | None, typer.Option(help="Only this predicate.")] = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Read a page of facts."""
+    page = client.view(namespace, subject, predicate, **paging, **options)
+    show(page, as_json, _print_view)
+
+
+def _print_conflicts(page: Page[Conflict]) -> None:
+    for conflict in page.items:
+        say(name_of(conflict.key), "yellow")
+        print_claims(conflict.candidates)
+    say(f"{count(page.total, 'conflict')}.")
+    more(page.next)
+
+
+def conflicts(
+    client: opt.Connected,
+    paging: opt.Paging,
+    namespace: opt.AnyNamespace = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """List the facts that have rival values."""
+    page = client.conflicts(namespace, **paging)
+    show(page, as_json, _print_conflicts)

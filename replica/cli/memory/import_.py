@@ -1,0 +1,76 @@
+"""`import`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from replica.api.writes import Imported, Merged
+from replica.cli import options as opt
+from replica.cli.output import count, say, show, warn, working
+from replica.client import files
+from replica.errors import ReplicaError
+
+
+def _is_bundle(path: Path) -> bool:
+    if not path.is_file():  # a pipe can be read only once
+        return False
+    with files.open_to_read(path) as file:
+        first = file.readline(4096)
+    return b'"format"' in first and b'"statefuse-bundle"' in first and b'"subject"' not in first
+
+
+def _report(result: Merged) -> None:
+    say(
+        f"{result.added:,} added, {count(result.duplicates, 'duplicate')}, "
+        f"{result.quarantined:,} quarantined."
+    )
+    if result.quarantined:
+        say("See `replica quarantine list` for the reasons.", err=True)
+
+
+def import_(
+    client: opt.Connected,
+    file: opt.File,
+    namespace: Annotated[
+        str | None, typer.Option(metavar="NS", help="For claims that name none.")
+    ] = None,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Refuse a whole bundle at its first fault.")
+    ] = False,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Such as cp1250, if it can't be told.")
+    ] = None,
+    date_order: Annotated[
+        Literal["dmy", "mdy"] | None, typer.Option(help="How to read 03/04/2026.")
+    ] = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Import claims (JSON, JSON Lines, CSV, MCP memory, Mem0), or merge a bundle."""
+    from replica.client.importing import import_claims
+    from replica.files.claims import read_claims
+
+    file = Path("/dev/stdin") if str(file) == "-" else file
+    result: Merged
+    guesses: dict[str, None] = {}
+    try:
+        with working("Importing") as progress:
+            if _is_bundle(file):
+                if namespace:
+                    raise typer.BadParameter("a bundle's ops are signed, and keep their namespaces")
+                result = client.import_bundle(file, strict=strict)
+            else:
+                claims = read_claims(
+                    file,
+                    namespace,
+                    encoding=encoding,
+                    date_order=date_order,
+                    warn=guesses.setdefault,
+                )
+                result = import_claims(client, claims, progress)
+    except ReplicaError as error:
+        if error.message.startswith("line "):
+            raise ReplicaError(error.code, f"{file}: {error}") from None
+        raise
+    show(Merged(result.added, result.duplicates, result.quarantined), as_json, _report)
+    warn([*guesses, *(result.warnings if isinstance(result, Imported) else ())])

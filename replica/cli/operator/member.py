@@ -1,0 +1,73 @@
+"""List and revoke members."""
+
+from datetime import datetime
+from typing import Annotated
+
+import typer
+
+from replica.api import endpoints
+from replica.api.membership import Member, Revocation
+from replica.api.reads import Page
+from replica.cli import options as opt
+from replica.cli.output import confirm, count, say, short, show, table, warn, working
+from replica.cli.showing import print_ops
+from replica.client.methods import make
+from replica.times import describe_duration as age
+
+Holder = Annotated[str, typer.Argument(metavar="NAME", help="A name, or the start of a key.")]
+Since = Annotated[
+    datetime | None, opt.time_option("Keep only what this replica had received before then.")
+]
+
+
+def _print_members(page: Page[Member]) -> None:
+    rows = (
+        (m.name, m.role, m.status, " ".join(m.namespaces), short(m.key), age(m.key_age_s))
+        for m in page.items
+    )
+    table(("name", "role", "status", "namespaces", "key", "key age"), rows)
+
+
+def list_(client: opt.Connected, as_json: opt.AsJson = False) -> None:
+    """List members and admins, with the age of each key."""
+    show(client._send(make(endpoints.MEMBERS)), as_json, _print_members)
+
+
+def preview(plan: Revocation) -> None:
+    say(
+        f"Revoking {plan.name} ({count(len(plan.keys), 'key')}) keeps {count(plan.kept, 'op')} "
+        f"and moves {plan.dropped:,} to quarantine.",
+        err=True,
+    )
+    print_ops(plan.examples, plan.dropped)
+    warn(plan.warnings)
+
+
+def report(plan: Revocation) -> None:
+    if plan.revoked:
+        say(f"Revoked {plan.name}: {plan.kept:,} kept, {plan.dropped:,} quarantined.", "green")
+        warn(plan.warnings)
+    else:
+        preview(plan)
+
+
+def revoke(
+    client: opt.Connected,
+    name: Holder,
+    since: Since = None,
+    dry_run: opt.DryRun = False,
+    yes: opt.Yes = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Revoke a member and every key that it has had. It works offline too."""
+    if not (yes or dry_run):
+        with working("Pulling from peers first"):
+            plan = client.revoke(name, since=since, dry_run=True)
+        preview(plan)
+        confirm(f"Revoke {plan.name}?")
+    with working("Revoking"):
+        plan = client.revoke(name, since=since, dry_run=dry_run)
+    show(plan, as_json, report)
+
+
+COMMANDS = list_, revoke

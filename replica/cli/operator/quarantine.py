@@ -1,0 +1,117 @@
+"""Review the ops that don't count, and why."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from replica.api import endpoints
+from replica.api.membership import QuarantineDetail, QuarantineItem
+from replica.api.reads import Page
+from replica.cli import options as opt
+from replica.cli.output import confirm, count, more, say, short, show, spell, table, when
+from replica.client.methods import make
+from replica.errors import refused
+
+
+def _print_items(page: Page[QuarantineItem]) -> None:
+    rows = (
+        (short(i.id), short(i.op_id), i.reason, author, i.source, when(i.first_seen), i.count)
+        for i in page.items
+        for author in [(i.author or "")[:32]]
+    )
+    table(("id", "op", "reason", "author", "source", "first seen", "count"), rows)
+    say(f"{count(page.total, 'op')} in quarantine.")
+    more(page.next)
+
+
+def list_(
+    client: opt.Connected,
+    paging: opt.Paging,
+    reason: Annotated[str | None, typer.Option(help="Such as revoked_key.")] = None,
+    author: Annotated[str | None, typer.Option(metavar="NAME")] = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """List quarantined ops, oldest first."""
+    page = client.quarantine(reason, author, **paging)
+    show(page, as_json, _print_items)
+
+
+def _print_detail(item: QuarantineDetail) -> None:
+    content = item.content
+    say(f"{item.reason}: {item.explanation}", "yellow")
+    for label, value in {
+        "id": item.id,
+        "op": item.op_id,
+        "author": item.author,
+        "source": item.source,
+        "seen": f"{count(item.count, 'time')}, first at {when(item.first_seen)}",
+        "kind": content.kind,
+        "namespace": content.namespace,
+        "dated": content.time and when(content.time),
+        "body": spell(content.body),
+    }.items():
+        if value:
+            say(f"  {label:<10} {value}")
+
+
+def show_(
+    client: opt.Connected,
+    item_id: Annotated[str, typer.Argument(metavar="ID", help="The item's id, or its op's.")],
+    as_json: opt.AsJson = False,
+) -> None:
+    """Show one quarantined op, decoded."""
+    item = client._send(make(endpoints.QUARANTINE_ITEM, id=item_id))
+    show(item, as_json, _print_detail)
+
+
+def release(
+    client: opt.Connected,
+    ids: Annotated[list[str] | None, typer.Argument(metavar="ID")] = None,
+    author: Annotated[str | None, typer.Option(metavar="NAME", help="All by this member.")] = None,
+    root_key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="For an admin's ops.")
+    ] = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Let ops of a revoked key count after all, on every replica."""
+    from replica.cli.root_key import RootSigner
+
+    if bool(ids) == (author is not None):
+        raise typer.BadParameter("give either some ids or --author NAME")
+    root = RootSigner(client, root_key) if root_key else None
+    result = client.release(ids or (), author=author)
+    if result.drafts:
+        if root is None:
+            raise refused(
+                f"{count(result.released, 'op')} released; the rest are an admin's, "
+                "and only the root can release those: add --root-key FILE"
+            )
+        result = root.release(result)
+    show(result, as_json, f"Released {count(result.released, 'op')}.")
+
+
+def drop(
+    client: opt.Connected,
+    ids: Annotated[list[str] | None, typer.Argument(metavar="ID")] = None,
+    author: Annotated[str | None, typer.Option(metavar="NAME", help="All by this member.")] = None,
+    yes: opt.Yes = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Delete the named items here. With none named, all that were never in the op-set."""
+    if ids and author is not None:
+        raise typer.BadParameter("give some ids or --author NAME, not both")
+    asks = sys.stdin.isatty() and not (ids or yes)
+    if asks and client.quarantine("revoked_key", author, limit=1).total:
+        confirm("Ops of a revoked key can't be released once they are dropped. Drop them?")
+    result = client._send(make(endpoints.DROP, ids=ids or (), author=author))
+    show(result, as_json, f"Dropped {count(result.dropped, 'op')}.")
+    if not (ids or author or as_json) and (left := client.quarantine(limit=1).total):
+        say(
+            f"{left:,} that are or were in the op-set remain; name them by id or --author.",
+            err=True,
+        )
+
+
+COMMANDS = list_, show_, release, drop

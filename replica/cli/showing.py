@@ -1,0 +1,76 @@
+"""How facts, claims and ops are shown."""
+
+from collections.abc import Iterable
+
+from replica.api.membership import OpSummary
+from replica.api.reads import Fact, Read
+from replica.cli.output import name_of, say, short, show, spell, table, warn, when
+from replica.memory.records import Claim
+
+_EXIT_CODES = {"unresolved": 3, "absent": 4}
+_COLOURS = {"agreed": "green", "resolved": "yellow", "unresolved": "red", "absent": None}
+_CLAIMS_SHOWN = 20
+_EXAMPLE_CHARS = 100
+
+
+def source_of(claim: Claim) -> str:
+    agent = claim.provenance.get("agent")
+    return claim.author + (f" (agent {agent})" if agent else "")
+
+
+def print_claims(claims: Iterable[Claim], selected: Iterable[str] = ()) -> None:
+    """Each value comes up once before any comes up again, so repetition can't bury a rival."""
+    chosen, seen = set(selected), set()
+    firsts: list[Claim] = []
+    repeats: list[Claim] = []
+    for claim in claims:
+        is_new = claim.claim_id in chosen or claim.claim_ref not in seen
+        (firsts if is_new else repeats).append(claim)
+        seen.add(claim.claim_ref)
+    shown = firsts + repeats[: max(0, _CLAIMS_SHOWN - len(firsts))]
+    for claim in shown:
+        until = f"  until {when(claim.valid_until)}" if claim.valid_until else ""
+        say(
+            f"  {'*' if claim.claim_id in chosen else '-'} {spell(claim.value)}  "
+            f"by {source_of(claim)}  confidence {claim.confidence:g}  "
+            f"{when(claim.timestamp)}{until}  {short(claim.claim_id)}"
+        )
+    if hidden := len(firsts) + len(repeats) - len(shown):
+        say(f"  and {hidden:,} more of the same values")
+
+
+def warn_if_isolated(read: Read) -> None:
+    if not read.connected:
+        warn(["this replica is offline, so its peers may hold claims that it has not seen"])
+
+
+def _print_fact(fact: Fact) -> None:
+    explanation, values = fact.explanation, ", ".join(map(spell, fact.values))
+    say(
+        f"{name_of(fact.key)}: {fact.status}{'  ' + values if values else ''}",
+        _COLOURS[fact.status],
+    )
+    if explanation.resolver:
+        verb = "chose this" if fact.values else "abstained"
+        say(f"In conflict. The {explanation.resolver} resolver {verb}: {explanation.reason}.")
+    elif fact.status == "unresolved":
+        say(f"Not resolved: {explanation.reason}.")
+    print_claims(fact.claims, explanation.selected)
+    warn_if_isolated(fact.read)
+
+
+def show_fact(fact: Fact, as_json: bool) -> int:
+    """Returns the exit code."""
+    show(fact, as_json, _print_fact)
+    return _EXIT_CODES.get(fact.status, 0)
+
+
+def print_ops(ops: tuple[OpSummary, ...], total: int) -> None:
+    """A preview, on standard error so that --json stays clean."""
+    rows = [
+        (short(op.op_id), op.kind, op.namespace or "", spell(op.body)[:_EXAMPLE_CHARS])
+        for op in ops
+    ]
+    table(("op", "kind", "namespace", "content"), rows, err=True)
+    if rows and total > len(rows):
+        say(f"and {total - len(rows):,} more", err=True)

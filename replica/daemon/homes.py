@@ -1,0 +1,125 @@
+"""Locks a home, and makes one: the first of a new cluster, or one that joins by invitation."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from msgspec import Struct
+
+from crypto import keyfile
+from crypto.ids import to_text
+from crypto.invitation import Invitation
+from crypto.keyfile import Credential
+from crypto.keys import SecretKey
+from crypto.trust import find_chain
+from replica.api.fields import check_name
+from replica.daemon import config
+from replica.daemon.config import BrokerConfig
+from replica.errors import invalid, refused
+from replica.home import Home
+from replica.membership import joining
+from replica.membership.keyring import FIRST_START, Keyring, key_path, read_key
+from replica.times import wall_clock_us
+from sync import frames
+
+
+class Enrolled(Struct, frozen=True):
+    name: str
+    cluster: str
+    key: str
+    home: str
+    root_key_file: str | None = None
+
+
+@contextmanager
+def locked(home: Home) -> Iterator[None]:
+    """One process at a time runs a home. The kernel frees the lock however that process ends."""
+    with os.fdopen(os.open(home.lock, os.O_RDWR | os.O_CREAT, 0o600), "r+") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            holder = file.read(20).strip() or "unknown"
+            raise refused(f"a replica is already running in {home.path} (pid {holder})") from None
+        with suppress(OSError):  # only a courtesy, and a full disk must not stop reads
+            os.ftruncate(file.fileno(), 0)
+            os.write(file.fileno(), f"{os.getpid()}\n".encode())
+        yield
+
+
+def _check_new(home: Home, name: str) -> str:
+    for path in (key_path(home.path, "member"), home.database):
+        if path.exists():
+            raise refused(f"{home.path} already holds a replica; choose another with --home")
+    return valid_name(name)
+
+
+def valid_name(name: str) -> str:
+    try:
+        return check_name(name)
+    except ValueError as error:
+        raise invalid(str(error)) from None
+
+
+def _write_config(home: Home, broker: BrokerConfig | None) -> None:
+    """A config that the operator put there beforehand is kept."""
+    if not home.config.exists():
+        keyfile.write_private(home.config, config.render(broker))
+
+
+def _check_config(home: Home, broker: BrokerConfig | None) -> None:
+    if home.config.exists() and config.load(home.config).broker != broker:
+        raise refused(
+            f"{home.config} already has other broker settings; "
+            "leave out the broker options to use those, or remove the file"
+        )
+
+
+def found_cluster(home: Home, name: str, broker: BrokerConfig | None) -> Enrolled:
+    name = _check_new(home, name)
+    _check_config(home, broker)
+    if home.root_key.exists():
+        raise refused(f"{home.root_key} exists, and may be another cluster's root key; move it")
+    if broker:
+        broker.access(home.path)
+    keyring, root = Keyring.found(name, wall_clock_us())
+    assert keyring.admin is not None
+    home.path.mkdir(0o700, parents=True, exist_ok=True)
+    _write_config(home, broker)
+    keyfile.write(home.root_key, root)
+    keyfile.write_private(home.path / FIRST_START, b"")
+    keyfile.write(key_path(home.path, "admin"), keyring.admin)
+    keyfile.write(key_path(home.path, "member"), keyring.member)  # last: it makes this a home
+    key = to_text(keyring.member.key.public)
+    return Enrolled(name, to_text(root.cluster), key, str(home.path), str(home.root_key))
+
+
+async def join_cluster(
+    home: Home, invitation: Invitation, name: str, broker: BrokerConfig, timeout: float
+) -> Enrolled:
+    name = _check_new(home, name)
+    _check_config(home, broker)
+    access, cluster = broker.access(home.path), invitation.cluster
+    # The key is saved before it is first offered. If the answer is lost, the next attempt offers
+    # the same key, and gets the grant that it has already used the invitation for.
+    pending = key_path(home.path, "member", waiting=True)
+    earlier = read_key(pending, "member") if pending.exists() else None
+    key = earlier.key if earlier and earlier.cluster == cluster else SecretKey.generate()
+    had_home = home.path.exists()
+
+    def save_key() -> None:
+        home.path.mkdir(0o700, parents=True, exist_ok=True)
+        keyfile.write(pending, Credential("member", cluster, key))
+
+    welcome = await joining.apply(access, invitation, key, name, save_key, timeout)
+    grants = tuple(map(frames.op_from_wire, welcome.grants))
+    chain = find_chain(cluster, key.public, grants)
+    if chain is None:
+        pending.unlink()
+        if not had_home:
+            home.path.rmdir()
+        raise refused(welcome.refusal or "the answer holds no grant from this cluster")
+    _write_config(home, broker)
+    keyfile.write(key_path(home.path, "member"), Credential("member", cluster, key, grants))
+    pending.unlink()
+    return Enrolled(chain[1].body.name, to_text(cluster), to_text(key.public), str(home.path))

@@ -1,0 +1,73 @@
+"""Which function answers each endpoint. The socket API and embedded use both go through this."""
+
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any
+
+from replica.api import endpoints as e
+from replica.api.endpoints import Endpoint, Q, R
+from replica.api.writes import WriteOptions
+from replica.daemon import status
+from replica.daemon.service import Service
+from replica.facts import contracts, history, importing, reads, writes
+from replica.membership import admins, invitations, members, release, review, revocation
+from replica.node import peers, waiting
+from replica.node.node import Node
+from replica.retention import compaction, erasure, verify
+from replica.search import hits
+from replica.store.transaction import Snapshot
+
+
+class Routes:
+    def __init__(self, service: Service) -> None:
+        self._node = service.node
+        self._handlers: dict[Endpoint[Any, Any], Callable[[Any], Awaitable[Any]]] = {}
+        on, on_node, on_snapshot = self._on, self._on_node, self._on_snapshot
+
+        on(e.FACT, service.reader.fact)
+        on(e.VIEW, service.reader.view)
+        on_node(e.CONFLICTS, reads.list_conflicts)
+        on_snapshot(e.NAMESPACES, reads.namespaces)
+        on_snapshot(e.HISTORY, history.history)
+        on_snapshot(e.DECISIONS, history.decisions)
+        on_snapshot(e.EVIDENCE, history.evidence)
+        on_snapshot(e.SEARCH, hits.search)
+        on_node(e.IMPORT, importing.import_claims)
+        on_node(e.CONTRACTS, contracts.list_contracts)
+        on_node(e.SET_CONTRACT, contracts.set_contract)
+        on_node(e.CHECK_CONTRACTS, contracts.check_contracts)
+
+        on(e.HEALTH, status.health)
+        on(e.STATUS, partial(status.status, service))
+        on_node(e.SYNC, waiting.sync)
+        on_node(e.LINK, peers.set_link)
+
+        on_node(e.MEMBERS, members.list_members)
+        on_node(e.INVITE, invitations.invite)
+        on(e.ROTATE, service.rotation.rotate)
+        on_node(e.REVOKE, revocation.revoke)
+        on(e.ADMIN_KEY, partial(admins.prepare_key, service.node, service.rotation))
+        on_node(e.ADMIN_REVOKE, admins.draft_revocation)
+        on_snapshot(e.QUARANTINE, review.list_items)
+        on_snapshot(e.QUARANTINE_ITEM, review.show_item)
+        on_node(e.RELEASE, release.release)
+        on_node(e.DROP, review.drop)
+
+        on_node(e.COMPACT, compaction.compact)
+        on_node(e.ERASE, erasure.erase)
+        on_node(e.VERIFY, verify.verify)
+
+    async def call(self, endpoint: Endpoint[Any, R], request: Any, options: WriteOptions) -> R:
+        if endpoint.kind == "write":
+            return await writes.write(self._node, request, endpoint.response, options)
+        response: R = await self._handlers[endpoint](request)
+        return response
+
+    def _on(self, endpoint: Endpoint[Q, R], handler: Callable[[Q], Awaitable[R]]) -> None:
+        self._handlers[endpoint] = handler
+
+    def _on_node(self, endpoint: Endpoint[Q, R], call: Callable[[Node, Q], Awaitable[R]]) -> None:
+        self._handlers[endpoint] = partial(call, self._node)
+
+    def _on_snapshot(self, endpoint: Endpoint[Q, R], read: Callable[[Snapshot, Q], R]) -> None:
+        self._handlers[endpoint] = lambda query: self._node.store.read(read, query)

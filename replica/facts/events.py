@@ -1,0 +1,125 @@
+"""The log that watchers follow. It holds ids and namespaces, and no other content."""
+
+import sqlite3
+from collections.abc import AsyncGenerator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, get_args
+
+from crypto.ids import to_text
+from replica.api.reads import Event, EventType, WatchQuery
+from replica.errors import ReplicaError, invalid
+from replica.facts.rows import Rows
+from replica.limits import MAX_EVENTS, MAX_WATCHERS
+from replica.memory.records import Claim, Key, Retraction
+from replica.node.node import Node
+from replica.store import ops
+from replica.store.database import get_meta, scalar
+from replica.store.transaction import Snapshot
+
+_TYPES: tuple[EventType, ...] = get_args(EventType)
+"""Rows store positions in this list, so it is only ever appended to."""
+_CODES = {name: code for code, name in enumerate(_TYPES)}
+_TRIM_EVERY = 1024
+_PAGE = 64
+_HEARTBEAT_S = 15.0
+_GONE = f"NOT EXISTS (SELECT 1 FROM {ops.VIEW} WHERE id = op_id)"
+
+
+class Note(NamedTuple):
+    type: EventType
+    namespace: str
+    key_id: int | None
+    op_id: bytes | None
+
+
+def append(db: sqlite3.Connection, notes: Sequence[Note]) -> None:
+    if not notes:
+        return
+    rows = [(_CODES[note[0]], *note[1:]) for note in notes]
+    db.executemany("INSERT INTO events (type, namespace, key, op_id) VALUES (?, ?, ?, ?)", rows)
+    if (newest := _newest(db)) % _TRIM_EVERY < len(notes):
+        db.execute("DELETE FROM events WHERE n <= ?", (newest - MAX_EVENTS,))
+
+
+def forget_purged(db: sqlite3.Connection) -> None:
+    # The newest row stays, so that numbers are never used twice.
+    db.execute(
+        f"DELETE FROM events WHERE type IN (?, ?) AND n < (SELECT max(n) FROM events) AND {_GONE}",
+        (_CODES["claim"], _CODES["retraction"]),
+    )
+    db.execute("UPDATE events SET key = NULL WHERE key NOT IN (SELECT id FROM keys)")
+    db.execute(
+        "UPDATE events SET namespace = '' WHERE key IS NULL "
+        "AND NOT EXISTS (SELECT 1 FROM keys WHERE keys.namespace = events.namespace) "
+        f"AND {_GONE}"
+    )
+
+
+def _newest(db: sqlite3.Connection) -> int:
+    return int(scalar(db, "SELECT max(n) FROM events") or 0)
+
+
+def head(snapshot: Snapshot) -> str:
+    return f"{get_meta(snapshot.db, 'epoch')}-{_newest(snapshot.db)}"
+
+
+def _read(snapshot: Snapshot, cursor: str, namespace: str | None) -> tuple[list[Event], str, bool]:
+    """Some events after a cursor, the cursor after them, and whether there may be more."""
+    db, rows, now = snapshot.db, Rows(snapshot), snapshot.now
+    epoch, newest = get_meta(db, "epoch"), _newest(db)
+    theirs, _, number = cursor.partition("-")
+    if cursor == "start":
+        after = max(0, newest - MAX_EVENTS)
+    elif not (number.isascii() and number.isdigit() and len(number) < 19):
+        raise invalid("`cursor` is not one that a watch gave out")
+    elif theirs != epoch or not newest - MAX_EVENTS <= (after := int(number)) <= newest:
+        raise ReplicaError(
+            "cursor_expired",
+            f"events were missed: only the last {MAX_EVENTS:,} of this database are kept. "
+            "Read the view again, and watch without a cursor",
+        )
+    found = db.execute(
+        "SELECT n, type, events.namespace, key, op_id, subject, predicate "
+        "FROM events LEFT JOIN keys ON keys.id = key "
+        "WHERE n > ?1 AND (?2 IS NULL OR events.namespace = ?2 "
+        # Erasure took these withdrawals' namespace, so they may concern any watcher.
+        "OR (events.namespace = '' AND type IN (?4, ?5))) ORDER BY n LIMIT ?3",
+        (after, namespace, _PAGE, _CODES["claim_withdrawn"], _CODES["retraction_withdrawn"]),
+    ).fetchall()
+    events = []
+    for n, code, space, key_id, op_id, subject, predicate in found:
+        kind = _TYPES[code]
+        claims = rows.by_id([op_id], Claim) if kind == "claim" else []
+        retractions = rows.by_id([op_id], Retraction) if kind == "retraction" else []
+        conflicts = rows.state(key_id, now).conflicts if kind == "conflict_opened" else ()
+        key = None if subject is None else Key(space, subject, predicate)
+        details: list[Any] = [next(iter(read), None) for read in (claims, retractions, conflicts)]
+        events.append(Event(f"{epoch}-{n}", kind, space, key, op_id and to_text(op_id), *details))
+    more = len(found) == _PAGE
+    return events, events[-1].cursor if more else f"{epoch}-{newest}", more
+
+
+@dataclass
+class Watchers:
+    node: Node
+    connected: int = 0
+
+    async def watch(self, query: WatchQuery) -> AsyncGenerator[tuple[list[Event], str], None]:
+        """Pages of events, each with the cursor after it. The first comes at once.
+
+        A watcher reads from the stored log at its own pace, so a stalled one holds nothing up.
+        """
+        node = self.node
+        if self.connected >= MAX_WATCHERS:
+            raise ReplicaError("busy", f"{MAX_WATCHERS} watchers are already connected")
+        self.connected += 1
+        try:
+            cursor = query.cursor or await node.store.read(head)
+            while not node.closing:
+                seen = node.changed.count
+                found, cursor, more = await node.store.read(_read, cursor, query.namespace)
+                yield found, cursor
+                if not more:
+                    await node.changed.wait(_HEARTBEAT_S, since=seen)
+        finally:
+            self.connected -= 1

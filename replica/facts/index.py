@@ -1,0 +1,82 @@
+"""The key index, as the store and retention see it."""
+
+import logging
+import sqlite3
+from collections.abc import Sequence
+from dataclasses import dataclass
+from hashlib import sha256
+
+import msgspec
+
+from replica.facts import events
+from replica.facts.indexing import Follower, Update
+from replica.facts.rows import JOIN_OPS
+from replica.memory.contracts import Rule
+from replica.store.bodies import Entry
+from replica.store.database import get_meta, scalar, set_meta
+from replica.store.transaction import Transaction
+
+log = logging.getLogger(__name__)
+
+LISTINGS = {
+    "claim index": "SELECT op.id, namespace, subject, predicate, state, value FROM claims "
+    f"LEFT {JOIN_OPS} LEFT JOIN keys ON keys.id = key ORDER BY 1",
+    "key index": "SELECT namespace, subject, predicate, live, disputed, review_at FROM keys "
+    "WHERE live OR disputed ORDER BY 1, 2, 3",
+    "retraction index": f"SELECT handle, id FROM mentions LEFT {JOIN_OPS} ORDER BY 1, 2",
+    "decision index": "SELECT id, namespace, scope, conflict_id FROM decisions "
+    f"LEFT {JOIN_OPS} ORDER BY 1",
+}
+"""Each is equal in any two databases that admitted the same ops."""
+HANDLES = f"SELECT handle, id FROM claim_handles {JOIN_OPS} ORDER BY 1, 2"
+"""One may list more than another: a stale handle finds nothing, and is harmless."""
+
+
+@dataclass(frozen=True)
+class KeyIndex:
+    follower: Follower
+
+    def add(self, tx: Transaction, entries: Sequence[Entry], *, announce: bool) -> None:
+        Update(tx, self.follower, announce=announce).add(entries)
+
+    def remove(self, tx: Transaction, entries: Sequence[Entry], *, purged: bool) -> None:
+        Update(tx, self.follower).remove(entries, purged=purged)
+
+    def clear(self, tx: Transaction) -> None:
+        for table in ("keys", "claims", "claim_handles", "mentions", "decisions"):
+            tx.db.execute(f"DELETE FROM {table}")
+        tx.db.execute("UPDATE events SET key = NULL")
+        self.follower.clear(tx.db)
+
+    def apply_contracts(self, tx: Transaction) -> None:
+        """Index again each predicate whose rule differs from the one it was indexed under."""
+        registry = tx.control.registry
+        now = {predicate: _fingerprint(rule) for predicate, rule in registry.rules.items()}
+        was = msgspec.json.decode(get_meta(tx.db, "rules") or "{}", type=dict[str, str])
+        if now != was:
+            for predicate in sorted(now.keys() | was.keys()):
+                if now.get(predicate) != was.get(predicate):
+                    Update(tx, self.follower).refresh(predicate)
+            set_meta(tx.db, "rules", msgspec.json.encode(now))
+        for predicate, rule in registry.rules.items():
+            if rule.problem:
+                log.warning("keys of %r are left unresolved: %s", predicate, rule.problem)
+
+    def apply_clock(self, tx: Transaction, *, went_back: bool) -> None:
+        Update(tx, self.follower).review(everything=went_back)
+
+    def due_us(self, tx: Transaction) -> int | None:
+        due: int | None = scalar(tx.db, "SELECT min(review_at) FROM keys WHERE review_at NOT NULL")
+        return due
+
+
+def _fingerprint(rule: Rule) -> str:
+    contract = rule.contract
+    in_use = [contract.multi, contract.normalize, contract.equal, sorted(rule.ref_normalizers)]
+    return sha256(msgspec.json.encode([in_use, rule.problem])).hexdigest()[:16]
+
+
+def forget_purged(db: sqlite3.Connection) -> None:
+    db.execute("DELETE FROM claim_handles WHERE seq NOT IN (SELECT seq FROM claims)")
+    db.execute("DELETE FROM keys WHERE id NOT IN (SELECT key FROM claims)")
+    events.forget_purged(db)

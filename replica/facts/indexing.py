@@ -1,0 +1,260 @@
+"""One change to the key index, which leaves it equal to what the ops imply.
+
+Whether a claim is active is always memory's decision. The index only finds the few claims and
+keys that a change can touch, so a write costs the same however long the log, or the key, is.
+"""
+
+import sqlite3
+from collections.abc import Collection, Iterable, Sequence
+from hashlib import sha256
+from typing import Protocol
+
+from replica.api.reads import EventType
+from replica.facts import events
+from replica.facts.events import Note
+from replica.facts.rows import ACTIVE, ACTIVE_IN_INTERVAL, JOIN_OPS, RETRACTED, Rows, handle
+from replica.memory.contracts import Rule
+from replica.memory.materialize import Mentions, materialize
+from replica.memory.records import Claim, Key
+from replica.memory.values import Json, canonical
+from replica.store import ops
+from replica.store.bodies import ClaimAdded, ClaimRetracted, DecisionAdded, Entry, to_entry
+from replica.store.database import chunks, scalar, select_in, set_meta
+from replica.store.ledger import REVIEWED_AT
+from replica.store.transaction import Transaction
+from replica.times import MAX_US, from_us, to_us
+
+_VALUE_HASH_BYTES = 16
+_CHUNK = 2000
+
+_KEY_SUMMARY = f"""
+SELECT id, namespace, predicate, live, disputed, review_at,
+    (SELECT min(value) FROM claims WHERE key = keys.id AND state = {ACTIVE}),
+    (SELECT max(value) FROM claims WHERE key = keys.id AND state = {ACTIVE}),
+    EXISTS (SELECT 1 FROM claims WHERE key = keys.id AND state = {ACTIVE_IN_INTERVAL})
+FROM keys WHERE id IN (?)
+"""
+
+
+def _value_hash(rule: Rule, value: Json, plain_ref: bytes) -> bytes:
+    if rule.normalize is None:
+        return plain_ref[:_VALUE_HASH_BYTES]
+    return sha256(canonical(rule.normalized(value)).encode()).digest()[:_VALUE_HASH_BYTES]
+
+
+Statements = dict[int, tuple[str, str, Json]]
+"""The subject, predicate and value of some claims, by seq."""
+
+
+class Follower(Protocol):
+    """An index over the claims that are not retracted."""
+
+    def update(self, db: sqlite3.Connection, left: Statements, entered: Statements) -> None: ...
+
+    def clear(self, db: sqlite3.Connection) -> None: ...
+
+
+class Update:
+    """One update. Call `add`, `remove` or `refresh`, each of which leaves the indexes whole."""
+
+    def __init__(self, tx: Transaction, follower: Follower, *, announce: bool = True) -> None:
+        self._rows = Rows(tx)
+        self._db = tx.db
+        self._now_us = tx.now_us
+        self._follower = follower
+        self._announce = announce
+        self._notes: list[Note] = []
+        self._claims: set[int] = set()
+        """Claims whose retractions may have changed."""
+        self._keys: set[int] = set()
+        """Keys whose active claims may have changed."""
+        self._entered: Statements = {}
+        self._left: Statements = {}
+
+    def add(self, entries: Sequence[Entry]) -> None:
+        key_ids = self._add_claims([(e, e.body) for e in entries if isinstance(e.body, ClaimAdded)])
+        for entry in entries:
+            body = entry.body
+            if isinstance(body, ClaimAdded):
+                self._notes.append(Note("claim", entry.namespace, key_ids[entry.seq], entry.op_id))
+            elif isinstance(body, ClaimRetracted):
+                named = [(handle(name), entry.seq) for name in body.names]
+                self._db.executemany("INSERT OR IGNORE INTO mentions VALUES (?, ?)", named)
+                key_id = self._touch_targets(entry, body)
+                self._notes.append(Note("retraction", entry.namespace, key_id, entry.op_id))
+            elif isinstance(body, DecisionAdded):
+                conflict_id = body.payload.get("conflict_id")
+                about = conflict_id if isinstance(conflict_id, str) else None
+                row = entry.seq, entry.namespace, body.scope, about
+                self._db.execute("INSERT INTO decisions VALUES (?, ?, ?, ?)", row)
+        self._settle()
+
+    def remove(self, entries: Sequence[Entry], *, purged: bool) -> None:
+        """Purging what had no effect on any view is not worth telling watchers."""
+        seqs = [entry.seq for entry in entries if isinstance(entry.body, ClaimAdded)]
+        query = "SELECT seq, key, state FROM claims WHERE seq IN (?)"
+        claims = {seq: rest for seq, *rest in select_in(self._db, query, seqs)}
+        self._db.executemany("DELETE FROM claims WHERE seq = ?", zip(seqs))
+        for entry in entries:
+            body = entry.body
+            if isinstance(body, ClaimAdded):
+                key_id, state = claims[entry.seq]
+                if state != RETRACTED:
+                    self._keys.add(key_id)
+                    self._left[entry.seq] = body.subject, body.predicate, body.value
+                if state != RETRACTED or not purged:
+                    self._notes.append(
+                        Note("claim_withdrawn", entry.namespace, key_id, entry.op_id)
+                    )
+            elif isinstance(body, ClaimRetracted):
+                named = [(handle(name), entry.seq) for name in body.names]
+                self._db.executemany("DELETE FROM mentions WHERE handle = ? AND seq = ?", named)
+                key_id = self._touch_targets(entry, body)
+                if key_id is not None or not purged:
+                    note = Note("retraction_withdrawn", entry.namespace, key_id, entry.op_id)
+                    self._notes.append(note)
+            elif isinstance(body, DecisionAdded):
+                self._db.execute("DELETE FROM decisions WHERE seq = ?", (entry.seq,))
+        self._settle()
+
+    def refresh(self, predicate: str) -> None:
+        """The predicate's contract changed."""
+        keys = self._db.execute("SELECT id FROM keys WHERE predicate = ?", (predicate,)).fetchall()
+        query = f"SELECT seq, id, content FROM claims {JOIN_OPS} WHERE key IN (?)"
+        for key_ids in chunks((key_id for (key_id,) in keys), _CHUNK):
+            entries = [to_entry(*row) for row in select_in(self._db, query, key_ids)]
+            claims = [(e, e.body) for e in entries if isinstance(e.body, ClaimAdded)]
+            values = self._add_handles(claims)
+            self._db.executemany(
+                "UPDATE claims SET value = ? WHERE seq = ?",
+                zip(values, (entry.seq for entry, _ in claims), strict=True),
+            )
+            retracted = f"SELECT seq FROM claims WHERE key IN (?) AND state = {RETRACTED}"
+            self._claims.update(seq for (seq,) in select_in(self._db, retracted, key_ids))
+            self._keys.update(key_ids)
+            self._settle()
+
+    def review(self, *, everything: bool) -> None:
+        """Look again at keys whose claims may have become valid, or ceased to be."""
+        due = MAX_US + 1 if everything else self._now_us
+        keys = self._db.execute("SELECT id FROM keys WHERE review_at <= ?", (due,))
+        self._keys.update(key_id for (key_id,) in keys)
+        self._settle()
+
+    def _add_claims(self, claims: Sequence[tuple[Entry, ClaimAdded]]) -> dict[int, int]:
+        """Returns each claim's key id, by seq."""
+        if not claims:
+            return {}
+        keys = [(entry.namespace, body.subject, body.predicate) for entry, body in claims]
+        lone = self._add_keys(keys)
+        query = "SELECT id FROM keys WHERE namespace = ? AND subject = ? AND predicate = ?"
+        key_ids: dict[int, int] = {}
+        for (entry, body), key in zip(claims, keys, strict=True):
+            key_id = lone.pop(key, None)
+            if key_id is None or body.timed:
+                self._keys.add(key_id := key_id or scalar(self._db, query, key))
+            key_ids[entry.seq] = key_id
+            self._entered[entry.seq] = body.subject, body.predicate, body.value
+        rows = [
+            (entry.seq, key_ids[entry.seq], ACTIVE_IN_INTERVAL if body.timed else ACTIVE, value)
+            for (entry, body), value in zip(claims, self._add_handles(claims), strict=True)
+        ]
+        self._db.executemany("INSERT INTO claims VALUES (?, ?, ?, ?)", rows)
+        return key_ids
+
+    def _add_keys(self, keys: Sequence[tuple[str, str, str]]) -> dict[tuple[str, ...], int]:
+        """Returns the ids of those that are new, each of which is set up for one active claim."""
+        newest = scalar(self._db, "SELECT max(id) FROM keys") or 0
+        self._db.executemany("INSERT OR IGNORE INTO keys VALUES (NULL, ?, ?, ?, 1, 0, NULL)", keys)
+        query = "SELECT namespace, subject, predicate, id FROM keys WHERE id > ?"
+        return {row[:3]: row[3] for row in self._db.execute(query, (newest,))}
+
+    def _add_handles(self, claims: Sequence[tuple[Entry, ClaimAdded]]) -> list[bytes]:
+        """Make claims findable by ref and by evidence. Returns the hash of each one's value."""
+        values: list[bytes] = []
+        handles: list[tuple[int, int]] = []
+        own_ids: list[tuple[int, int]] = []
+        for entry, body in claims:
+            rule = self._rows.registry[body.predicate]
+            refs = rule.refs(Key(entry.namespace, body.subject, body.predicate), body.value)
+            values.append(_value_hash(rule, body.value, refs[None]))
+            handles += [(handle(name), entry.seq) for name in (*refs.values(), *body.evidence_ids)]
+            own_ids.append((handle(entry.op_id), entry.seq))
+        handles.sort()
+        self._db.executemany("INSERT OR IGNORE INTO claim_handles VALUES (?, ?)", handles)
+        names = handles + own_ids
+        query = "SELECT handle FROM mentions WHERE handle IN (?)"
+        if mentioned := {name for (name,) in select_in(self._db, query, (n for n, _ in names))}:
+            self._claims.update(seq for name, seq in names if name in mentioned)
+        return values
+
+    def _touch_targets(self, entry: Entry, body: ClaimRetracted) -> int | None:
+        """Returns the key that the retraction bears on, if its target is here."""
+        found = self._db.execute(
+            # CROSS JOIN fixes the order. SQLite would otherwise walk the whole namespace.
+            "SELECT seq, key FROM claims CROSS JOIN keys ON keys.id = key "
+            f"WHERE namespace = ? AND seq IN (SELECT seq FROM {ops.VIEW} WHERE id = ? "
+            "UNION SELECT seq FROM claim_handles WHERE handle = ?)",
+            (
+                entry.namespace,
+                body.target_claim_id,
+                handle(body.target_claim_ref) if body.target_claim_ref else None,
+            ),
+        ).fetchall()
+        self._claims.update(seq for seq, _ in found)
+        return found[0][1] if found else None
+
+    def _settle(self) -> None:
+        for seqs in chunks(sorted(self._claims), _CHUNK):
+            self._settle_claims(seqs)
+        self._settle_keys(sorted(self._keys))
+        self._follower.update(self._db, self._left, self._entered)
+        if self._announce:
+            events.append(self._db, self._notes)
+        for done in (self._claims, self._keys, self._notes, self._entered, self._left):
+            done.clear()
+
+    def _settle_claims(self, seqs: Collection[int]) -> None:
+        stored = select_in(self._db, "SELECT seq, key, state FROM claims WHERE seq IN (?)", seqs)
+        claims = self._rows.by_seq((seq for seq, _, _ in stored), Claim)
+        mentions = Mentions(self._rows.retractions(claims.values()).values(), self._rows.registry)
+        for seq, key_id, was in stored:
+            claim = claims[seq]
+            if bool(mentions.retracting(claim)) == (was == RETRACTED):
+                continue
+            said = claim.key.subject, claim.key.predicate, claim.value
+            if was == RETRACTED:
+                state = ACTIVE_IN_INTERVAL if claim.valid_from or claim.valid_until else ACTIVE
+                self._entered[seq] = said
+            else:
+                state = RETRACTED
+                if self._entered.pop(seq, None) is None:
+                    self._left[seq] = said
+            self._db.execute("UPDATE claims SET state = ? WHERE seq = ?", (state, seq))
+            self._keys.add(key_id)
+
+    def _settle_keys(self, key_ids: Iterable[int]) -> None:
+        rows = select_in(self._db, _KEY_SUMMARY, key_ids)
+        if any(row[-1] for row in rows):
+            set_meta(self._db, REVIEWED_AT, self._now_us)
+        for row in rows:
+            key_id, namespace, predicate, *was, lowest, highest, timed = row
+            rule = self._rows.registry[predicate]
+            if timed or rule.equal:
+                disputed, review_at = self._materialize(key_id)
+            else:  # equality is that of the hashes, so two ends of an index tell
+                disputed, review_at = lowest != highest and not rule.contract.multi, None
+            flags = [bool(lowest or timed), disputed, review_at]
+            if flags != was:
+                update = "UPDATE keys SET live = ?, disputed = ?, review_at = ? WHERE id = ?"
+                self._db.execute(update, (*flags, key_id))
+            if disputed != was[1]:
+                kind: EventType = "conflict_opened" if disputed else "conflict_closed"
+                self._notes.append(Note(kind, namespace, key_id, None))
+
+    def _materialize(self, key_id: int) -> tuple[bool, int | None]:
+        claims = self._rows.claims(key_id)
+        disputed = bool(materialize(claims, self._rows.registry, from_us(self._now_us)).conflicts)
+        edges = [to_us(edge) for c in claims for edge in (c.valid_from, c.valid_until) if edge]
+        coming = min((edge for edge in edges if edge > self._now_us), default=MAX_US + 1)
+        return disputed, coming if edges else None

@@ -1,0 +1,126 @@
+"""Loads the records that bear on one key, or one claim, for memory's pure functions."""
+
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from typing import TypeVar
+
+from crypto.ids import ID_CHARS, from_text, to_text
+from replica.errors import ReplicaError, invalid
+from replica.memory.materialize import MemoryState, materialize
+from replica.memory.records import Claim, Evidence, Key, Record, Retraction
+from replica.store import ops
+from replica.store.bodies import Entry, to_entry, to_record
+from replica.store.database import scalar, select_in
+from replica.store.ops import id_range
+from replica.store.transaction import Snapshot
+from replica.times import to_us
+
+R = TypeVar("R", bound=Record)
+
+RETRACTED, ACTIVE, ACTIVE_IN_INTERVAL = 0, 1, 2
+
+SELECT_RECORDS = "SELECT op.seq, op.id, content, author FROM"
+JOIN_OPS = f"JOIN {ops.VIEW} USING (seq)"
+CLAIMS_VIEW = (
+    "(SELECT seq, key, state, namespace, disputed "
+    "FROM claims CROSS JOIN keys ON keys.id = key) AS claim"
+)
+"""What an index over claims may join."""
+Row = tuple[int, bytes, bytes, str]
+
+
+def handle(id_or_ref: bytes) -> int:
+    return int.from_bytes(id_or_ref[:8], signed=True)
+
+
+class Rows:
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.db, self.registry = snapshot.db, snapshot.control.registry
+
+    def records(self, rows: Iterable[Row], kind: type[R]) -> dict[int, R]:
+        """The records of that kind among rows of `SELECT_RECORDS`, by seq."""
+        found = ((row[0], to_record(to_entry(*row[:3]), row[3], self.registry)) for row in rows)
+        return {seq: record for seq, record in found if isinstance(record, kind)}
+
+    def by_seq(self, seqs: Iterable[int], kind: type[R]) -> dict[int, R]:
+        query = f"{SELECT_RECORDS} {ops.VIEW} WHERE seq IN (?)"
+        return self.records(select_in(self.db, query, seqs), kind)
+
+    def by_id(self, ids: Iterable[bytes], kind: type[R]) -> list[R]:
+        query = f"{SELECT_RECORDS} {ops.VIEW} WHERE id IN (?) AND shown"
+        return list(self.records(select_in(self.db, query, ids), kind).values())
+
+    def key_id(self, key: Key) -> int | None:
+        query = "SELECT id FROM keys WHERE namespace = ? AND subject = ? AND predicate = ?"
+        found: int | None = scalar(self.db, query, (key.namespace, key.subject, key.predicate))
+        return found
+
+    def claims(self, key_id: int | None, *, retracted_too: bool = False) -> list[Claim]:
+        query = f"{SELECT_RECORDS} claims {JOIN_OPS} WHERE key = ? AND state >= ?"
+        rows = self.db.execute(query, (key_id, RETRACTED if retracted_too else ACTIVE))
+        return list(self.records(rows, Claim).values())
+
+    def claims_with(self, refs_or_evidence: Iterable[bytes]) -> list[Entry]:
+        """At least the claims that have one of these refs, or cite one of these ids."""
+        tables = f"claim_handles JOIN claims USING (seq) {JOIN_OPS}"
+        query = f"SELECT seq, id, content FROM {tables} WHERE handle IN (?)"
+        handles = sorted(set(map(handle, refs_or_evidence)))
+        return [to_entry(*row) for row in select_in(self.db, query, handles)]
+
+    def keys_with_retracted_claims(self) -> list[int]:
+        query = f"SELECT DISTINCT key FROM claims WHERE state = {RETRACTED}"
+        return [key_id for (key_id,) in self.db.execute(query)]
+
+    def retractions(self, claims: Iterable[Claim]) -> dict[int, Retraction]:
+        """At least those that name one of the claims, as their target or its replacement."""
+        names: set[int] = set()
+        for claim in claims:
+            refs = self.registry[claim.key.predicate].refs(claim.key, claim.value)
+            names.update(map(handle, (from_text(claim.claim_id), *refs.values())))
+        seqs = select_in(self.db, "SELECT seq FROM mentions WHERE handle IN (?)", names)
+        return self.by_seq({seq for (seq,) in seqs}, Retraction)
+
+    def evidence(self, claims: Iterable[Claim]) -> list[Evidence]:
+        return self.by_id({from_text(i) for claim in claims for i in claim.evidence_ids}, Evidence)
+
+    def around(self, claims: Sequence[Claim]) -> list[Record]:
+        return [*claims, *self.retractions(claims).values(), *self.evidence(claims)]
+
+    def state(
+        self, key_id: int | None, valid_at: datetime, as_of: datetime | None = None
+    ) -> MemoryState:
+        claims = self.claims(key_id, retracted_too=as_of is not None)
+        if as_of is None:
+            # A lone active claim has no rival to be ranked against.
+            records = self.around(claims) if len(claims) > 1 else [*claims]
+        else:
+            # Ids start with the op's time, and their text sorts as their bytes do.
+            end = to_text(max(0, to_us(as_of) + 1).to_bytes(8) + bytes(24))
+            records = [record for record in self.around(claims) if id_of(record) < end]
+        return materialize(records, self.registry, valid_at)
+
+    def find(self, text: str, field: str, kind: type[R]) -> R | None:
+        """The record that an id or a unique prefix names. None is for a whole id not seen here."""
+        query = f"{SELECT_RECORDS} {ops.VIEW} WHERE id BETWEEN ? AND ? AND shown"
+        rows = self.db.execute(query + " LIMIT 1000", id_range(text, field)).fetchall()
+        found = list(self.records(rows, kind).values())
+        what = kind.__name__.lower()
+        if len(found) > 1 or len(rows) == 1000:
+            raise invalid(f"`{field}`: more than one id starts with {text}; give more of it")
+        if not found and rows:
+            raise invalid(f"`{field}`: {text} is the id of another kind of op than {what}")
+        if not found and len(text.strip()) < ID_CHARS:
+            raise ReplicaError("not_found", f"`{field}`: no {what} here has an id starting {text}")
+        return found[0] if found else None
+
+    def find_id(self, text: str, field: str, kind: type[R]) -> bytes:
+        record = self.find(text, field, kind)
+        return from_text(id_of(record)) if record else id_range(text, field)[0]
+
+
+def id_of(record: Record) -> str:
+    if isinstance(record, Claim):
+        return record.claim_id
+    if isinstance(record, Retraction):
+        return record.op_id
+    return record.evidence_id if isinstance(record, Evidence) else record.decision_id

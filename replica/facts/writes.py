@@ -1,0 +1,260 @@
+"""Turns write requests into ops."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
+
+from msgspec.structs import asdict, astuple
+
+from crypto.ids import from_text, to_text
+from replica.api import writes as api
+from replica.errors import ReplicaError, invalid, refused
+from replica.facts.receipts import Receipt
+from replica.facts.rows import RETRACTED, Rows
+from replica.limits import MAX_CLOCK_LEAD_US
+from replica.memory.materialize import Mentions
+from replica.memory.records import Claim, Evidence, Key, overlap
+from replica.memory.values import ref_from_text, ref_to_text
+from replica.node import waiting
+from replica.node.node import Node
+from replica.store import admission, bodies, ops
+from replica.store.bodies import ClaimAdded, ClaimRetracted, Entry
+from replica.store.signer import Signer
+from replica.store.transaction import Transaction
+from replica.times import MAX_US, from_us, to_rfc_3339, to_us
+
+R = TypeVar("R")
+
+
+def _key(request: api.ClaimRequest) -> Key:
+    return Key(request.namespace, request.subject, request.predicate)
+
+
+def _us(moment: datetime | None) -> int | None:
+    return None if moment is None else to_us(moment)
+
+
+def located(place: str, error: ReplicaError) -> ReplicaError:
+    return ReplicaError(error.code, f"`{place}`: {error.message}")
+
+
+async def write(
+    node: Node, request: api.Write | api.BatchRequest, response: type[R], options: api.WriteOptions
+) -> R:
+    key = options.idempotency_key
+    job = _Job(node.signer, request, response, Receipt.of(key, request) if key else None)
+    answer, op_ids = await node.store.submit(job)
+    if options.wait_for and op_ids:
+        await waiting.replicated(node, op_ids, options.wait_for, options.timeout)
+    return answer
+
+
+@dataclass
+class _Job(Generic[R]):
+    signer: Signer
+    request: api.Write | api.BatchRequest
+    response: type[R]
+    receipt: Receipt | None
+
+    def stage(self, tx: Transaction) -> None:
+        self._writer = Writer(tx, self.signer)
+        self._earlier = self.receipt.find(tx, self.response) if self.receipt else None
+        if self._earlier is None:
+            self._staged = self._writer.stage(self.request)
+
+    def answer(self, tx: Transaction) -> tuple[R, list[bytes]]:
+        if self._earlier:
+            return self._earlier
+        answers = [self._writer.answer(staged) for staged in self._staged]
+        response: Any = (
+            api.BatchWritten(tuple(api.BatchResult(**asdict(answer)) for answer in answers))
+            if isinstance(self.request, api.BatchRequest)
+            else answers[0]
+        )
+        if self.receipt:
+            self.receipt.keep(tx, response, self._writer.op_ids)
+        return response, self._writer.op_ids
+
+
+class _StagedClaim(NamedTuple):
+    """Its status is known only once it is admitted."""
+
+    request: api.ClaimRequest
+    op_id: bytes
+    retracted: tuple[str, ...] | None = None
+
+
+class Writer:
+    """One request. It stages ops, and answers once those are admitted."""
+
+    def __init__(self, tx: Transaction, signer: Signer) -> None:
+        self.op_ids: list[bytes] = []
+        self._tx = tx
+        self._rows = Rows(tx)
+        self._signer = signer
+        self._staged_keys: set[Key] | None = None
+        """Keys with ops that are staged and not yet indexed. None where any key may have some."""
+
+    def _sign(self, namespace: str, body: bodies.Body) -> bytes:
+        self.op_ids.append(self._signer.data(self._tx, namespace, body))
+        return self.op_ids[-1]
+
+    def _catch_up(self, key: Key | None = None) -> set[Key]:
+        """Make earlier writes visible: all of them, or at least those to one key."""
+        if key is None or self._staged_keys is None or key in self._staged_keys:
+            admission.flush(self._tx)
+            self._staged_keys = set()
+        return self._staged_keys
+
+    def stage(self, request: api.Write | api.BatchRequest) -> list[_StagedClaim | api.Written]:
+        if not isinstance(request, api.BatchRequest):
+            return [self._stage_one(request)]
+        staged = []
+        for position, item in enumerate(request.writes):
+            try:
+                staged.append(self._stage_one(item))
+            except ReplicaError as error:
+                raise located(f"writes[{position}]", error) from None
+        return staged
+
+    def _stage_one(self, request: api.Write) -> _StagedClaim | api.Written:
+        match request:
+            case api.CorrectionRequest():
+                return self._correct(request)
+            case api.ClaimRequest():
+                return self._claim(request)
+            case api.RetractionRequest():
+                return api.Retracted(to_text(self._retract(request)))
+            case api.EvidenceRequest():
+                body = bodies.EvidenceAdded(request.pointer, request.metadata)
+                return api.EvidenceAdded(to_text(self._sign(request.namespace, body)))
+            case api.DecisionRequest():
+                return api.DecisionAdded(to_text(self._decide(request)))
+
+    def answer(self, staged: _StagedClaim | api.Written) -> api.Written:
+        if not isinstance(staged, _StagedClaim):
+            return staged
+        claimed = self._claimed(staged.request, staged.op_id)
+        if staged.retracted is None:
+            return claimed
+        return api.Corrected(*astuple(claimed), retracted=staged.retracted)
+
+    def claim_body(self, request: api.ClaimRequest) -> ClaimAdded:
+        timestamp, now_us = _us(request.timestamp), self._tx.now_us
+        if timestamp is not None and timestamp > now_us + MAX_CLOCK_LEAD_US:
+            raise invalid(
+                "`timestamp` says when the fact was observed, so it may be at most 5 minutes "
+                f"ahead of this replica's clock ({to_rfc_3339(from_us(now_us))}); "
+                "use `valid_from` for a fact that starts later"
+            )
+        cited: tuple[bytes, ...] = ()
+        if request.evidence_ids:
+            self._catch_up()
+            cited = tuple(
+                self._rows.find_id(i, "evidence_ids", Evidence) for i in request.evidence_ids
+            )
+        valid_from, valid_until = _us(request.valid_from), _us(request.valid_until)
+        if request.ttl_s:
+            start_us = now_us if valid_from is None else valid_from
+            if (valid_until := start_us + round(request.ttl_s * 1e6)) > MAX_US:
+                raise invalid("`ttl_s` must end before the year 10000")
+        confidence = None if request.confidence == 1 else request.confidence
+        support = confidence, timestamp, cited, request.provenance or None, valid_from, valid_until
+        return ClaimAdded(request.subject, request.predicate, request.value, *support)
+
+    def _claim(self, request: api.ClaimRequest) -> _StagedClaim:
+        op_id = self._sign(request.namespace, self.claim_body(request))
+        if self._staged_keys is not None:
+            self._staged_keys.add(_key(request))
+        return _StagedClaim(request, op_id)
+
+    def _claimed(self, request: api.ClaimRequest, op_id: bytes) -> api.Claimed:
+        state, disputed = self._tx.db.execute(
+            f"SELECT state, disputed FROM {ops.VIEW} JOIN claims USING (seq) "
+            "JOIN keys ON keys.id = key WHERE op.id = ?",
+            (op_id,),
+        ).fetchone()
+        rule = self._rows.registry[request.predicate]
+        warnings = [rule.complaint(request.value), rule.problem]
+        status: Literal["active", "conflict", "suppressed"] = "conflict" if disputed else "active"
+        if state == RETRACTED:
+            status = "suppressed"
+            warnings.append("the claim is stored, but a retraction keeps it out of every view")
+        ref = rule.shown_ref(rule.refs(_key(request), request.value))
+        return api.Claimed(to_text(op_id), ref_to_text(ref), status, tuple(filter(None, warnings)))
+
+    def _correct(self, request: api.CorrectionRequest) -> _StagedClaim:
+        key, rows = _key(request), self._rows
+        rule = rows.registry[key.predicate]
+        if rule.contract.multi:
+            raise refused(
+                f"`{key.predicate}` takes many values, so a new one has no rivals to correct; "
+                "retract the wrong claim, and claim the right value"
+            )
+        body = self.claim_body(request)
+        self._catch_up(key).add(key)
+        claims = rows.claims(rows.key_id(key))
+        op_id = self._sign(key.namespace, body)
+        new = bodies.to_record(Entry(0, op_id, 0, key.namespace, body), "", rows.registry)
+        assert isinstance(new, Claim)
+        # A value that was retracted for good replaces nothing: the key would be left empty.
+        if Mentions(rows.retractions([new]).values(), rows.registry).retracting(new):
+            claims = []
+        groups = rule.groups([request.value, *(claim.value for claim in claims)])[1:]
+        rivals = sorted(
+            claim.claim_id
+            for claim, group in zip(claims, groups, strict=True)
+            if group != 0 and overlap(claim, new)
+        )
+        for rival in rivals:
+            retraction = ClaimRetracted(request.reason, from_text(rival), supersedes_claim_id=op_id)
+            self._sign(key.namespace, retraction)
+        return _StagedClaim(request, op_id, tuple(rivals))
+
+    def _retract(self, request: api.RetractionRequest) -> bytes:
+        rows, namespace = self._rows, request.namespace
+        self._catch_up()
+        self._staged_keys = None
+        target_id = target_ref = favoured_id = None
+        if request.target_claim_id is not None:
+            target_id = rows.find_id(request.target_claim_id, "target_claim_id", Claim)
+            for target in rows.by_id([target_id], Claim):
+                if namespace not in (None, target.key.namespace):
+                    raise invalid(
+                        "`target_claim_id` is a claim in another namespace, "
+                        f"and a retraction in {namespace!r} would not touch it"
+                    )
+                namespace = target.key.namespace
+        if namespace is None:
+            raise ReplicaError(
+                "not_found",
+                "this replica has not seen that claim; give its `namespace` to retract it anyway",
+            )
+        if request.target_claim_ref is not None:
+            target_ref = ref_from_text(request.target_claim_ref)
+        elif request.subject is not None and request.predicate is not None:
+            rule = rows.registry[request.predicate]
+            if rule.problem:
+                raise refused(f"the value's ref can't be worked out: {rule.problem}")
+            key = Key(namespace, request.subject, request.predicate)
+            target_ref = rule.shown_ref(rule.refs(key, request.value))
+        if request.supersedes_claim_id is not None:
+            favoured_id = rows.find_id(request.supersedes_claim_id, "supersedes_claim_id", Claim)
+        favoured_ref = ref_from_text(request.supersedes_claim_ref or "") or None
+        body = ClaimRetracted(request.reason, target_id, target_ref, favoured_id, favoured_ref)
+        return self._sign(namespace, body)
+
+    def _decide(self, request: api.DecisionRequest) -> bytes:
+        payload = dict(request.payload)
+        if isinstance(selected := payload.get("selected_claim_id"), str):
+            self._catch_up()
+            claim = self._rows.find(selected, "payload.selected_claim_id", Claim)
+            if claim is not None:
+                if claim.key.namespace != request.namespace:
+                    raise invalid("the selected claim is in another namespace")
+                payload["selected_claim_id"] = claim.claim_id
+                state = self._rows.state(self._rows.key_id(claim.key), self._tx.now)
+                for conflict in state.conflicts:
+                    if claim in conflict.candidates:
+                        payload.setdefault("conflict_id", conflict.conflict_id)
+        return self._sign(request.namespace, bodies.DecisionAdded(request.scope, payload))

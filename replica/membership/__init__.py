@@ -1,0 +1,1 @@
+"""Keys, joining, rotation, revocation and release."""

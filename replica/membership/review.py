@@ -1,0 +1,123 @@
+"""Quarantine as an operator sees it: who, why, from where, and what the op says."""
+
+import sqlite3
+from itertools import islice
+
+import msgpack
+import msgspec
+from msgspec.structs import replace
+
+from crypto.envelope import Op, Reason, read_header
+from crypto.ids import ID_BYTES, to_text
+from crypto.trust import Trust
+from replica.api import membership as api
+from replica.api.paging import from_cursor, take_page
+from replica.api.reads import Page
+from replica.errors import ReplicaError, invalid, refused
+from replica.limits import MAX_VALUE_DEPTH
+from replica.membership.members import keys_named, namesakes
+from replica.memory.values import Json
+from replica.node.node import Node
+from replica.store import quarantine
+from replica.store.ops import id_range
+from replica.store.quarantine import Item
+from replica.store.transaction import Snapshot, Transaction
+from replica.times import from_us
+
+_EXPLANATIONS = {
+    Reason.MALFORMED: "Its size, header or body breaks the op format.",
+    Reason.OP_ID_COLLISION: "It has the id of an op in the op-set, and other content: a forgery.",
+    Reason.BAD_SIGNATURE: "It was altered, forged, or signed for another cluster.",
+    Reason.UNKNOWN_KEY: "Its author has no grant. It is admitted if one arrives.",
+    Reason.NOT_PERMITTED: "Its author's grant does not cover this kind of op, or this namespace.",
+    Reason.REVOKED_KEY: "A revocation of its author's key does not keep it. It can be released.",
+    Reason.UNSUPPORTED: "It is from a newer version. It is relayed, and read after an upgrade.",
+    Reason.FUTURE_TIMESTAMP: (
+        "It is dated over 5 minutes ahead of this clock. It is relayed, and counts in due time."
+    ),
+}
+
+
+def summarize(op: Op) -> api.OpSummary:
+    header = read_header(op.content)
+    if header is None:
+        return api.OpSummary(to_text(op.op_id))
+    try:
+        body = msgpack.unpackb(op.content[header.body_offset :], unicode_errors="replace")
+    except (ValueError, TypeError, msgpack.UnpackException):
+        body = None
+    time = from_us(header.time_us)
+    return api.OpSummary(to_text(op.op_id), header.kind, header.namespace, time, _as_json(body, 0))
+
+
+def _as_json(value: object, depth: int) -> Json:
+    if depth > MAX_VALUE_DEPTH + 1:
+        return "(nested too deep)"
+    if isinstance(value, dict):
+        return {str(_as_json(name, 0)): _as_json(item, depth + 1) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_as_json(item, depth + 1) for item in value]
+    if isinstance(value, bytes):
+        return to_text(value) if len(value) == ID_BYTES else f"({len(value):,} bytes)"
+    return value if value is None or isinstance(value, str | int | float) else repr(value)
+
+
+def _describe(trust: Trust, item: Item) -> api.QuarantineItem:
+    ids = to_text(item.id), to_text(item.op_id[:64])
+    label = (trust.label(item.author) or to_text(item.author)) if item.author else None
+    return api.QuarantineItem(
+        *ids, item.reason, label, item.source, from_us(item.first_seen), item.sightings
+    )
+
+
+def list_items(snapshot: Snapshot, query: api.QuarantineQuery) -> Page[api.QuarantineItem]:
+    if query.reason not in (None, *Reason):
+        raise invalid(f"`reason` must be one of {', '.join(Reason)}")
+    trust, name = snapshot.trust, query.author
+    keys = [] if name is None else namesakes(trust, name) or keys_named(trust, name)
+    after = from_cursor(query.cursor, 0)
+    items, total = quarantine.page(snapshot.db, query.reason, keys, after, query.limit + 1)
+    page, cursor = take_page(((item.n, _describe(trust, item)) for item in items), query.limit)
+    return Page(page, total, cursor)
+
+
+def find(db: sqlite3.Connection, text: str) -> Item:
+    """The one item whose own id, or whose op's id, starts with `text`."""
+    items = list(islice(quarantine.between(db, *id_range(text, "id")), 2))
+    if not items:
+        raise ReplicaError(
+            "not_found",
+            f"no quarantined op has an id starting {text}; it may have been released or dropped",
+        )
+    if len(items) > 1:
+        raise invalid(f"more than one quarantined op matches {text}; give the item's own id")
+    return items[0]
+
+
+def show_item(snapshot: Snapshot, query: api.QuarantineItemQuery) -> api.QuarantineDetail:
+    item = find(snapshot.db, query.id)
+    (op,) = quarantine.ops_of(snapshot.db, [item])
+    return api.QuarantineDetail(
+        **msgspec.structs.asdict(_describe(snapshot.trust, item)),
+        explanation=_EXPLANATIONS[Reason(item.reason)],
+        content=summarize(replace(op, op_id=op.op_id[:64])),
+    )
+
+
+async def drop(node: Node, request: api.DropRequest) -> api.Dropped:
+    return api.Dropped(await node.store.write(_drop, request))
+
+
+def _drop(tx: Transaction, request: api.DropRequest) -> int:
+    if request.author is not None:
+        items = quarantine.having(tx.db, "author", keys_named(tx.trust, request.author))
+        return quarantine.delete(tx.db, (item.n for item in items if item.standing != "held"))
+    if not request.ids:
+        return quarantine.delete_junk(tx.db)
+    items = [find(tx.db, text) for text in request.ids]
+    if any(item.standing == "held" for item in items):
+        raise refused(
+            "a held op is part of the op-set, and peers would bring it back; "
+            "an admin can remove it from every replica with `replica erase`"
+        )
+    return quarantine.delete(tx.db, (item.n for item in items))

@@ -1,0 +1,253 @@
+"""Key rotation. The next step follows from the key files and the op-set, so a crash loses nothing.
+
+    a next key, not granted        ask an admin to grant it (under the old key)
+    a next key, granted            switch to it, which removes the old secret
+    the old key is not revoked     send an admin a digest of its ops (under the new key)
+
+Writes go on throughout, under whichever key is current.
+"""
+
+import logging
+from hashlib import sha256
+
+from crypto.ids import to_text
+from crypto.keys import Domain, verify
+from crypto.statements import Granted, Role
+from crypto.trust import Standing
+from replica.api.membership import Draft, Rotated, RotateRequest
+from replica.errors import ReplicaError, refused
+from replica.membership import revocation
+from replica.membership.keyring import Keyring
+from replica.node.node import Node
+from replica.node.signal import Signal
+from replica.store import ops
+from replica.store.signer import Signer
+from replica.store.transaction import Transaction
+from sync.messages import GrantSuccessor, Note, RetirePredecessor, RotationRefused
+from sync.peers import NEVER, Peer
+
+log = logging.getLogger(__name__)
+
+_FIRST_RETRY_S = 0.05
+_MAX_RETRY_S = 2.0
+_IDLE_S = 60.0
+
+_Step = GrantSuccessor | RetirePredecessor
+
+
+class Rotation:
+    def __init__(self, node: Node, keyring: Keyring, after_s: float | None) -> None:
+        self.refusal: str | None = None
+        self.wake = Signal()
+        """To be fired when trust changes."""
+        self._stepped = Signal()
+        self._node = node
+        self._store, self._signer, self._replication = node.store, node.signer, node.replication
+        self.keyring = keyring
+        self._after_s = after_s
+        self._asked: bytes | None = None
+        self._attempts = 0
+        self._asked_offline = False
+        """Whether an operator asked for this rotation while offline. It then needs no broker."""
+        self._rest_until = NEVER
+
+    def _unretired(self) -> bytes | None:
+        members = self._node.trust.members
+        key = self._signer.member.public
+        old = members.keys[key].predecessor if members.is_active(key) else None
+        return old if old and members.is_active(old) else None
+
+    @property
+    def in_progress(self) -> bool:
+        return "member" in self.keyring.waiting or self._unretired() is not None
+
+    @property
+    def is_due(self) -> bool:
+        return self._until_due_s() <= 0
+
+    def admins_online(self) -> list[Peer]:
+        session, now = self._replication.protocol.session, self._replication.now()
+        peers = session.peers.values()
+        return [p for p in peers if p.state.admin and p.is_present(now) and session.is_member(p)]
+
+    async def rotate(self, request: RotateRequest) -> Rotated:
+        """Start a rotation, or join the one in progress, and wait for its end."""
+        self._signer.check_member(self._node.trust)
+        await self._node.completeness.require(alone=request.alone)
+        old, timeout = self._unretired() or self._signer.member.public, request.timeout
+        deadline = self._replication.now() + timeout
+        if not self.in_progress:
+            self.keyring.prepare("member")
+        self.refusal, self._asked_offline = None, not self._replication.protocol.online
+        self.wake.fire()
+        while self.in_progress:
+            await self._stepped.wait(max(0, deadline - self._replication.now()))
+            self._signer.check_member(self._node.trust)
+            if self.refusal:
+                raise refused(f"the admin refused the rotation: {self.refusal}")
+            if self.in_progress and self._replication.now() >= deadline:
+                why = "it has not finished" if self.admins_online() else "no admin is online"
+                if not self._node.trust.admins.active:
+                    why = "the cluster has no admin; see `replica admin add`"
+                raise ReplicaError(
+                    "timeout",
+                    f"the old key is still valid after {timeout:g} s: {why}. "
+                    "Writes go on, and the rotation finishes by itself when it can",
+                )
+        await self._keep_retirement()
+        return Rotated(to_text(old), to_text(self._signer.member.public))
+
+    async def run(self) -> None:
+        retry_s = _FIRST_RETRY_S
+        while True:
+            seen = self.wake.count
+            try:
+                await self._step()
+            except ReplicaError as error:
+                self._refused(str(error))
+            self._asked_offline &= self.in_progress
+            self._stepped.fire()
+            due_s = 0 if self.in_progress else self._until_due_s()
+            await self.wake.wait(due_s if due_s > 0 else retry_s, since=seen)
+            retry_s = _FIRST_RETRY_S if self.wake.count != seen else min(_MAX_RETRY_S, 2 * retry_s)
+
+    def _refused(self, reason: str) -> None:
+        if reason != self.refusal:
+            log.error("the key rotation is held up: %s", reason)
+        self.refusal = reason
+        self._stepped.fire()
+
+    def _until_due_s(self) -> float:
+        members, key = self._node.trust.members, self._signer.member.public
+        if self._after_s is None or not members.is_active(key):
+            return _IDLE_S
+        age_s = (self._node.clock_us() - members.keys[key].grants[0].time_us) / 1e6
+        # An admin whose clock is behind makes every new key look old, so ours counts too.
+        return min(_IDLE_S, max(self._after_s - age_s, self._rest_until - self._replication.now()))
+
+    async def promote_granted(self) -> None:
+        """Switch to any waiting key whose grant is here."""
+        keyring, trust = self.keyring, self._node.trust
+        if (admin := keyring.waiting.get("admin")) and admin.public in trust.admins.keys:
+            keyring.promote("admin", trust.lineage(admin.public))
+            self._signer.admin = admin
+            log.info("now an admin under the key %s", to_text(admin.public))
+        if (member := keyring.waiting.get("member")) and member.public in trust.members.keys:
+            keyring.promote("member", trust.lineage(member.public))
+            self._signer.member, self.refusal = member, None
+            self._rest_until = self._replication.now() + (self._after_s or 0)
+            log.info("now signing with the key %s", to_text(member.public))
+            await self._replication.relink()
+
+    async def _step(self) -> None:
+        await self.promote_granted()
+        keyring, key = self.keyring, self._signer.member.public
+        if not self._node.trust.members.is_active(key):
+            return
+        await self._keep_retirement()
+        if not self.in_progress and self.is_due and self._node.completeness.reached:
+            log.info("the key is older than `rotate_after`; rotating it")
+            keyring.prepare("member")
+        if old := self._unretired():
+            await self._retire(old)
+        elif new := keyring.waiting.get("member"):
+            proof = new.sign(Domain.ROTATE, keyring.cluster, key)
+            await self._ask(GrantSuccessor(new.public, proof), self.admins_online())
+
+    async def _retire(self, old: bytes) -> None:
+        """What the digest leaves out stops counting, so none of the key's ops may be missing."""
+        if self._node.completeness.allows_retiring(even_offline=self._asked_offline):
+            admins = [
+                admin for admin in self.admins_online() if self._node.completeness.has_all_of(admin)
+            ]
+            # On the writer's thread, and so after the last commit under the old key.
+            digest = await self._store.write(describe_ops, old)
+            await self._ask(digest, admins)
+
+    async def _keep_retirement(self) -> None:
+        """Without it, a replica that lost its database would retire the old key a second time."""
+        members = self._node.trust.members
+        old = members.keys[self._signer.member.public].predecessor
+        ids = [cover.revocation.op_id for cover in members.keys[old].covers] if old else []
+        if ids and not any(op.op_id in ids for op in self.keyring.member.grants):
+            found = await self._store.read(lambda snapshot: ops.by_id(snapshot.db, ids))
+            self.keyring.keep([stored.signed.op for stored in found])
+
+    async def _ask(self, request: _Step, admins: list[Peer]) -> None:
+        if self._signer.is_admin(self._node.trust):
+            await self._store.write(_serve, self._signer, self._signer.member.public, request)
+        elif admins:
+            self._attempts += 1
+            admin = admins[self._attempts % len(admins)]
+            self._asked = admin.run
+            self._replication.protocol.session.send(admin, request)
+            self._replication.pump()
+
+    def receive(self, peer: Peer, note: Note) -> None:
+        if isinstance(note, RotationRefused):
+            if peer.run == self._asked and self.in_progress:
+                self._refused(note.reason)
+        elif self._signer.is_admin(self._node.trust):
+            self._node.spawn(self._serve_peer(peer, note))
+
+    async def _serve_peer(self, peer: Peer, request: _Step) -> None:
+        session = self._replication.protocol.session
+        if not session.is_member(peer):  # it will learn of a revocation, or we of its grant
+            return
+        try:
+            await self._store.write(_serve, self._signer, peer.key, request)
+        except ReplicaError as error:
+            session.send(peer, RotationRefused(str(error)[:512]))
+            self._replication.pump()
+
+
+def describe_ops(tx: Transaction, key: bytes) -> RetirePredecessor:
+    ids = ops.authored(tx.db, key)
+    return RetirePredecessor(max(ids, default=b""), sha256(b"".join(ids)).digest())
+
+
+# The admin's side
+
+
+def _serve(tx: Transaction, signer: Signer, key: bytes, request: _Step) -> None:
+    if isinstance(request, GrantSuccessor):
+        grant_successor(tx, signer, key, request)
+    else:
+        retire_predecessor(tx, signer, key, request)
+
+
+def _active(tx: Transaction, key: bytes) -> Standing:
+    if not tx.trust.members.is_active(key):
+        raise refused("the key that asks is revoked, or not known to this admin yet")
+    return tx.trust.members.keys[key]
+
+
+def grant_successor(tx: Transaction, signer: Signer, old: bytes, request: GrantSuccessor) -> None:
+    """Step one. Asking again changes nothing."""
+    successors = tx.trust.members.successors.get(old, [])
+    if request.key in successors:
+        return
+    standing = _active(tx, old)
+    if successors:
+        raise refused("the key already has another successor: a clone or a thief has rotated it")
+    # Without the proof, a member could adopt another's key and drag it into its own revocation.
+    proven = verify(request.key, request.proof, Domain.ROTATE, tx.trust.cluster, old)
+    if not proven or tx.trust.label(request.key) is not None:
+        raise refused("the new key is already in use, or its holder did not prove that it has it")
+    namespaces = standing.namespaces
+    role: Role = "writer" if namespaces else "reader"
+    signer.control(tx, "Granted", Granted(request.key, standing.name, role, namespaces, old))
+
+
+def retire_predecessor(
+    tx: Transaction, signer: Signer, new: bytes, request: RetirePredecessor
+) -> None:
+    """Step two. It does nothing until this replica holds every op of the old key."""
+    old = _active(tx, new).predecessor
+    if old is None or not tx.trust.members.is_active(old):
+        return
+    held = ops.authored(tx.db, old)
+    stated = b"".join(op_id for op_id in held if op_id <= request.last_op)
+    if sha256(stated).digest() == request.digest:
+        # All that is held, not only what was stated: a thief would state that there is nothing.
+        revocation.sign(tx, signer, Draft(old, b"".join(held), spare=new))

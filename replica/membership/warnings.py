@@ -1,0 +1,78 @@
+"""What is wrong with this replica's keys or with the cluster's, and what to do about it."""
+
+from collections.abc import Iterator
+
+from crypto.envelope import Reason
+from crypto.ids import to_text
+from crypto.trust import Trust
+from replica.membership.keyring import Keyring
+from replica.membership.rotation import Rotation
+from replica.node.catch_up import INCOMPLETE
+from replica.node.node import Node
+from replica.store import quarantine
+from replica.store.signer import why_not_a_member
+from replica.store.transaction import Snapshot
+
+WITHOUT_ADMINS = (
+    "no host can join, rotate its key or be revoked; "
+    "run `replica admin add --root-key FILE` on a host that you trust"
+)
+
+
+def key_warnings(node: Node, rotation: Rotation) -> Iterator[str]:
+    trust = node.trust
+    if problem := why_not_a_member(trust, node.signer.member.public):
+        yield problem
+    elif rotation.in_progress and rotation.refusal:
+        yield f"the key rotation is held up: {rotation.refusal}"
+    elif (rotation.in_progress or rotation.is_due) and not node.completeness.reached:
+        yield f"the key rotation is held up: {INCOMPLETE}"
+    elif rotation.in_progress and not (node.signer.is_admin(trust) or rotation.admins_online()):
+        yield "a key rotation is waiting for an admin to come online; the old key stays until then"
+
+
+def admin_warnings(node: Node, keyring: Keyring) -> Iterator[str]:
+    """An admin key is tied to its host by name alone, so these can only be advice."""
+    admins, members = node.trust.admins, node.trust.members
+    if not admins.active:
+        yield f"no admin is left, so {WITHOUT_ADMINS}"
+    revoked = {s.name for s in members.keys.values()} - {s.name for s in members.active}
+    held = [key.public for key in (node.signer.admin, keyring.waiting.get("admin")) if key]
+    here = {admins.keys[key].first_key for key in held if key in admins.keys}
+    for admin in admins.active:
+        label = admins.labels[admin.key]
+        advice = f"run `replica admin revoke {label} --root-key FILE`"
+        if admin.name in revoked:
+            yield f"{admin.name} is revoked as a member, but its admin key is still valid; {advice}"
+        elif admin.name == node.given_name and admin.first_key not in here:
+            yield (
+                "an admin key that was granted to this replica is still valid, but is not in its "
+                f"home; put admin.key back and restart, or {advice}"
+            )
+
+
+def trust_warnings(trust: Trust) -> Iterator[str]:
+    members = trust.members
+    for key, successors in members.successors.items():
+        dealt_with = any(c.revocation.body.spare is None for c in members.keys[key].covers)
+        if len(successors) > 1 and not dealt_with:
+            name = members.labels[key]
+            yield (
+                f"the key of {name} was rotated by two holders, so it was cloned or stolen, and "
+                f"neither new key will count. Run `replica member revoke {name}` and invite it anew"
+            )
+    for rank in (members, trust.admins):
+        for key, standing in rank.keys.items():
+            if any(cover.lists is None for cover in standing.covers):
+                yield f"a revocation of {rank.labels[key]} is waiting for its keep lists"
+
+
+def undone_warnings(snapshot: Snapshot) -> Iterator[str]:
+    kinds = ("Revoked", "Purged", "ContractSet")
+    for key, count in quarantine.count_by_author(snapshot.db, Reason.REVOKED_KEY, kinds).items():
+        name = snapshot.trust.label(key) or to_text(key)
+        yield (
+            f"revocations, purges or contracts by the revoked admin {name} ({count} in all) do not "
+            f"count; review them with `replica quarantine list --author {name}`, "
+            "then release or drop them"
+        )

@@ -1,0 +1,107 @@
+"""What every handler works with. The daemon, embedded use and the simulator all run this."""
+
+import asyncio
+import logging
+import tempfile
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager
+from dataclasses import InitVar, dataclass
+from pathlib import Path
+from typing import Any
+
+from crypto.trust import Trust
+from replica.node.catch_up import Completeness
+from replica.node.replication import Replication
+from replica.node.signal import Signal
+from replica.node.verifier import Verifier
+from replica.store.signer import Signer, why_not_a_member
+from replica.store.store import Store
+from replica.store.transaction import Changes
+from sync.link import Link
+from sync.session import Identity
+
+log = logging.getLogger(__name__)
+
+SCRATCH_PREFIX = "scratch-"
+
+
+@dataclass(eq=False)
+class Node:
+    given_name: str
+    """Without the suffix that tells it from a namesake, and even if its grant is undone."""
+    store: Store
+    signer: Signer
+    verifier: Verifier
+    identity: InitVar[Callable[[], Identity]]
+    link: InitVar[Link | None]
+    directory: Path | None
+
+    def __post_init__(self, identity: Callable[[], Identity], link: Link | None) -> None:
+        store = self.store
+        self.clock_us = store.clock_us
+        self.changed = Signal()
+        """Fires after every commit."""
+        self.on_trust_change: Callable[[], None] = lambda: None
+        self.failed: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
+        """Set if a background task dies of a bug, after which the node is not to be trusted."""
+        self.closing = False
+        self._tasks: dict[asyncio.Task[None], None] = {}
+        self._trust = self.trust
+        self.replication = Replication(
+            store, self.signer, identity, self.verifier, link, self.spawn
+        )
+        self.completeness = Completeness(store, self.replication)
+        store.on_commit = self._committed
+
+    @property
+    def trust(self) -> Trust:
+        return self.store.control.trust
+
+    @property
+    def name(self) -> str:
+        return self.trust.label(self.signer.member.public) or self.given_name
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work)
+        self._tasks[task] = None
+        task.add_done_callback(self._reap)
+        return task
+
+    def _reap(self, task: asyncio.Task[None]) -> None:
+        del self._tasks[task]
+        if not task.cancelled() and (error := task.exception()) and not self.failed.done():
+            log.critical("a background task failed", exc_info=error)
+            self.failed.set_result(error)
+
+    def _committed(self, changes: Changes) -> None:
+        self.replication.committed(changes)
+        if self.trust is not self._trust:
+            key = self.signer.member.public
+            if self._trust.members.is_active(key) and (
+                problem := why_not_a_member(self.trust, key)
+            ):
+                log.error("%s", problem)
+            self._trust = self.trust
+            self.on_trust_change()
+        self.changed.fire()
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """A private folder on the database's own disk, since what goes in it may be as secret."""
+        with tempfile.TemporaryDirectory(prefix=SCRATCH_PREFIX, dir=self.directory) as path:
+            yield Path(path)
+
+    def end_watches(self) -> None:
+        self.closing = True
+        self.changed.fire()
+
+    async def close(self) -> None:
+        self.end_watches()
+        while self._tasks:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.wait(list(self._tasks))
+        self.store.on_commit = lambda _: None
+        self.replication.stop_timer()
+        await self.verifier.close()
+        await self.store.close()

@@ -1,0 +1,81 @@
+"""What a replica says of its peers and of its link to them."""
+
+from collections import defaultdict
+from datetime import datetime
+
+from crypto.ids import to_text
+from replica.api.reads import Read
+from replica.api.status import BrokerStatus, LinkRequest, PeerState, PeerStatus
+from replica.node.node import Node
+from replica.times import from_us
+from sync.link import LinkState
+from sync.messages import Lane
+from sync.peers import NEVER, Peer
+
+
+def clock_offset_s(node: Node, peer: Peer) -> float:
+    """How far the peer's clock is ahead of ours."""
+    return peer.clock_minus_now_s + node.replication.now() - node.clock_us() / 1e6
+
+
+def _wall_time(node: Node, at: float) -> datetime:
+    return from_us(node.clock_us() - int((node.replication.now() - at) * 1e6))
+
+
+def _peer_state(node: Node, peer: Peer) -> PeerState:
+    members = node.trust.members
+    if peer.key in members.keys and not members.is_active(peer.key):
+        return "revoked"
+    if not peer.is_present(node.replication.now()):
+        return "away"
+    if peer.key not in members.keys:
+        return "untrusted"
+    if peer.state.roots[Lane.OPS] == node.store.tries[Lane.OPS].root:
+        return "in_sync"
+    return "failing" if peer.pull_failure else "syncing"
+
+
+def read_block(node: Node, valid_at: datetime) -> Read:
+    protocol = node.replication.protocol
+    peers = [peer for peer in protocol.session.peers.values() if protocol.session.is_member(peer)]
+    in_sync = {peer.key for peer in peers if _peer_state(node, peer) == "in_sync"}
+    contact_at = max((peer.contact_at for peer in peers), default=NEVER)
+    last_contact = None if contact_at == NEVER else _wall_time(node, contact_at)
+    return Read(valid_at, protocol.online, len(in_sync), last_contact)
+
+
+def describe(node: Node) -> tuple[PeerStatus, ...]:
+    """Each live run, and for a member that has none, the last one. A hello alone lists nobody."""
+    now = node.replication.now()
+    runs: defaultdict[str, list[Peer]] = defaultdict(list)
+    for peer in node.replication.protocol.session.peers.values():
+        if peer.contact_at != NEVER:
+            runs[node.trust.label(peer.key) or peer.name].append(peer)
+    return tuple(
+        PeerStatus(
+            name,
+            to_text(peer.key),
+            _peer_state(node, peer),
+            peer.state.ops,
+            _wall_time(node, peer.contact_at),
+            round(clock_offset_s(node, peer), 3),
+        )
+        for name, known in sorted(runs.items())
+        for peer in [p for p in known if p.is_present(now)]
+        or [max(known, key=lambda p: p.contact_at)]
+    )
+
+
+def broker(node: Node) -> BrokerStatus:
+    protocol, link = node.replication.protocol, node.replication.link
+    state = link.state if link else LinkState()
+    traffic = state.frames_sent, state.bytes_sent, state.frames_received, state.bytes_received
+    dropped = {fault.value: count for fault, count in protocol.dropped.items()}
+    return BrokerStatus(
+        state.url, protocol.online, state.error, state.connections, *traffic, dropped
+    )
+
+
+async def set_link(node: Node, request: LinkRequest) -> LinkRequest:
+    await node.replication.set_online(request.online)
+    return request

@@ -1,0 +1,207 @@
+"""The asyncio shell around the protocol: it carries out effects, and keeps the timer."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import dataclass
+from itertools import groupby, islice
+from typing import Any
+
+from crypto.envelope import Forged, Op, Signed
+from replica.errors import ReplicaError
+from replica.node.signal import Signal
+from replica.node.verifier import Verifier
+from replica.store import admission, ops
+from replica.store.signer import Signer
+from replica.store.store import Store
+from replica.store.transaction import Changes, Snapshot, Transaction
+from sync.answers import Load
+from sync.frames import Frame
+from sync.link import Link
+from sync.messages import Note
+from sync.peers import FOREVER, Peer
+from sync.protocol import Deliver, JoinReceived, NoteReceived, Protocol
+from sync.session import Identity, Publish
+
+log = logging.getLogger(__name__)
+
+_BATCH_OPS = 2000
+
+_Batch = list[tuple[Protocol, Deliver]]
+Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
+
+
+@dataclass(eq=False)
+class Replication:
+    """The station that a link serves. A new key starts a new run, and so a new `protocol`."""
+
+    _store: Store
+    _signer: Signer
+    _identity: Callable[[], Identity]
+    _verifier: Verifier
+    link: Link | None
+    _spawn: Spawn
+
+    def __post_init__(self) -> None:
+        self.wanted_online = True
+        self.complete = False
+        """What peers are told of the database. See `Completeness`."""
+        self.heard = Signal()
+        """Fires when what is known of peers may have changed."""
+        self.on_note: Callable[[Peer, Note], None] = lambda peer, note: None
+        self.on_join: Callable[[Frame], Coroutine[Any, Any, None]] | None = None
+        self._loop = asyncio.get_running_loop()
+        self._timer: asyncio.TimerHandle | None = None
+        self._serving: asyncio.Task[None] | None = None
+        self._switching = asyncio.Lock()
+        self._arrived: deque[tuple[Protocol, Deliver]] = deque()
+        self._intake: asyncio.Task[None] | None = None
+        self.protocol = self._new_protocol()
+
+    def _new_protocol(self) -> Protocol:
+        store = self._store
+        flags = lambda: self._signer.is_admin(store.control.trust), lambda: self.complete
+        return Protocol(self._identity(), store.control.trust, store.tries, store.clock_us, *flags)
+
+    def now(self) -> float:
+        return self._loop.time()
+
+    async def set_online(self, online: bool) -> None:
+        self.wanted_online = online
+        await self.relink()
+
+    async def relink(self) -> None:
+        """Bring the link in line with `wanted_online`, and the run with the key in use."""
+        async with self._switching:
+            stale = self.protocol.session.identity.key is not self._signer.member
+            if self._serving and (stale or not self.wanted_online):
+                self._serving.cancel()
+                await asyncio.wait([self._serving])
+                self._serving = None
+            if stale:
+                self.protocol = self._new_protocol()
+            if self.link and self.wanted_online and self._serving is None:
+                self._serving = self._spawn(self.link.serve(self))
+
+    # What the link calls
+
+    @property
+    def run(self) -> bytes:
+        return self.protocol.session.run
+
+    def farewell(self) -> bytes:
+        return self.protocol.session.farewell()
+
+    def connected(self) -> None:
+        self.protocol.connected(self.now())
+        self.pump()
+
+    def disconnected(self) -> None:
+        self.protocol.disconnected(self.now())
+        self.pump()
+
+    def receive(self, frame: bytes) -> None:
+        try:
+            self.protocol.receive(frame, self.now())
+        except Exception:
+            log.exception("dropped a frame that hit a bug")  # one frame must not stop a replica
+        self.pump()
+
+    # What the replica calls
+
+    def committed(self, changes: Changes) -> None:
+        if changes.ops:
+            removed = len(changes.ops) - sum(changes.ops.values())
+            trust = self._store.control.trust
+            self.protocol.changed(trust, changes.local, self.now(), removed=removed)
+            self.pump()
+
+    def pump(self) -> None:
+        """Carry out whatever the protocol wants done. Call it after any input."""
+        protocol = self.protocol
+        for effect in protocol.poll(self.now()):
+            match effect:
+                case Publish(to, frame) if self.link:
+                    self.link.publish(to, frame)
+                case Deliver():
+                    self._arrived.append((protocol, effect))
+                    if self._intake is None or self._intake.done():
+                        self._intake = self._spawn(self._take_in())
+                case Load():
+                    self._spawn(self._load(protocol, effect))
+                case NoteReceived(peer, note):
+                    self.on_note(peer, note)
+                case JoinReceived(frame) if self._signer.admin and self.on_join:
+                    self._spawn(self.on_join(frame))
+        # A timer that is too early costs one idle poll, so only an earlier deadline moves it.
+        deadline = protocol.deadline
+        if deadline < (self._timer.when() if self._timer else FOREVER):
+            if self._timer:
+                self._timer.cancel()
+            self._timer = self._loop.call_at(max(deadline, self.now() + 0.0005), self._on_timer)
+        self.heard.fire()
+
+    def _on_timer(self) -> None:
+        self._timer = None
+        self.pump()
+
+    def stop_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+
+    # Effects
+
+    async def _take_in(self) -> None:
+        """Verify one batch while the one before it commits."""
+        committing: asyncio.Task[None] | None = None
+        while self._arrived:
+            batch: _Batch = []
+            unchecked: list[Op] = []
+            while self._arrived and len(unchecked) < _BATCH_OPS:
+                batch.append(self._arrived.popleft())
+                unchecked += batch[-1][1].ops
+            checked = await self._verifier.check(unchecked)
+            if committing:
+                await committing
+            committing = self._spawn(self._commit(batch, checked))
+
+    async def _commit(self, batch: _Batch, checked: Sequence[Signed | Forged]) -> None:
+        try:
+            stored = await self._store.write(_admit, batch, checked)
+        except ReplicaError as error:
+            log.warning("could not store ops from peers: %s", error)
+            stored = [None] * len(batch)
+        for (protocol, delivery), count in zip(batch, stored, strict=True):
+            protocol.admitted(delivery, count, self.now())
+        self.pump()
+
+    async def _load(self, protocol: Protocol, load: Load) -> None:
+        found = None
+        try:
+            found = await self._store.read(_read_ops, load, reader="peers")
+        except ReplicaError as error:
+            log.warning("could not read ops for a peer: %s", error)
+        protocol.loaded(load, found)
+        self.pump()
+
+
+def _admit(tx: Transaction, batch: _Batch, checked: Sequence[Signed | Forged]) -> list[int | None]:
+    """How many ops each delivery added. Neighbours from one pull are admitted as one."""
+    remaining = iter(checked)
+    stored: list[int | None] = []
+    for _, group in groupby((delivery for _, delivery in batch), lambda d: (d.peer.run, d.pull)):
+        run = list(group)
+        arriving = list(islice(remaining, sum(len(delivery.ops) for delivery in run)))
+        source = f"peer {tx.trust.label(run[0].peer.key) or run[0].peer.name}"
+        stored += [admission.admit(tx, arriving, source).stored] + [0] * (len(run) - 1)
+    return stored
+
+
+def _read_ops(snapshot: Snapshot, load: Load) -> list[Op | None]:
+    found, size = [], 0
+    for op_id in load.ids:
+        found.append(op := ops.get(snapshot.db, op_id))
+        if (size := size + (len(op.content) if op else 0)) > load.max_bytes:
+            break
+    return found

@@ -1,0 +1,152 @@
+"""Waiting on peers. Only answers to challenges made during the wait count."""
+
+from collections.abc import Collection, Sequence
+
+from crypto.ids import to_text
+from replica.api.status import Synced, SyncRequest
+from replica.errors import ReplicaError
+from replica.node.catch_up import INCOMPLETE
+from replica.node.node import Node
+from replica.node.warnings import link_warnings
+from sync.limits import MAX_PROBE_IDS
+from sync.messages import Lane
+from sync.peers import Peer
+
+_REACH_S = 3.0
+"""A peer that answers no challenge for this long is out of reach."""
+_DISCOVERY_S = 0.3
+"""How long after connecting peers are given to make themselves known."""
+_FIRST_POLL_S = 0.004
+_MAX_POLL_S = 0.5
+_PULL_FIRST_S = 15.0
+
+
+class _Poll:
+    """Challenges peers again and again, less and less often, until a deadline."""
+
+    def __init__(self, node: Node, timeout: float) -> None:
+        self.node = node
+        self._replication = node.replication
+        self.started = self._replication.now()
+        self._deadline = self.started + timeout
+        self._next: dict[bytes, tuple[float, float]] = {}
+
+    def members(self) -> list[Peer]:
+        session, now = self._replication.protocol.session, self._replication.now()
+        return [p for p in session.peers.values() if session.is_member(p) and p.is_present(now)]
+
+    def in_reach(self) -> list[Peer]:
+        now = self._replication.now()
+        return [p for p in self.members() if now - max(p.contact_at, self.started) < _REACH_S]
+
+    def has_answered(self, peer: Peer) -> bool:
+        return peer.proof is not None and peer.proof.asked_at >= self.started
+
+    def challenge(self, peer: Peer, probe: Sequence[bytes] = (), *, at_once: bool = False) -> None:
+        now = self._replication.now()
+        due, gap = self._next.get(peer.run, (now, _FIRST_POLL_S))
+        if at_once or now >= due:
+            self._next[peer.run] = now + gap, min(_MAX_POLL_S, gap if at_once else 2 * gap)
+            self._replication.protocol.session.challenge(peer, now, probe)
+            self._replication.pump()
+
+    async def pause(self) -> bool:
+        """Wait for news or for the next challenge. False once time is up."""
+        now = self._replication.now()
+        due = min((at for at, _ in self._next.values() if at > now), default=now + 0.1)
+        await self._replication.heard.wait(min(due, self._deadline) - now)
+        return self._replication.now() < self._deadline
+
+    def has_looked_around(self) -> bool:
+        protocol = self._replication.protocol
+        return protocol.online and self._replication.now() - protocol.online_since >= _DISCOVERY_S
+
+    def timed_out(self, code: str, what: str, details: Sequence[str] = ()) -> ReplicaError:
+        causes = [*details, *link_warnings(self.node)] or ["no other peer answered"]
+        waited = self._deadline - self.started
+        return ReplicaError(code, f"after {waited:g} s, {what}: {'; '.join(causes)}")
+
+
+def _distinct_members(node: Node, peers: Collection[Peer]) -> set[str]:
+    return {node.trust.label(peer.key) or peer.name for peer in peers}
+
+
+async def sync(node: Node, request: SyncRequest) -> Synced:
+    poll, replication = _Poll(node, request.timeout), node.replication
+    replication.protocol.puller.hurry(poll.started)
+    roots: set[bytes] = set()  # ours during the wait: under steady writes, none lasts long
+    while True:
+        node.signer.check_member(node.trust)
+        roots.add(root := replication.protocol.puller.root(Lane.OPS))
+        agreed = [
+            p for p in poll.members() if poll.has_answered(p) and p.proof and p.proof.root in roots
+        ]
+        runs = {peer.run for peer in agreed}
+        differing = [peer for peer in poll.in_reach() if peer.run not in runs]
+        names = _distinct_members(node, agreed)
+        ready = poll.has_looked_around() or (not request.peers and not replication.protocol.online)
+        if len(names) >= request.peers and not differing and ready:
+            synced = Synced(to_text(root), len(node.store.tries[Lane.OPS]), tuple(sorted(names)))
+            await node.completeness.note_sync(poll.started + request.timeout - replication.now())
+            return synced
+        for peer in poll.members():
+            if peer.run not in runs:
+                poll.challenge(peer)
+        if not await poll.pause():
+            details = [
+                f"{node.trust.label(peer.key)} still differs, with {peer.state.ops:,} ops"
+                if poll.has_answered(peer)
+                else f"{node.trust.label(peer.key)} did not answer"
+                for peer in poll.members()
+                if peer.run not in runs
+            ]
+            raise poll.timed_out("timeout", f"{len(names)} of {request.peers} peers agree", details)
+
+
+async def replicated(node: Node, op_ids: Sequence[bytes], peers: int, timeout: float) -> None:
+    """Return once that many other members have committed every one of the ops."""
+    poll = _Poll(node, timeout)
+    confirmed: dict[bytes, int] = {}
+    holders: set[str] = set()
+    while True:
+        for peer in poll.members():
+            at = before = confirmed.get(peer.run, 0)
+            while at < len(op_ids) and tuple(op_ids[at : at + MAX_PROBE_IDS]) in peer.held:
+                at = confirmed[peer.run] = at + MAX_PROBE_IDS
+            if at >= len(op_ids):
+                holders |= _distinct_members(node, [peer])
+            else:
+                poll.challenge(peer, op_ids[at : at + MAX_PROBE_IDS], at_once=at > before)
+        if len(holders) >= peers:
+            return
+        if not await poll.pause():
+            what = f"only {len(holders)} of {peers} peers hold the write"
+            error = poll.timed_out("not_replicated", what)
+            raise ReplicaError(error.code, f"{error}. It stands locally, and will spread later")
+
+
+async def pull_from_others(node: Node, except_keys: Collection[bytes]) -> list[str]:
+    """Fetch what the peers in reach hold. Returns a warning for each thing that fell short."""
+    poll, replication = _Poll(node, _PULL_FIRST_S), node.replication
+    if not replication.protocol.online:
+        return ["this replica is offline: writes that only its peers hold will be quarantined"]
+    done: set[bytes] = set()
+    while True:
+        puller, now = replication.protocol.puller, replication.now()
+        puller.stop_waiting_for_evictions()
+        puller.hurry(now)
+        for peer in poll.members():
+            pulled = peer.settled.get(Lane.OPS)
+            if (pulled and pulled.began >= poll.started) or (
+                poll.has_answered(peer) and puller.lane_to_pull(peer, now) is None
+            ):
+                done.add(peer.run)
+        waiting = [p for p in poll.in_reach() if p.run not in done and p.key not in except_keys]
+        for peer in waiting:
+            poll.challenge(peer)
+        if (not waiting and poll.has_looked_around()) or not await poll.pause():
+            names = sorted(_distinct_members(node, waiting))
+            unfinished = [f"could not finish pulling from {name} first" for name in names]
+            return unfinished + [f"{INCOMPLETE}: ops that it lacks will be quarantined"] * (
+                not node.completeness.reached
+            )

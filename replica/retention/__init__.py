@@ -1,0 +1,1 @@
+"""Compaction, erasure, backups, `verify` and bundles."""

@@ -1,0 +1,93 @@
+"""Erasure: purging the ops that an operator names."""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import islice
+
+from crypto.envelope import read_header
+from crypto.ids import ID_BYTES, from_text, to_text
+from replica.api import retention as api
+from replica.errors import ReplicaError, invalid, refused
+from replica.facts.rows import Rows
+from replica.memory.materialize import Mentions
+from replica.memory.records import Claim, Retraction
+from replica.memory.values import ref_from_text
+from replica.node.node import Node
+from replica.retention.purging import EXAMPLES, Plan, purge
+from replica.store import ops, quarantine
+from replica.store.bodies import ClaimRetracted, Entry, read_body, to_record
+from replica.store.ops import id_range
+from replica.store.transaction import Snapshot
+
+
+async def erase(node: Node, request: api.EraseRequest) -> api.Purge:
+    plan = partial(plan_erasure, request=request)
+    return await purge(node, plan, request.reason, dry_run=request.dry_run)
+
+
+def plan_erasure(snapshot: Snapshot, request: api.EraseRequest) -> Plan:
+    rows = Rows(snapshot)
+    ids = sorted({_data_op(rows.db, text) for text in request.op_ids})
+    going = set(map(to_text, ids))
+    plan = Plan([ids])
+    for retraction in _retractions(rows, ids):
+        if revived := [i for i in _suppressed(rows, retraction) if i not in going]:
+            raise refused(
+                f"erasing the retraction {retraction.op_id} would bring back the claim "
+                f"{revived[0]}; erase that too"
+            )
+        if retraction.target_claim_ref or retraction.target_claim_id not in going:
+            plan.warnings.append(f"a claim that {retraction.op_id} covers will count if it arrives")
+    for claim in rows.by_id(ids, Claim):
+        plan.warnings += [
+            f"the retraction {r.op_id} still holds a hash of the value, which can confirm a guess"
+            for r in rows.retractions([claim]).values()
+            if r.op_id not in going and (r.target_claim_ref or r.supersedes_claim_ref)
+        ]
+        same_value = map(to_text, _claims_with(rows, claim.claim_ref))
+        plan.warnings += [f"the claim {i} has the same value" for i in same_value if i not in going]
+    plan.warnings = list(dict.fromkeys(plan.warnings))[:EXAMPLES]
+    return plan
+
+
+def _retractions(rows: Rows, ids: Sequence[bytes]) -> Iterator[Retraction]:
+    """Those that are held here too: on a host with another clock, they are in force."""
+    for stored in ops.by_id(rows.db, ids):
+        op, header = stored.signed.op, stored.signed.header
+        if isinstance(body := read_body(header, op.content), ClaimRetracted):
+            entry = Entry(stored.seq, op.op_id, header.time_us, header.namespace or "", body)
+            if isinstance(record := to_record(entry, "", rows.registry), Retraction):
+                yield record
+
+
+def _suppressed(rows: Rows, retraction: Retraction) -> Iterator[str]:
+    """Its targets here, and among them those in quarantine, which may count later."""
+    ref, target = retraction.target_claim_ref, retraction.target_claim_id
+    ids = _claims_with(rows, ref) if ref else []
+    if target:
+        ids.append(from_text(target))
+        if quarantine.having(rows.db, "op_id", ids[-1:]):
+            yield target
+    mentions = Mentions([retraction], rows.registry)
+    yield from (claim.claim_id for claim in rows.by_id(ids, Claim) if mentions.retracting(claim))
+
+
+def _claims_with(rows: Rows, ref: str) -> list[bytes]:
+    return [entry.op_id for entry in rows.claims_with([ref_from_text(ref)])]
+
+
+def _data_op(db: sqlite3.Connection, text: str) -> bytes:
+    low, high = id_range(text, "op_ids")
+    items = (i for i in quarantine.between(db, low, high) if low <= i.op_id <= high)
+    suspects = quarantine.ops_of(
+        db, {i.op_id: i for i in items if len(i.op_id) == ID_BYTES}.values()
+    )
+    found = [*islice(ops.between(db, low, high), 2), *suspects]
+    if not found:
+        raise ReplicaError("not_found", f"no op here has an id starting {text}")
+    if len({op.op_id for op in found}) > 1:
+        raise invalid(f"more than one op has an id starting {text}; give more of it")
+    if (header := read_header(found[0].content)) and header.namespace is None:
+        raise refused(f"{text} is a grant, revocation, purge or contract, which can't be erased")
+    return found[0].op_id

@@ -1,0 +1,113 @@
+"""Checks a database against its own ops, and repairs it."""
+
+import asyncio
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import zip_longest
+from pathlib import Path
+
+from crypto.envelope import Forged, Signed, check, from_parts
+from crypto.ids import to_text
+from replica.api import retention as api
+from replica.facts import index as key_index
+from replica.node.node import Node
+from replica.retention import backups
+from replica.search import index as word_index
+from replica.store import admission, ledger, ops, opset
+from replica.store.database import chunks, connect, get_meta, scalar
+from replica.store.store import Store
+from replica.store.transaction import Transaction
+from sync.messages import Lane
+
+_NAMED_OPS = 10
+_REFETCH_S = 10.0
+
+
+@dataclass
+class Findings:
+    ops: int = 0
+    damaged: dict[bytes, bytes] = field(default_factory=dict)
+    """Each stored id, with the id that its content implies: either one may be what was harmed."""
+    problems: list[str] = field(default_factory=list)
+
+
+async def verify(node: Node, request: api.VerifyRequest) -> api.Verified:
+    store = node.store
+    with node.scratch() as folder:
+        copy = folder / "snapshot.db"
+        await store.run(partial(backups.copy_to, copy), "bulk")
+        found = await asyncio.to_thread(_examine, copy, store, node.clock_us())
+    if not await store.check_digests(repair=request.repair):
+        found.problems.append("the digests differ from the stored op ids")
+    if not (found.problems and request.repair):
+        return api.Verified(not found.problems, found.ops, tuple(found.problems))
+    await store.write(_repair, list(found.damaged))
+    replication = node.replication
+    replication.protocol.puller.forget_roots()
+    replication.protocol.puller.hurry(replication.now())
+    replication.pump()
+    deadline = replication.now() + (_REFETCH_S if replication.protocol.online else 0)
+    while (missing := _missing(node, found)) and replication.now() < deadline:
+        await node.changed.wait(deadline - replication.now())
+    return api.Verified(not missing, found.ops, tuple(found.problems), True, missing)
+
+
+def _missing(node: Node, found: Findings) -> int:
+    held = node.store.tries[Lane.OPS]
+    return sum(not any(op_id in held for op_id in ids) for ids in found.damaged.items())
+
+
+def _examine(copy: Path, store: Store, now_us: int) -> Findings:
+    """Admit every op of a snapshot into an empty database, and compare the two."""
+    with (
+        closing(connect(copy, writer=True)) as db,
+        closing(connect(copy.with_name("rebuilt.db"), writer=True)) as scratch,
+    ):
+        found = Findings()
+        if (verdict := scalar(db, "PRAGMA integrity_check(1)")) != "ok":
+            found.problems.append(f"SQLite finds the file damaged: {verdict}")
+        cluster = get_meta(db, "cluster")
+        settings = cluster, lambda: now_us, store.functions, store.index
+        scratch.execute("PRAGMA synchronous = OFF")
+        rebuilt = ledger.Ledger(scratch, *settings)
+        rebuilt.open()
+        # In this order no op has to wait in a quarantine that has a cap.
+        for chunk in chunks(ops.by_rank(db, cluster), ops.CHUNK):
+            found.ops += len(chunk)
+            checked = [check(op, cluster) for op in chunk]
+            for op in (forged.op for forged in checked if isinstance(forged, Forged)):
+                found.damaged[op.op_id] = from_parts(op.signature, op.content).op_id
+            with rebuilt.transaction() as tx:
+                admission.admit(tx, [op for op in checked if isinstance(op, Signed)], "verify")
+        if found.damaged:
+            named = ", ".join(map(to_text, list(found.damaged)[:_NAMED_OPS]))
+            found.problems.append(f"{len(found.damaged)} ops fail their id or signature: {named}")
+        else:  # damaged ops would make every index differ, and a repair rebuilds them anyway
+            # The snapshot is brought to the same instant, or a lapsing claim would look like harm.
+            ledger.Ledger(db, *settings).open()
+            differing = _differences(db, scratch)
+            found.problems += [f"the {name} differs from what the ops imply" for name in differing]
+    return found
+
+
+def _differences(db: sqlite3.Connection, rebuilt: sqlite3.Connection) -> Iterator[str]:
+    def differ(ours: sqlite3.Cursor, theirs: sqlite3.Cursor) -> bool:
+        return any(a != b for a, b in zip_longest(ours, theirs))
+
+    for name, query in {"op-set": ops.LISTING, **key_index.LISTINGS}.items():
+        if differ(db.execute(query), rebuilt.execute(query)):
+            yield name
+    if differ(word_index.listing(db), word_index.listing(rebuilt)):
+        yield "search index"
+    stored = db.execute(key_index.HANDLES)
+    if not all(row in stored for row in rebuilt.execute(key_index.HANDLES)):
+        yield "ref index"
+
+
+def _repair(tx: Transaction, damaged: list[bytes]) -> None:
+    for op_id in damaged:
+        opset.remove_damaged(tx, op_id)
+    ledger.rebuild(tx)

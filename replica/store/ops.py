@@ -1,0 +1,137 @@
+"""The tables of ops and of their authors."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from crypto.envelope import Op, Reason, Signed, read_header
+from crypto.ids import ID_BYTES, prefix_range, to_text
+from crypto.trust import Trust
+from replica.errors import invalid
+from replica.store.database import scalar, select_in
+from replica.store.quarantine import Suspect
+from sync.digest import IdTrie
+
+CHUNK = 2000
+
+VIEW = (
+    "(SELECT seq, id, content, NOT held AND NOT control AS shown, "
+    "(SELECT label FROM authors WHERE authors.id = author) AS author FROM ops) AS op"
+)
+"""What an index may join. An op is `shown` if it is a data op that reaches the views."""
+
+LISTING = (
+    "SELECT ops.id, control, held, key, label FROM ops "
+    "LEFT JOIN authors ON authors.id = author ORDER BY ops.id"
+)
+"""Equal in any two databases that admitted the same ops."""
+
+_BY = "author = (SELECT id FROM authors WHERE key = ?)"
+_LOAD_CHUNK = 16384
+
+_SELECT_STORED = "SELECT seq, id, signature, content, held, received FROM ops"
+
+
+class Stored(NamedTuple):
+    seq: int
+    signed: Signed
+    held: bool
+    received_us: int
+
+    def suspect(self, reason: Reason) -> Suspect:
+        return Suspect(self.signed.op, self.signed.header, reason, self.received_us)
+
+
+def _stored(rows: Sequence[tuple[int, bytes, bytes, bytes, int, int]]) -> list[Stored]:
+    # An op without a header was damaged on disk. `verify` reports and repairs those.
+    return [
+        Stored(seq, Signed(Op(op_id, signature, content), header), bool(held), received)
+        for seq, op_id, signature, content, held, received in rows
+        if (header := read_header(content))
+    ]
+
+
+def scan(db: sqlite3.Connection, condition: str, *parameters: object) -> Iterator[list[Stored]]:
+    """The ops that meet a condition, in chunks. The table may be changed between chunks."""
+    after = 0
+    while rows := db.execute(
+        f"{_SELECT_STORED} WHERE {condition} AND seq > ? ORDER BY seq LIMIT {CHUNK}",
+        (*parameters, after),
+    ).fetchall():
+        after = rows[-1][0]
+        yield _stored(rows)
+
+
+def by_id(db: sqlite3.Connection, ids: Sequence[bytes]) -> list[Stored]:
+    return _stored(select_in(db, f"{_SELECT_STORED} WHERE id IN (?)", ids))
+
+
+def scan_author(db: sqlite3.Connection, key: bytes) -> Iterator[list[Stored]]:
+    return scan(db, _BY, key)
+
+
+def authored(db: sqlite3.Connection, key: bytes) -> dict[bytes, int]:
+    """When each op of a key was received here, in the order of their ids."""
+    return dict(sorted(db.execute(f"SELECT id, received FROM ops WHERE {_BY}", (key,))))
+
+
+def present(db: sqlite3.Connection, ids: Iterable[bytes]) -> set[bytes]:
+    return {op_id for (op_id,) in select_in(db, "SELECT id FROM ops WHERE id IN (?)", ids)}
+
+
+def get(db: sqlite3.Connection, op_id: bytes) -> Op | None:
+    row = db.execute("SELECT id, signature, content FROM ops WHERE id = ?", (op_id,)).fetchone()
+    return row and _as_op(*row)
+
+
+def between(db: sqlite3.Connection, low: bytes, high: bytes | None = None) -> Iterator[Op]:
+    query = "SELECT id, signature, content FROM ops WHERE id BETWEEN ? AND ? ORDER BY id"
+    return (Op(*row) for row in db.execute(query, (low, high or b"\xff" * ID_BYTES)))
+
+
+def by_rank(db: sqlite3.Connection, cluster: bytes) -> Iterator[Op]:
+    """Root's, admins' and then members', so that each comes after the grant that it needs."""
+    root = scalar(db, "SELECT id FROM authors WHERE key = ?", (cluster,)) or 0
+    for condition in (f"author = {root}", f"control AND author != {root}", "NOT control"):
+        rows = db.execute(f"SELECT id, signature, content FROM ops WHERE {condition}")
+        yield from (_as_op(*row) for row in rows)
+
+
+def _as_op(*columns: object) -> Op:
+    return Op(*(value if isinstance(value, bytes) else b"" for value in columns))
+
+
+def load_ids(db: sqlite3.Connection) -> IdTrie:
+    trie = IdTrie()
+    cursor = db.execute("SELECT id FROM ops ORDER BY id")
+    while rows := cursor.fetchmany(_LOAD_CHUNK):
+        trie.add_sorted([op_id for (op_id,) in rows])
+    return trie
+
+
+def id_range(text: str, field: str) -> tuple[bytes, bytes]:
+    try:
+        return prefix_range(text.strip().lower())
+    except ValueError as error:
+        raise invalid(f"`{field}` is not an id: {error}") from None
+
+
+def insert(db: sqlite3.Connection, ops: Sequence[Stored], trust: Trust) -> None:
+    authors, rows = dict[bytes, int](), []
+    for seq, signed, held, received in ops:
+        op, key, control = signed.op, signed.header.author, signed.header.namespace is None
+        author = authors.get(key) or authors.setdefault(key, _author_id(db, key, trust))
+        rows.append((seq, op.op_id, author, +control, +held, received, op.signature, op.content))
+    db.executemany("INSERT INTO ops VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+
+
+def _author_id(db: sqlite3.Connection, key: bytes, trust: Trust) -> int:
+    found = scalar(db, "SELECT id FROM authors WHERE key = ?", (key,))
+    row = key, trust.label(key) or to_text(key)
+    return found or db.execute("INSERT INTO authors VALUES (NULL, ?, ?)", row).lastrowid or 0
+
+
+def relabel(db: sqlite3.Connection, trust: Trust) -> None:
+    for author, key, was in db.execute("SELECT id, key, label FROM authors").fetchall():
+        if (label := trust.label(key) or to_text(key)) != was:
+            db.execute("UPDATE authors SET label = ? WHERE id = ?", (label, author))

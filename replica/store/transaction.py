@@ -1,0 +1,77 @@
+"""What the store hands to readers and writers, and what it asks of an index."""
+
+import sqlite3
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Protocol
+
+from crypto.envelope import Op, Signed
+from crypto.statements import Statement
+from crypto.trust import Trust
+from replica.memory.contracts import Contract, Functions, Registry
+from replica.store.bodies import Entry
+from replica.times import from_us
+
+
+@dataclass(frozen=True)
+class Control:
+    """What the control ops of the op-set say. Replaced whole, so readers can share it."""
+
+    statements: dict[bytes, Statement]
+    contracts: dict[bytes, Contract]
+    trust: Trust
+    registry: Registry
+
+
+@dataclass
+class Changes:
+    """What one transaction did. Each id maps to whether the op is in the op-set now."""
+
+    ops: dict[bytes, bool] = field(default_factory=dict)
+    trust_ops: dict[bytes, bool] = field(default_factory=dict)
+    local: list[Op] = field(default_factory=list)
+    purged: bool = False
+
+
+@dataclass
+class Snapshot:
+    """The database at one instant."""
+
+    db: sqlite3.Connection
+    control: Control
+    now_us: int
+
+    @property
+    def trust(self) -> Trust:
+        return self.control.trust
+
+    @property
+    def now(self) -> datetime:
+        return from_us(self.now_us)
+
+
+@dataclass
+class Transaction(Snapshot):
+    index: "Index"
+    functions: Functions
+    changes: Changes = field(default_factory=Changes)
+    staged: list[Signed] = field(default_factory=list)
+    """Ops that were signed here. Those of concurrent requests are admitted together."""
+
+
+class Index(Protocol):
+    """Follows the data ops that reach the views, inside their own transaction."""
+
+    def add(self, tx: Transaction, entries: Sequence[Entry], *, announce: bool) -> None: ...
+
+    def remove(self, tx: Transaction, entries: Sequence[Entry], *, purged: bool) -> None: ...
+
+    def clear(self, tx: Transaction) -> None: ...
+
+    def apply_contracts(self, tx: Transaction) -> None: ...
+
+    def apply_clock(self, tx: Transaction, *, went_back: bool) -> None: ...
+
+    def due_us(self, tx: Transaction) -> int | None:
+        """When `apply_clock` will next have something to do."""

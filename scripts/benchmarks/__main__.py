@@ -7,12 +7,13 @@ import shutil
 import sqlite3
 from pathlib import Path
 
-from scripts.benchmarks import fleet, latency, others, rig, scale, upkeep
+from scripts.benchmarks import fleet, latency, others, paired, rig, scale, upkeep
 from scripts.benchmarks.report import Report
 
 _PARTS = {
     "scale": scale.run,
     "latency": latency.run,
+    "paired": paired.run,
     "fleet": fleet.run,
     "revocation": upkeep.revocation,
     "compaction": upkeep.compaction,

@@ -65,5 +65,11 @@ class IdList:
             return False
         return self._packed.startswith(op_id, position(self._packed, op_id))
 
+    def __len__(self) -> int:
+        return len(self._packed) // ID_BYTES
+
+    def __getitem__(self, index: int) -> bytes:
+        return self._packed[index * ID_BYTES : (index + 1) * ID_BYTES]
+
     def __iter__(self) -> Iterator[bytes]:
         return iter(split_ids(self._packed))

@@ -1,7 +1,7 @@
 """Key files: a secret key, its cluster, and the grants that let it in.
 
 The grants are kept beside the key so that a replica that lost its database can still show
-peers who it is. After a rotation, so is the revocation of the key before it.
+peers who it is.
 """
 
 import os
@@ -102,7 +102,12 @@ def write_private(path: Path, data: bytes) -> None:
         file.flush()
         os.fsync(file.fileno())
     partial.replace(path)
-    directory = os.open(path.parent, os.O_RDONLY)
+    sync_directory(path.parent)
+
+
+def sync_directory(path: Path) -> None:
+    """Make the names in it durable: a file's own sync does not cover its creation or removal."""
+    directory = os.open(path, os.O_RDONLY)
     try:
         os.fsync(directory)
     finally:

@@ -1,6 +1,6 @@
 """The bodies of the ops that decide which other ops count."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
 import msgspec
 
@@ -9,13 +9,14 @@ from crypto.ids import ID_BYTES, IdList, split_ids
 from crypto.nesting import check_nesting
 
 Bytes32 = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
+Body = TypeVar("Body", bound=msgspec.Struct)
 Role = Literal["admin", "writer", "reader"]
 
 MAX_LIST_IDS = 8000
 """As many ids as fit in one op, with room for its other fields."""
 
 
-class Granted(msgspec.Struct, frozen=True, omit_defaults=True):
+class _FirstGranted(msgspec.Struct, frozen=True, omit_defaults=True):
     key: Bytes32
     name: str
     role: Role
@@ -23,11 +24,23 @@ class Granted(msgspec.Struct, frozen=True, omit_defaults=True):
     succeeds: Bytes32 | None = None
 
 
-class Revoked(msgspec.Struct, frozen=True, omit_defaults=True):
+class Granted(_FirstGranted, frozen=True):
+    invitation: bytes | None = None
+    """The id of the invitation that this used. Counting these can't be undone by a restore."""
+
+
+class _FirstRevoked(msgspec.Struct, frozen=True, omit_defaults=True):
     key: Bytes32
     keep: tuple[Bytes32, ...] = ()
     spare: Bytes32 | None = None
     replaces: tuple[Bytes32, ...] = ()
+
+
+class Revoked(_FirstRevoked, frozen=True):
+    release: bool = False
+    """It only keeps more than the last of `replaces` does, and adds up with others that do."""
+    reviewed: bool = False
+    """The operator was shown each act of an admin that this undoes."""
 
 
 class _Ids(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -62,6 +75,11 @@ class Revocation(msgspec.Struct, frozen=True):
     author: bytes
     body: Revoked
 
+    @property
+    def origin(self) -> bytes:
+        """The revocation that it stems from, if it is a release, or else its own id."""
+        return self.body.replaces[-1] if self.body.replaces else self.op_id
+
 
 class Listing(msgspec.Struct, frozen=True):
     """A `KeepList` or a `Purged`."""
@@ -80,6 +98,14 @@ TRUST_KINDS = frozenset({"Granted", "KeepList", "Revoked"})
 STATEMENT_KINDS = TRUST_KINDS | {"Purged"}
 
 
+def _decode(body: bytes, kind: type[Body], first: type[msgspec.Struct]) -> Body:
+    """The first release ignores later fields, so a bad one must not void the op here either."""
+    try:
+        return msgspec.msgpack.decode(body, type=kind)
+    except ValueError:
+        return kind(**msgspec.structs.asdict(msgspec.msgpack.decode(body, type=first)))
+
+
 def read_statement(signed: Signed) -> Statement | None:
     """What an op says about trust, or None if nothing that this version can read."""
     op, header = signed.op, signed.header
@@ -89,10 +115,10 @@ def read_statement(signed: Signed) -> Statement | None:
         body = check_nesting(signed.body)
         match header.kind:
             case "Granted":
-                granted = msgspec.msgpack.decode(body, type=Granted)
+                granted = _decode(body, Granted, _FirstGranted)
                 return Grant(op, header.author, header.time_us, granted)
             case "Revoked":
-                revoked = msgspec.msgpack.decode(body, type=Revoked)
+                revoked = _decode(body, Revoked, _FirstRevoked)
                 return Revocation(op.op_id, header.author, revoked)
             case "KeepList" | "Purged":
                 ids = IdList(split_ids(msgspec.msgpack.decode(body, type=_Ids).ids))

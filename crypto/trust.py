@@ -6,9 +6,10 @@ reads a clock: a thief chooses the time on the ops that it signs.
 """
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal
 
 from crypto.envelope import Header, Op, Reason, Signed, check
 from crypto.ids import IdList, to_text
@@ -56,9 +57,25 @@ class Standing:
     def may_write(self, namespace: str) -> bool:
         return "*" in self.namespaces or any(matches(p, namespace) for p in self.namespaces)
 
+    @cached_property
+    def families(self) -> list[list[Cover]]:
+        """The whole covers. Releases of one revocation are together, and any other is alone."""
+        grouped: defaultdict[object, list[Cover]] = defaultdict(list)
+        for cover in self.covers:
+            said = cover.revocation
+            # Only marked releases add up, since the first release lets unmarked ones cancel out.
+            family = (said.body.key, said.body.spare, said.origin) if said.body.release else said
+            if cover.lists is not None:
+                grouped[family].append(cover)
+        return list(grouped.values())
+
+    def objections(self, op_id: bytes) -> list[list[Cover]]:
+        """The families that exclude an op. Within one, any release may keep it."""
+        return [f for f in self.families if all(cover.excludes(op_id) for cover in f)]
+
     def excludes(self, op_id: bytes) -> bool:
-        # Every revocation must keep the op, so a thief's own generous list saves nothing.
-        return bool(self.covers) and any(cover.excludes(op_id) for cover in self.covers)
+        # Every family must keep the op, so a thief's own generous list saves nothing.
+        return bool(self.covers) and len(self.objections(op_id)) > 0
 
     def _basis(self) -> tuple[list[bytes], list[bytes]]:
         in_force = [c.revocation.op_id for c in self.covers if c.lists is not None]
@@ -143,6 +160,12 @@ class Rank:
             found.extend(later)
         return found
 
+    def ancestry(self, key: bytes) -> Iterator[tuple[bytes, bytes]]:
+        """Each key before this one, newest first, with the one that took its place."""
+        while (earlier := self.keys[key].predecessor) is not None:
+            yield earlier, key
+            key = earlier
+
     def is_active(self, key: bytes) -> bool:
         return key in self.keys and not self.keys[key].revoked
 
@@ -164,6 +187,16 @@ class Rank:
             return f"{s.name}~{to_text(s.first_key)[:_SUFFIX_CHARS]}"
 
         return {key: label(standing) for key, standing in self.keys.items()}
+
+    @cached_property
+    def unmerged_releases(self) -> list[list[Revocation]]:
+        """Releases of one revocation that keep different ops. The first release keeps neither's."""
+        grouped: defaultdict[object, dict[Revocation, None]] = defaultdict(dict)
+        for standing in self.keys.values():
+            for said in (c.revocation for c in standing.covers if c.lists is not None):
+                if said.body.replaces:
+                    grouped[said.body.key, said.body.spare, said.origin][said] = None
+        return [[*g] for g in grouped.values() if len({frozenset(r.body.keep) for r in g}) > 1]
 
     def judged_otherwise(self, before: "Rank") -> list[bytes]:
         """The keys whose ops may get another verdict than they got under `before`."""
@@ -220,6 +253,13 @@ class Trust:
         if key == self.cluster:
             return "root"
         return self.members.labels.get(key) or self.admins.labels.get(key)
+
+    def rank_of(self, key: bytes) -> Literal["root", "admin", "member"] | None:
+        if key == self.cluster:
+            return "root"
+        return (
+            "member" if key in self.members.keys else "admin" if key in self.admins.keys else None
+        )
 
     def lineage(self, key: bytes) -> list[Op]:
         """Every grant needed to show that a member's or an admin's key counts, oldest first."""

@@ -7,6 +7,7 @@ from typing import IO, Self, TypeVar
 
 from crypto.keyfile import Credential
 from crypto.keys import SecretKey
+from crypto.statements import Granted
 from replica.api import fields
 from replica.api.reads import Event, WatchQuery
 from replica.api.writes import Merged
@@ -67,7 +68,9 @@ class Replica(AsyncMemory):
 
     async def _enrol(self, name: str) -> Keyring:
         node, key = self._node, SecretKey.generate()
-        await node.store.write(invitations.grant, node.signer, key.public, name, "writer", ("*",))
+        await node.store.write(
+            invitations.grant, node.signer, Granted(key.public, name, "writer", ("*",))
+        )
         grants = tuple(node.trust.lineage(key.public))
         return Keyring(None, Credential("member", node.trust.cluster, key, grants), None)
 

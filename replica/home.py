@@ -42,6 +42,10 @@ class Home:
         return self.path / "replica.db"
 
     @property
+    def trust_file(self) -> Path:
+        return self.path / "trust.db"
+
+    @property
     def lock(self) -> Path:
         return self.path / "replica.lock"
 

@@ -34,6 +34,14 @@ WireOp = Annotated[bytes, Meta(min_length=SIGNATURE_BYTES)]
 class Lane(enum.IntEnum):
     TRUST = 0
     OPS = 1
+    EXCLUDED = 2
+    """Ops that a revocation keeps out of the op-set. Admins pull them, so as to release them."""
+
+
+class Feature(enum.IntFlag):
+    """What a host can do that the first release could not."""
+
+    RELEASES_ADD_UP = 1
 
 
 def fingerprint(salt: bytes, digest: bytes) -> bytes:
@@ -47,13 +55,19 @@ class _Record(msgspec.Struct, frozen=True, array_like=True):
 
 class State(_Record, frozen=True):
     roots: tuple[Bytes32, Bytes32]
-    """The digest of each lane."""
+    """The digests of the first two lanes."""
     ops: Count
     clock_us: Count
     admin: bool
     """Whether the sender can sign grants. A hint for whom to ask, never an authority."""
     complete: bool
     """Whether its database is a cluster's first, or has caught up since it was made or restored."""
+    features: Count = 0
+    excluded: Bytes32 | None = None
+    """The digest of that lane, unless it is empty."""
+
+    def root(self, lane: Lane) -> bytes | None:
+        return self.excluded if lane is Lane.EXCLUDED else self.roots[lane]
 
 
 class Hello(_Record, frozen=True):
@@ -169,6 +183,8 @@ class RetirePredecessor(_Record, frozen=True, tag=12):
 
     last_op: Cursor
     digest: Bytes32
+    key: Bytes32 | None = None
+    """An earlier key of the sender's. By default, the one just before."""
 
 
 class RotationRefused(_Record, frozen=True, tag=13):

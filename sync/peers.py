@@ -25,7 +25,7 @@ class Settled(NamedTuple):
     """A pair of roots whose pull completed."""
 
     ours: bytes
-    theirs: tuple[bytes, bytes]
+    theirs: tuple[bytes | None, bytes]
     """The root that the peer had announced, and the one that it had when the pull began."""
     began: float
     complete: bool

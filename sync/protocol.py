@@ -17,6 +17,7 @@ from sync.frames import BadFrameError, Fault, Frame, Kind
 from sync.messages import (
     Ask,
     Digests,
+    Feature,
     Lane,
     Message,
     Note,
@@ -59,6 +60,8 @@ class JoinReceived:
     frame: Frame
 
 
+_FEATURES = Feature.RELEASES_ADD_UP.value
+
 Effect = Publish | Deliver | Load | NoteReceived | JoinReceived
 
 
@@ -71,6 +74,7 @@ class Protocol:
         clock_us: Callable[[], int],
         is_admin: Callable[[], bool],
         is_complete: Callable[[], bool],
+        wants_excluded: Callable[[Peer], bool] = lambda peer: False,
     ) -> None:
         """The caller keeps `tries` equal to what is committed, and calls `changed` when it does."""
         self.online = False
@@ -84,7 +88,7 @@ class Protocol:
         self._is_complete = is_complete
         self._size = FrameSize()
         self.session = Session(identity, trust, self._state, self._effects.append)
-        self.puller = Puller(self.session, tries, self._size)
+        self.puller = Puller(self.session, tries, self._size, wants_excluded)
         self._joins = TokenBucket(limits.JOINS_PER_S)
         self._backlog_bytes = 0
         self._loads = 0
@@ -97,7 +101,9 @@ class Protocol:
     def _state(self) -> State:
         roots = self.puller.root(Lane.TRUST), self.puller.root(Lane.OPS)
         ops = len(self._tries[Lane.OPS])
-        return State(roots, ops, self._clock_us(), self._is_admin(), self._is_complete())
+        excluded = self._tries[Lane.EXCLUDED]
+        flags = self._is_admin(), self._is_complete(), _FEATURES
+        return State(roots, ops, self._clock_us(), *flags, excluded.root if excluded else None)
 
     # Inputs
 

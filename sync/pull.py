@@ -119,6 +119,12 @@ class Pull:
             self._lost(pending)
         self.failure = why
 
+    def cut_short(self) -> None:
+        """End it with nobody at fault, and nothing settled."""
+        self._tasks.clear()
+        self._pending.clear()
+        self.their_root = None
+
     def expire(self, now: float) -> None:
         expired = [n for n, pending in self._pending.items() if pending.expires_at <= now]
         for number in reversed(expired):

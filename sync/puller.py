@@ -1,7 +1,7 @@
 """Chooses whom to pull from, one peer at a time, trust before data."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import count
 
 from sync import limits
@@ -18,15 +18,24 @@ _FIRST_GAP_S = 0.05
 
 
 class Puller:
-    def __init__(self, session: Session, tries: Mapping[Lane, IdTrie], size: FrameSize) -> None:
+    def __init__(
+        self,
+        session: Session,
+        tries: Mapping[Lane, IdTrie],
+        size: FrameSize,
+        wants_excluded: Callable[[Peer], bool],
+    ) -> None:
         self.current: Pull | None = None
+        self.pulled_from: set[bytes] = set()
+        """The keys of peers whose whole op-set has been here at some moment."""
+        self._wants_excluded = wants_excluded
         self._session = session
         self._tries = tries
         self._size = size
         self._partial: dict[bytes, bytes] = {}
         self._numbers = count()
         self._recent_roots: dict[tuple[Lane, bytes], None] = {}
-        self._announced = b""
+        self._announced: bytes | None = None
         self._was_complete = False
         self._look_at = FOREVER
         self._rest_until = self._evicting_until = self._outsider_pulled_at = NEVER
@@ -62,6 +71,8 @@ class Puller:
 
     def heard(self, peer: Peer, now: float) -> None:
         """A peer told its roots. Checking it alone keeps a hello cheap in a large cluster."""
+        if peer.is_present(now) and (Lane.OPS, peer.state.roots[Lane.OPS]) in self._recent_roots:
+            self.pulled_from.add(peer.key)
         if self.current is not None:
             return
         if self.lane_to_pull(peer, now) is None:
@@ -78,13 +89,28 @@ class Puller:
 
     def lane_to_pull(self, peer: Peer, now: float) -> Lane | None:
         session = self._session
-        we_are_member = session.trust.members.is_active(session.identity.key.public)
-        for lane in Lane if we_are_member and session.is_member(peer) else [Lane.TRUST]:
-            ours, theirs = self.root(lane), peer.state.roots[lane]
-            known = lane in peer.settled and peer.settled[lane].covers(ours, theirs, now)
-            if not known and (lane, theirs) not in self._recent_roots:
-                return lane
-        return None
+        if self._differs(peer, Lane.TRUST, now):
+            return Lane.TRUST
+        if not session.trust.members.is_active(session.identity.key.public):
+            return None
+        lanes = [Lane.OPS] if session.is_member(peer) and self._differs(peer, Lane.OPS, now) else []
+        if self._offers_excluded(peer):
+            lanes.append(Lane.EXCLUDED)
+        # In turns, since either may differ for as long as someone keeps writing.
+        began = {lane: settled.began for lane, settled in peer.settled.items()}
+        return min(lanes, key=lambda lane: began.get(lane, NEVER), default=None)
+
+    def _differs(self, peer: Peer, lane: Lane, now: float) -> bool:
+        ours, theirs = self.root(lane), peer.state.roots[lane]
+        known = lane in peer.settled and peer.settled[lane].covers(ours, theirs, now)
+        return not known and (lane, theirs) not in self._recent_roots
+
+    def _offers_excluded(self, peer: Peer) -> bool:
+        """These sets need never be equal, so each of the peer's is pulled once."""
+        theirs, settled = peer.state.excluded, peer.settled.get(Lane.EXCLUDED)
+        if theirs is None or (settled and theirs in settled.theirs):
+            return False
+        return self._wants_excluded(peer) and theirs != self._tries[Lane.EXCLUDED].root
 
     def advance(self, now: float, *, may_ask: bool) -> None:
         if self.current:
@@ -92,6 +118,8 @@ class Puller:
             peer = self._session.peers.get(self.current.run)
             if peer is None or not peer.is_present(now):
                 self.current.abandon("it went away")
+            elif self.current.lane is Lane.EXCLUDED and not self._wants_excluded(peer):
+                self.current.cut_short()
             elif not self._session.is_member(peer):
                 self.current.demand_progress(now)
             if self.current.finished:
@@ -117,7 +145,7 @@ class Puller:
         if due:
             _, run, lane = min(due)
             trie, state = self._tries[lane], self._session.peers[run].state
-            self._announced, self._was_complete = state.roots[lane], state.complete
+            self._announced, self._was_complete = state.root(lane), state.complete
             self.current = Pull(run, lane, trie, self._size, self._partial, self._numbers, now)
 
     def _place_in_line(self, peer: Peer) -> tuple[float, float]:
@@ -141,7 +169,9 @@ class Puller:
                 peer.penalty_s = 0.0
                 ours, theirs = self.root(pull.lane), (self._announced, pull.their_root)
                 peer.settled[pull.lane] = Settled(ours, theirs, pull.began, self._was_complete)
-            elif peer.is_present(now):
+                if pull.lane is Lane.OPS:
+                    self.pulled_from.add(peer.key)
+            elif pull.failure and peer.is_present(now):
                 peer.penalty_s = min(limits.MAX_PEER_PENALTY_S, max(0.5, 2 * peer.penalty_s))
                 log.warning("gave up a pull from %r: %s", peer.name, pull.failure)
             if pull.added:

@@ -199,6 +199,9 @@ class Session:
             if least.is_present(now) and self.is_member(least):
                 raise BadFrameError(Fault.OVER_LIMIT)
             del self.peers[least.run]
+        for twin in self.peers.values():  # is it a restart, or are two hosts using that key?
+            if twin.key == hello.key and twin.is_present(now):
+                self.challenge(twin, now)
         peer = Peer(run, hello.key, chain[1].body.name, *channel, hello.state, now, now)
         self.peers[run] = peer
         return peer

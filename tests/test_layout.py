@@ -7,7 +7,7 @@ from contextlib import closing
 
 from replica.api import endpoints
 from replica.store.database import connect
-from replica.store.schema import migrate
+from replica.store.schema import MIGRATIONS, TRUST_MIGRATIONS, migrate
 from tests.support.tools import ROOT
 
 SOURCE = [path for top in ("replica", "sync", "crypto") for path in (ROOT / top).rglob("*.py")]
@@ -20,12 +20,13 @@ def owners():
 
 
 def test_the_architecture_page_gives_every_table_an_owner():
-    with closing(connect(None, writer=True)) as db:
-        migrate(db)
-        listed = db.execute(
-            "SELECT name, type FROM pragma_table_list WHERE name NOT LIKE 'sqlite%'"
-        )
-        assert {name for name, kind in listed if kind != "shadow"} == set(owners())
+    tables = set()
+    for migrations in (MIGRATIONS, TRUST_MIGRATIONS):
+        with closing(connect(None, writer=True)) as db:
+            migrate(db, migrations)
+            query = "SELECT name FROM pragma_table_list WHERE type != 'shadow'"
+            tables |= {name for (name,) in db.execute(query) if not name.startswith("sqlite")}
+    assert tables == set(owners())
 
 
 def test_only_its_owner_has_sql_for_a_table():

@@ -80,6 +80,7 @@ STATUS = _read("/v1/status", Empty, status.Status, "Read the replica's status")
 SYNC = Endpoint("POST", "/v1/sync", status.SyncRequest, status.Synced, "Wait until peers agree")
 MEMBERS = _read("/v1/members", Empty, Page[m.Member], "List members and admins")
 CONTRACTS = _read("/v1/contracts", Empty, Page[writes.ContractInfo], "List contracts")
+AUDIT = _read("/v1/audit", m.AuditQuery, Page[m.AuditEntry], "List what root and admins did")
 QUARANTINE = _read(
     "/v1/quarantine", m.QuarantineQuery, Page[m.QuarantineItem], "List quarantined ops"
 )
@@ -90,11 +91,20 @@ QUARANTINE_ITEM = _read(
 
 LINK = _admin("/v1/link", status.LinkRequest, status.LinkRequest, "Leave or rejoin the broker")
 INVITE = _admin("/v1/invitations", m.InviteRequest, m.Invited, "Make an invitation")
+INVITATIONS = Endpoint(
+    "GET", "/v1/invitations", Empty, Page[m.OpenInvitation], "List open invitations", "admin"
+)
+CANCEL_INVITATION = _admin(
+    "/v1/invitations/cancel", m.CancelRequest, m.OpenInvitation, "Cancel an invitation"
+)
 REVOKE = _admin("/v1/members/revoke", m.RevokeRequest, m.Revocation, "Revoke a member")
 ROTATE = _admin("/v1/key/rotate", m.RotateRequest, m.Rotated, "Rotate this replica's key")
 ADMIN_KEY = _admin("/v1/admins/key", m.AdminKeyRequest, m.AdminKey, "Prepare an admin key")
 ADMIN_REVOKE = _admin(
     "/v1/admins/revoke", m.AdminRevokeRequest, m.Revocation, "Draft an admin's revocation"
+)
+ADMIN_RECOVER = _admin(
+    "/v1/admins/recover", m.RecoverRequest, m.Recovery, "Undo the theft of an admin's home"
 )
 RELEASE = _admin("/v1/quarantine/release", m.ReleaseRequest, m.Released, "Release revoked ops")
 DROP = _admin("/v1/quarantine/drop", m.DropRequest, m.Dropped, "Drop quarantined ops")

@@ -43,6 +43,24 @@ class InviteRequest(Request):
 class Invited(Struct, frozen=True):
     token: str
     expires: datetime
+    id: str = ""
+
+
+class OpenInvitation(Struct, frozen=True):
+    """`joined` names the members that have used it. Its secret is never shown again."""
+
+    id: str
+    role: Literal["writer", "reader"]
+    namespaces: tuple[str, ...]
+    expires: datetime
+    uses_left: int
+    joined: tuple[str, ...]
+
+
+class CancelRequest(Request):
+    """`id` is a prefix of an invitation's id."""
+
+    id: Annotated[str, Meta(min_length=1)]
 
 
 class RevokeRequest(Request):
@@ -66,13 +84,17 @@ class AdminRevokeRequest(Request):
 
 
 class OpSummary(Struct, frozen=True):
-    """An op's content, decoded for a person. In quarantine, none of it is to be believed."""
+    """An op's content, decoded for a person. In quarantine, none of it is to be believed.
+
+    `summary` says what an admin's or root's op does.
+    """
 
     op_id: str
     kind: str | None = None
     namespace: str | None = None
     time: datetime | None = None
     body: Json = None
+    summary: str | None = None
 
 
 class Draft(Struct, frozen=True):
@@ -83,10 +105,15 @@ class Draft(Struct, frozen=True):
     spare: bytes | None = None
     lists: tuple[bytes, ...] = ()
     replaces: tuple[bytes, ...] = ()
+    release: bool = False
+    reviewed: bool = False
 
 
 class Revocation(Struct, frozen=True):
-    """`examples` are the first dropped ops. `drafts` await the root key's signature."""
+    """`examples` are the first dropped ops. `drafts` await the root key's signature.
+
+    `purged` are the ids or refs of claims that it retracted since then, and that a purge has taken.
+    """
 
     name: str
     keys: tuple[str, ...]
@@ -96,10 +123,34 @@ class Revocation(Struct, frozen=True):
     revoked: bool = False
     warnings: tuple[str, ...] = ()
     drafts: tuple[Draft, ...] = ()
+    rank: Literal["member", "admin"] = "member"
+    purged: tuple[str, ...] = ()
+
+
+class RecoverRequest(Request):
+    """`keep` are ids of the admin's acts since then that were the owner's. Once root has signed
+    the drafts, `finish` revokes the host's member key, and takes back what the thief released."""
+
+    name: str
+    since: Time
+    keep: Ids = ()
+    finish: bool = False
+
+
+class Recovery(Struct, frozen=True):
+    """What the theft of an admin's home comes to. `undone` and `kept` are its acts since then."""
+
+    name: str
+    undone: tuple[OpSummary, ...]
+    kept: tuple[OpSummary, ...]
+    members: tuple[Revocation, ...]
+    warnings: tuple[str, ...]
+    drafts: tuple[Draft, ...] = ()
+    done: bool = False
 
 
 class RotateRequest(Request):
-    """`alone` goes ahead on a new or restored database that has not caught up with its peers."""
+    """`alone` goes ahead without catching up: the operator knows that no peer holds more."""
 
     timeout: Timeout = 60.0
     alone: bool = False
@@ -108,6 +159,7 @@ class RotateRequest(Request):
 class Rotated(Struct, frozen=True):
     old_key: str
     key: str
+    warnings: tuple[str, ...] = ()
 
 
 class AdminKeyRequest(Request):
@@ -139,7 +191,10 @@ class QuarantineItemQuery(Request):
 
 
 class QuarantineItem(Struct, frozen=True):
-    """`author` is only claimed where the reason is a bad signature, a collision or malformed."""
+    """`author` is only claimed where the reason is a bad signature, a collision or malformed.
+
+    `rank` says which of a host's keys that is.
+    """
 
     id: str
     op_id: str
@@ -148,9 +203,12 @@ class QuarantineItem(Struct, frozen=True):
     source: str
     first_seen: datetime
     count: int
+    kind: str | None = None
+    namespace: str | None = None
+    rank: Literal["root", "admin", "member"] | None = None
 
 
-class QuarantineDetail(QuarantineItem, frozen=True):
+class QuarantineDetail(QuarantineItem, frozen=True, kw_only=True):
     explanation: str
     content: OpSummary
 
@@ -167,10 +225,11 @@ class ReleaseRequest(Request):
 
 
 class Released(Struct, frozen=True):
-    """`drafts` release an admin's ops, once the root key has signed them."""
+    """`drafts` release `admin_ops`, once the root key has signed them."""
 
     released: int
     drafts: tuple[Draft, ...] = ()
+    admin_ops: tuple[OpSummary, ...] = ()
 
 
 class DropRequest(Request):
@@ -187,3 +246,28 @@ class DropRequest(Request):
 
 class Dropped(Struct, frozen=True):
     dropped: int
+
+
+class AuditQuery(PageQuery):
+    since: Time | None = None
+
+
+AuditKind = Literal["grant", "revocation", "release", "purge", "contract"]
+
+
+class AuditEntry(Struct, frozen=True):
+    """An act of root or an admin. `time` is its author's word, and `received` is this replica's.
+
+    `subject` is the member, admin or predicate that it is about. It no longer `counts` if the
+    revocation of its author undid it.
+    """
+
+    op_id: str
+    kind: AuditKind
+    subject: str | None
+    summary: str
+    by: str
+    by_key: str
+    time: datetime
+    received: datetime
+    counts: bool

@@ -67,16 +67,17 @@ def document() -> Schema:
         }
 
     def describe(endpoint: Endpoint[Any, Any]) -> Schema:
+        found: Schema = {}
+        if endpoint.kind == "admin":
+            found["description"] = "Answers only the daemon's own user and root."
         if endpoint.method == "GET":
-            return {"parameters": _parameters(endpoint.request)}
+            return found | {"parameters": _parameters(endpoint.request)}
         body = ref[endpoint.request]
         if endpoint.request.__struct_config__.tag:  # `type` tells writes apart only in a batch
             body = without(components[endpoint.request.__name__], "type")
-        found: Schema = {"requestBody": {"required": True, **_content(_JSON, body)}}
+        found["requestBody"] = {"required": True, **_content(_JSON, body)}
         if endpoint.kind == "write":
             found["parameters"] = _parameters(WriteOptions)
-        if endpoint.kind == "admin":
-            found["description"] = "Answers only the daemon's own user and root."
         return found
 
     for e in endpoints.ALL:

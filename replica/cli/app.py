@@ -1,7 +1,7 @@
 """Assembles the commands, and the options that come before any of them.
 
 A command is named after its function. A module stands for a command with subcommands: its
-docstring is the help, and `COMMANDS` lists them.
+docstring is the help, and `COMMANDS` lists them. With `BY_DEFAULT`, it runs without one too.
 """
 
 from collections.abc import Callable
@@ -14,11 +14,13 @@ import typer
 from replica.cli.memory import claim, contract, decide, get, history, import_, search
 from replica.cli.operator import (
     admin,
+    audit,
     backup,
     cluster,
     compact,
     drill,
     init,
+    invite,
     key,
     member,
     quarantine,
@@ -30,7 +32,7 @@ from replica.home import Home
 from replica.version import VERSION
 
 _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
-    "Set up": [init.init, init.invite, init.join, serve.serve, serve.broker],
+    "Set up": [init.init, invite, init.join, serve.serve, serve.broker],
     "Write": [claim.claim, claim.correct, claim.retract, claim.evidence, decide.decide],
     "Read": [
         get.get,
@@ -43,11 +45,12 @@ _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
     ],
     "Connect": [serve.mcp, serve.ui],
     "Operate": [status.status, status.sync, quarantine],
-    "Trust": [member, key, admin],
+    "Trust": [member, key, admin, audit.audit],
     "Data": [
         import_.import_,
         backup.export,
         backup.backup,
+        init.restore,
         contract,
         compact.compact,
         compact.erase,
@@ -79,7 +82,10 @@ def build() -> Any:
 def _add(app: typer.Typer, command: Callable[..., None] | ModuleType, panel: str | None) -> None:
     name = command.__name__.rpartition(".")[2].rstrip("_")
     if isinstance(command, ModuleType):
-        group = typer.Typer(no_args_is_help=True, help=command.__doc__)
+        default = getattr(command, "BY_DEFAULT", None)
+        group = typer.Typer(no_args_is_help=not default, help=command.__doc__)
+        if default:
+            group.callback(invoke_without_command=True)(spread(default))
         for below in command.COMMANDS:
             _add(group, below, None)
         app.add_typer(group, name=name, rich_help_panel=panel)

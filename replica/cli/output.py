@@ -55,15 +55,19 @@ def show(
         for_people(value)
 
 
-def confirm(question: str) -> None:
+def agrees(question: str) -> bool:
     import typer
 
     try:
-        if typer.confirm(printable(question), err=True):
-            return
+        return typer.confirm(printable(question), err=True)
     except typer.Abort:
         say(err=True)
-    raise refused("nothing was changed; pass --yes to go ahead without being asked")
+        return False
+
+
+def confirm(question: str) -> None:
+    if not agrees(question):
+        raise refused("nothing was changed; pass --yes to go ahead without being asked")
 
 
 def table(columns: Sequence[str], rows: Iterable[Sequence[object]], *, err: bool = False) -> None:

@@ -76,4 +76,4 @@ class RootSigner:
     def release(self, pending: Released) -> Released:
         self.revoke(pending.drafts)
         ids = {op_id for draft in pending.drafts for op_id in split_ids(draft.ids)}
-        return Released(pending.released + len(ids))
+        return Released(pending.released + len(ids), admin_ops=pending.admin_ops)

@@ -68,7 +68,12 @@ def show_fact(fact: Fact, as_json: bool) -> int:
 def print_ops(ops: tuple[OpSummary, ...], total: int) -> None:
     """A preview, on standard error so that --json stays clean."""
     rows = [
-        (short(op.op_id), op.kind, op.namespace or "", spell(op.body)[:_EXAMPLE_CHARS])
+        (
+            short(op.op_id),
+            op.kind,
+            op.namespace or "",
+            op.summary or spell(op.body)[:_EXAMPLE_CHARS],
+        )
         for op in ops
     ]
     table(("op", "kind", "namespace", "content"), rows, err=True)

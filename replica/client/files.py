@@ -26,7 +26,8 @@ def open_to_read(path: StrPath) -> BinaryIO:
 def _is_a_replicas(path: Path) -> bool:
     """Replacing a live database would corrupt it, and a key may have no other copy."""
     if (path.parent / "member.key").exists() and (
-        path.name.startswith(("replica.db", "replica.lock", "config.toml")) or path.suffix == ".key"
+        path.name.startswith(("replica.db", "trust.db", "replica.lock", "config.toml"))
+        or path.suffix == ".key"
     ):
         return True
     if not path.exists():

@@ -4,7 +4,15 @@ from collections.abc import Sequence
 from typing import Literal
 
 from replica.api import endpoints
-from replica.api.membership import Invited, QuarantineItem, Released, Revocation, Rotated
+from replica.api.membership import (
+    AuditEntry,
+    Invited,
+    OpenInvitation,
+    QuarantineItem,
+    Released,
+    Revocation,
+    Rotated,
+)
 from replica.api.reads import Page
 from replica.api.retention import Purge, Verified
 from replica.api.status import LinkRequest, Status, Synced
@@ -44,6 +52,23 @@ class OperatorCalls:
         return make(
             endpoints.INVITE, role=role, namespaces=namespaces, expires_s=expires_s, uses=uses
         )
+
+    @Method
+    def invitations(self) -> Call[Page[OpenInvitation]]:
+        """List the invitations of this admin that can still be used."""
+        return make(endpoints.INVITATIONS)
+
+    @Method
+    def cancel_invitation(self, invitation_id: str) -> Call[OpenInvitation]:
+        """Make an invitation useless. Members that have joined with it stay."""
+        return make(endpoints.CANCEL_INVITATION, id=invitation_id)
+
+    @Method
+    def audit(
+        self, since: When | None = None, *, limit: int = DEFAULT_PAGE, cursor: str | None = None
+    ) -> Call[Page[AuditEntry]]:
+        """List grants, revocations, releases, purges and contracts, as they were received here."""
+        return make(endpoints.AUDIT, since=since, limit=limit, cursor=cursor)
 
     @Method
     def revoke(

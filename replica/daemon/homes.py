@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -16,7 +17,7 @@ from crypto.trust import find_chain
 from replica.api.fields import check_name
 from replica.daemon import config
 from replica.daemon.config import BrokerConfig
-from replica.errors import invalid, refused
+from replica.errors import ReplicaError, invalid, refused
 from replica.home import Home
 from replica.membership import joining
 from replica.membership.keyring import FIRST_START, Keyring, key_path, read_key
@@ -47,11 +48,25 @@ def locked(home: Home) -> Iterator[None]:
         yield
 
 
-def _check_new(home: Home, name: str) -> str:
-    for path in (key_path(home.path, "member"), home.database):
-        if path.exists():
-            raise refused(f"{home.path} already holds a replica; choose another with --home")
+def _check_new(home: Home, name: str, *, restoring: bool) -> str:
+    if key_path(home.path, "member").exists():
+        raise refused(f"{home.path} already holds a replica; choose another with --home")
+    if home.database.exists() and not restoring:
+        raise without_keys(home)
     return valid_name(name)
+
+
+def without_keys(home: Home) -> ReplicaError:
+    if home.database.exists():
+        return refused(
+            f"{home.path} holds a database, but member.key is missing. Put the key back or, if it "
+            f"is lost, run `replica restore {shlex.quote(str(home.database))}` to get a new one"
+        )
+    return ReplicaError(
+        "not_found",
+        f"there is no replica in {home.path}; make one with `replica init` or `replica join`, "
+        "put a backup there with `replica restore FILE`, or name another with --home",
+    )
 
 
 def valid_name(name: str) -> str:
@@ -75,29 +90,46 @@ def _check_config(home: Home, broker: BrokerConfig | None) -> None:
         )
 
 
-def found_cluster(home: Home, name: str, broker: BrokerConfig | None) -> Enrolled:
-    name = _check_new(home, name)
+def found_cluster(
+    home: Home,
+    name: str,
+    broker: BrokerConfig | None,
+    *,
+    root_key: SecretKey | None = None,
+    restoring: bool = False,
+) -> Enrolled:
+    """With `root_key`, the replica is instead a new admin of that key's cluster."""
+    name = _check_new(home, name, restoring=restoring)
     _check_config(home, broker)
-    if home.root_key.exists():
+    if root_key is None and home.root_key.exists():
         raise refused(f"{home.root_key} exists, and may be another cluster's root key; move it")
     if broker:
         broker.access(home.path)
-    keyring, root = Keyring.found(name, wall_clock_us())
+    keyring, root = Keyring.found(name, wall_clock_us(), root_key)
     assert keyring.admin is not None
     home.path.mkdir(0o700, parents=True, exist_ok=True)
     _write_config(home, broker)
-    keyfile.write(home.root_key, root)
-    keyfile.write_private(home.path / FIRST_START, b"")
+    if root_key is None:
+        keyfile.write(home.root_key, root)
+        keyfile.write_private(home.path / FIRST_START, b"")
     keyfile.write(key_path(home.path, "admin"), keyring.admin)
     keyfile.write(key_path(home.path, "member"), keyring.member)  # last: it makes this a home
     key = to_text(keyring.member.key.public)
-    return Enrolled(name, to_text(root.cluster), key, str(home.path), str(home.root_key))
+    return Enrolled(
+        name, to_text(root.cluster), key, str(home.path), None if root_key else str(home.root_key)
+    )
 
 
 async def join_cluster(
-    home: Home, invitation: Invitation, name: str, broker: BrokerConfig, timeout: float
+    home: Home,
+    invitation: Invitation,
+    name: str,
+    broker: BrokerConfig,
+    timeout: float,
+    *,
+    restoring: bool = False,
 ) -> Enrolled:
-    name = _check_new(home, name)
+    name = _check_new(home, name, restoring=restoring)
     _check_config(home, broker)
     access, cluster = broker.access(home.path), invitation.cluster
     # The key is saved before it is first offered. If the answer is lost, the next attempt offers

@@ -10,7 +10,16 @@ from replica.api.writes import WriteOptions
 from replica.daemon import status
 from replica.daemon.service import Service
 from replica.facts import contracts, history, importing, reads, writes
-from replica.membership import admins, invitations, members, release, review, revocation
+from replica.membership import (
+    admins,
+    audit,
+    invitations,
+    members,
+    release,
+    review,
+    revocation,
+    stolen_admin,
+)
 from replica.node import peers, waiting
 from replica.node.node import Node
 from replica.retention import compaction, erasure, verify
@@ -44,10 +53,14 @@ class Routes:
 
         on_node(e.MEMBERS, members.list_members)
         on_node(e.INVITE, invitations.invite)
+        on_node(e.INVITATIONS, invitations.list_open)
+        on_node(e.CANCEL_INVITATION, invitations.cancel)
         on(e.ROTATE, service.rotation.rotate)
         on_node(e.REVOKE, revocation.revoke)
         on(e.ADMIN_KEY, partial(admins.prepare_key, service.node, service.rotation))
         on_node(e.ADMIN_REVOKE, admins.draft_revocation)
+        on_node(e.ADMIN_RECOVER, stolen_admin.recover)
+        on_snapshot(e.AUDIT, audit.audit)
         on_snapshot(e.QUARANTINE, review.list_items)
         on_snapshot(e.QUARANTINE_ITEM, review.show_item)
         on_node(e.RELEASE, release.release)

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from replica.daemon import config as config_file
+from replica.daemon import homes
 from replica.daemon.config import Config
 from replica.daemon.homes import locked
 from replica.errors import ReplicaError
@@ -20,15 +21,16 @@ from replica.facts.llm import Model, ModelResolver
 from replica.facts.plugins import installed_functions
 from replica.facts.reads import Reader
 from replica.home import Home
-from replica.membership import invitations
+from replica.membership import audit, invitations, release
 from replica.membership.keyring import Keyring, admit_grants, key_path
 from replica.membership.rotation import Rotation
 from replica.memory.contracts import Functions
 from replica.node.node import SCRATCH_PREFIX, Node
 from replica.node.verifier import Verifier, default_workers
-from replica.retention import purging
+from replica.retention import backups, purging
 from replica.search import index as word_index
-from replica.store.database import open_threaded
+from replica.store import trust_file
+from replica.store.database import Connection, open_threaded
 from replica.store.ledger import Ledger
 from replica.store.signer import Signer
 from replica.store.store import Connect, Store
@@ -57,16 +59,15 @@ class Parts:
     connect: Connect = open_threaded
     workers: int = 0
     model: Model | None = None
+    open_trust_file: trust_file.Open = trust_file.open_file
 
 
 class Service:
     def __init__(self, parts: Parts, store: Store, name: str) -> None:
         keyring = self.keyring = parts.keyring
         config, admin = parts.config, keyring.admin.key if keyring.admin else None
-        signer, verifier = (
-            Signer(keyring.member.key, admin),
-            Verifier(keyring.cluster, parts.workers),
-        )
+        signer = Signer(keyring.member.key, admin)
+        verifier = Verifier(keyring.cluster, parts.workers)
         node = self.node = Node(
             name, store, signer, verifier, keyring.identity, parts.link, keyring.directory
         )
@@ -75,15 +76,19 @@ class Service:
         self.reader = Reader(node, ModelResolver(parts.model, store) if parts.model else None)
         self.watchers = Watchers(node)
         node.on_trust_change = self.rotation.wake.fire
+        node.on_control = partial(audit.log_acts, node)
         node.replication.on_note = self.rotation.receive
         node.replication.on_join = partial(invitations.answer_join, node)
 
     async def start(self) -> None:
         node = self.node
         await admit_grants(node, self.keyring)
+        await node.store.write(invitations.move_out_of_database)
+        await backups.merge_rescued(node)
         await node.completeness.load()
-        if self.keyring.take_first_start():
+        if self.keyring.is_first_start:
             await node.completeness.declare()
+            self.keyring.end_first_start()
         await self.rotation.promote_granted()
         await node.replication.relink()
         node.spawn(node.completeness.run())
@@ -94,7 +99,9 @@ class Service:
         store, ticks, last_error = self.node.store, 0, None
         while True:
             try:
+                await store.check_files()
                 await store.apply_clock()
+                await release.merge_for_old_hosts(self.node)
                 if store.scrub_due:
                     await purging.scrub(store)
                 if ticks % _EXPIRE_RECEIPTS_EVERY == 0:
@@ -108,18 +115,17 @@ class Service:
             await asyncio.sleep(_TICK_S)
 
 
+def _ledger(parts: Parts, db: Connection) -> Ledger:
+    return Ledger(
+        db, parts.keyring.cluster, parts.clock_us, parts.functions, INDEX, parts.open_trust_file()
+    )
+
+
 @asynccontextmanager
 async def running(parts: Parts) -> AsyncIterator[Service]:
     keyring = parts.keyring
     name = keyring.chain()[1].body.name  # a damaged key file is found before anything is opened
-    ledger = partial(
-        Ledger,
-        cluster=keyring.cluster,
-        clock_us=parts.clock_us,
-        functions=parts.functions,
-        index=INDEX,
-    )
-    store = await Store.open(parts.database, ledger, parts.connect)
+    store = await Store.open(parts.database, partial(_ledger, parts), parts.connect)
     service = Service(parts, store, name)
     try:
         await service.start()
@@ -131,21 +137,20 @@ async def running(parts: Parts) -> AsyncIterator[Service]:
 @contextmanager
 def parts_of(home: Home) -> Iterator[Parts]:
     """Lock a home, and read its config and keys."""
-    if not home.config.exists() and not key_path(home.path, "member").exists():
-        raise ReplicaError(
-            "not_found",
-            f"there is no replica in {home.path}; "
-            "make one with `replica init` or `replica join`, or name another with --home",
-        )
+    if not key_path(home.path, "member").exists():
+        raise homes.without_keys(home)
     with locked(home):
         config, keyring = config_file.load(home.config), Keyring.load(home.path)
         link = MqttLink(config.broker.access(home.path), keyring.cluster) if config.broker else None
         for left_by_a_crash in home.path.glob(SCRATCH_PREFIX + "*"):
             shutil.rmtree(left_by_a_crash)
-        functions, model = (
-            installed_functions(),
-            config.llm.access(home.path) if config.llm else None,
-        )
         yield Parts(
-            keyring, config, home.database, link, functions, workers=default_workers(), model=model
+            keyring,
+            config,
+            home.database,
+            link,
+            installed_functions(),
+            workers=default_workers(),
+            model=config.llm.access(home.path) if config.llm else None,
+            open_trust_file=partial(trust_file.open_file, home.trust_file),
         )

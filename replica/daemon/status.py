@@ -5,11 +5,13 @@ from replica.api.fields import Empty
 from replica.api.reads import ConflictsQuery
 from replica.api.status import Health, Status
 from replica.daemon.service import Service
+from replica.errors import ReplicaError
 from replica.facts import events, reads
 from replica.membership import warnings as membership
 from replica.membership.members import members
 from replica.node import peers, warnings
 from replica.store import quarantine
+from replica.store.signer import Signer
 from replica.store.transaction import Snapshot
 from sync.messages import Lane
 
@@ -18,24 +20,30 @@ async def health(_: Empty) -> Health:
     return Health("ok")
 
 
-def _stored(snapshot: Snapshot) -> tuple[int, int, str, list[str]]:
+def _stored(snapshot: Snapshot, signer: Signer) -> tuple[int, int, str, list[str]]:
     return (
         reads.count_conflicts(snapshot, ConflictsQuery()),
         quarantine.page(snapshot.db, None, (), 0, 0)[1],
         events.head(snapshot),
-        [*warnings.held_warnings(snapshot), *membership.undone_warnings(snapshot)],
+        [*warnings.held_warnings(snapshot), *membership.quarantine_warnings(snapshot, signer)],
     )
 
 
 async def status(service: Service, _: Empty) -> Status:
     node = service.node
-    conflicts, quarantined, cursor, held = await node.store.read(_stored)
+    try:
+        conflicts, quarantined, cursor, held = await node.store.read(_stored, node.signer)
+    except ReplicaError as error:
+        if error.code != "database_replaced":
+            raise
+        conflicts, quarantined, cursor, held = 0, 0, "", []  # the warning matters more
     found = dict.fromkeys(
         [
             *membership.key_warnings(node, service.rotation),
             *warnings.store_warnings(node.store),
             *warnings.link_warnings(node),
             *warnings.peer_warnings(node),
+            *warnings.twin_warnings(node),
             *membership.admin_warnings(node, service.keyring),
             *membership.trust_warnings(node.trust),
             *held,

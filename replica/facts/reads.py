@@ -56,8 +56,8 @@ class Reader:
 async def list_conflicts(node: Node, query: api.ConflictsQuery) -> Page[Conflict]:
     try:
         await node.store.apply_clock()
-    except ReplicaError as error:  # reads go on when the disk is full, which status reports
-        if error.code != "storage_full":
+    except ReplicaError as error:  # reads go on while writes fail, which status reports
+        if error.code not in ("storage_full", "database_replaced"):
             raise
     return await node.store.read(conflicts, query)
 

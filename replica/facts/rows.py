@@ -1,6 +1,6 @@
 """Loads the records that bear on one key, or one claim, for memory's pure functions."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from typing import TypeVar
 
@@ -67,16 +67,24 @@ class Rows:
         handles = sorted(set(map(handle, refs_or_evidence)))
         return [to_entry(*row) for row in select_in(self.db, query, handles)]
 
+    def unretracted_claims(self) -> Iterator[Claim]:
+        for (key_id,) in self.db.execute("SELECT id FROM keys WHERE live"):
+            yield from self.claims(key_id)
+
     def keys_with_retracted_claims(self) -> list[int]:
         query = f"SELECT DISTINCT key FROM claims WHERE state = {RETRACTED}"
         return [key_id for (key_id,) in self.db.execute(query)]
 
     def retractions(self, claims: Iterable[Claim]) -> dict[int, Retraction]:
         """At least those that name one of the claims, as their target or its replacement."""
-        names: set[int] = set()
+        names: set[bytes] = set()
         for claim in claims:
             refs = self.registry[claim.key.predicate].refs(claim.key, claim.value)
-            names.update(map(handle, (from_text(claim.claim_id), *refs.values())))
+            names.update((from_text(claim.claim_id), *refs.values()))
+        return self.mentioning(names)
+
+    def mentioning(self, ids_or_refs: Iterable[bytes]) -> dict[int, Retraction]:
+        names = set(map(handle, ids_or_refs))
         seqs = select_in(self.db, "SELECT seq FROM mentions WHERE handle IN (?)", names)
         return self.by_seq({seq for (seq,) in seqs}, Retraction)
 

@@ -22,7 +22,7 @@ from replica.client.blocking import Client
 from replica.client.methods import make
 from replica.daemon import homes
 from replica.daemon.config import BrokerConfig
-from replica.errors import DaemonUnavailableError, ReplicaError
+from replica.errors import DaemonUnavailableError, ReplicaError, refused
 from replica.home import Home
 
 T = TypeVar("T")
@@ -127,8 +127,11 @@ class LocalCluster:
             self.start(names[0])
             names = names[1:]
         if names:
-            admin = self[self.names[0]]
-            self.wait_for_broker(self.names[0])
+            inviting = next((n for n in self.names if token or self[n].status().admin), None)
+            if inviting is None:
+                raise refused("no replica is an admin, so none can join; see `replica admin add`")
+            admin = self[inviting]
+            self.wait_for_broker(inviting)
             invitation = Invitation.from_token(token or admin.invite(uses=len(names)).token)
             for name in names:
                 asyncio.run(

@@ -1,7 +1,8 @@
 """A test cluster that outlives the command that started it. `cluster.json` remembers it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -10,6 +11,7 @@ import psutil
 from msgspec import Struct
 
 from crypto.keyfile import write_private
+from replica.api.status import Status
 from replica.errors import ReplicaError, invalid, refused
 from replica.lab.cluster import (
     BROKER,
@@ -22,6 +24,7 @@ from replica.lab.cluster import (
 
 _DEFAULT_REPLICAS = 3
 _STOP_S = 10.0
+_AGREE_S = 120.0
 
 
 class _Record(Struct):
@@ -34,7 +37,7 @@ class _Record(Struct):
 class ReplicaState(Struct, frozen=True):
     name: str
     home: str
-    state: Literal["online", "offline", "stopped"]
+    state: Literal["online", "offline", "stopped", "revoked"]
     ops: int = 0
     conflicts: int = 0
     digest: str = ""
@@ -75,7 +78,7 @@ def _running(record: _Record) -> dict[str, psutil.Process]:
     return found
 
 
-def up(directory: Path, replicas: int | None) -> None:
+def up(directory: Path, replicas: int | None, port: int | None = None) -> None:
     if (directory / "cluster.json").exists():
         record, cluster = _load(directory)
     elif directory.exists() and any(directory.iterdir()):
@@ -88,14 +91,17 @@ def up(directory: Path, replicas: int | None) -> None:
     cluster.home(max(wanted, key=len)).socket_address()
     directory.mkdir(0o700, parents=True, exist_ok=True)
     running = _running(record)
+    port = port or record.port
+    if running and port != record.port:
+        raise refused(f"the cluster is up on port {record.port}; run `replica cluster down` first")
+    if BROKER not in running and port and is_listening(port):
+        raise refused(f"the port {port} is in use by something else; choose another with --port")
     try:
         if BROKER not in running:
-            if record.port and is_listening(record.port):
-                raise refused(f"the cluster's port {record.port} is in use by something else")
-            record.port = cluster.start_broker(best_broker(), record.port)
+            _move(cluster, record, cluster.start_broker(best_broker(), port))
         cluster.start(*(name for name in cluster.names if not cluster.is_serving(name)))
         cluster.add(wanted[len(cluster.names) :])
-        cluster.sync([name for name in cluster.names if name not in running] or wanted[:1])
+        wait_until(partial(_agree, cluster, running), "the replicas to agree", _AGREE_S)
     except BaseException:
         cluster.close()
         raise
@@ -104,6 +110,35 @@ def up(directory: Path, replicas: int | None) -> None:
         for name, process in cluster.processes.items():
             record.processes[name] = process.pid, psutil.Process(process.pid).create_time()
         write_private(directory / "cluster.json", msgspec.json.encode(record))
+
+
+def _move(cluster: LocalCluster, record: _Record, port: int) -> None:
+    old, new = (f"mqtt://127.0.0.1:{number}".encode() for number in (record.port, port))
+    for config in (cluster.home(name).config for name in cluster.names if old != new):
+        write_private(config, config.read_bytes().replace(old, new))
+    record.port = port
+
+
+def _is_revoked(status: Status) -> bool:
+    own = [member for member in status.members if member.role != "admin"]
+    return not any(member.key == status.key and member.status != "revoked" for member in own)
+
+
+def _agree(cluster: LocalCluster, was_running: Collection[str]) -> bool:
+    """Whether the members that were started, and those in their reach, hold the same ops.
+
+    Asked again and again, since a replica may learn only now that it was revoked.
+    """
+    statuses = {name: cluster[name].status() for name in cluster.names}
+    started = [s for name, s in statuses.items() if name not in was_running or s.broker.connected]
+    members = [status for status in started if not _is_revoked(status)]
+    return (
+        all(s.broker.connected for s in started)
+        and len({s.digest for s in members}) <= 1
+        and all(
+            sum(peer.state == "in_sync" for peer in s.peers) >= len(members) - 1 for s in members
+        )
+    )
 
 
 def down(directory: Path) -> None:
@@ -138,8 +173,9 @@ def describe(directory: Path) -> ClusterState:
         if not cluster.is_serving(name):
             return ReplicaState(name, home, "stopped")
         s = cluster[name].status()
+        link: Literal["online", "offline"] = "online" if s.broker.connected else "offline"
         return ReplicaState(
-            name, home, "online" if s.broker.connected else "offline", s.ops, s.conflicts, s.digest
+            name, home, "revoked" if _is_revoked(s) else link, s.ops, s.conflicts, s.digest
         )
 
     url = f"mqtt://127.0.0.1:{record.port}"

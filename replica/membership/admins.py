@@ -1,21 +1,23 @@
 """Granting, rotating and revoking admins. These only draft: the root key signs, elsewhere."""
 
-from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from datetime import datetime
 
 from msgspec.structs import replace
 
-from crypto.ids import split_ids, to_text
+from crypto.envelope import Signed
+from crypto.ids import to_text
 from crypto.statements import Revocation, Statement
-from crypto.trust import Rank
+from crypto.trust import Rank, Standing, Trust
 from replica.api import membership as api
 from replica.errors import refused
-from replica.membership import revocation
+from replica.membership import audit, revocation
 from replica.membership.members import find_holder
 from replica.membership.rotation import Rotation
 from replica.membership.warnings import WITHOUT_ADMINS
 from replica.node import waiting
 from replica.node.node import Node
+from replica.printable import name_some
 from replica.store import ops
 from replica.store.transaction import Transaction
 
@@ -26,7 +28,9 @@ async def prepare_key(node: Node, rotation: Rotation, request: api.AdminKeyReque
     await rotation.promote_granted()
     if request.rotating and node.signer.is_admin(node.trust):
         await node.completeness.require(alone=request.alone)
-        shortfalls = await waiting.pull_from_others(node, ())
+        shortfalls = (await waiting.pull_from_others(node)).shortfalls
+        if not (shortfalls or node.completeness.has_consulted_those_in_reach()):
+            shortfalls = [node.completeness.doubt() or "no peer was heard"]
         if shortfalls and node.replication.link and not request.alone:
             raise refused(
                 f"{'; '.join(shortfalls)}. A grant that is missing here would lock its member out. "
@@ -52,7 +56,7 @@ async def draft_revocation(node: Node, request: api.AdminRevokeRequest) -> api.R
     """The root key never enters the daemon: whoever holds it signs the draft, and merges it."""
     revocation.check_since(node, request.since)
     holder = find_holder(node.trust.admins, request.name, "admin")
-    warnings = await waiting.pull_from_others(node, ())
+    warnings = (await waiting.pull_from_others(node)).shortfalls
     if {standing.first_key for standing in node.trust.admins.active} == {holder.key}:
         warnings.append(f"that is the last admin, and without one {WITHOUT_ADMINS}")
     plan = await node.store.write(_plan, request)
@@ -60,34 +64,22 @@ async def draft_revocation(node: Node, request: api.AdminRevokeRequest) -> api.R
 
 
 def _plan(tx: Transaction, request: api.AdminRevokeRequest) -> api.Revocation:
-    db, trust, statements = tx.db, tx.trust, tx.control.statements
-    staying: Counter[str] = Counter()
-    releases: set[bytes] = set()
-
-    def kept_anyway(ids: list[bytes]) -> set[bytes]:
-        # Undoing these would let revoked keys, erased data or old contracts back in.
-        kinds = {kind for name, kind in _PROTECTIVE_KINDS.items() if name not in request.undo}
-        late = {s.signed.op.op_id: s.signed.header.kind for s in ops.by_id(db, ids)}
-        releases.update(op_id for op_id in late if _loosens(statements.get(op_id), statements))
-        kept = {op_id for op_id, kind in late.items() if kind in kinds and op_id not in releases}
-        staying.update(late[op_id] for op_id in kept)
-        # Another admin's release names these lists too. A thief can name any op as one.
-        return kept | {
-            named
-            for op_id, statement in statements.items()
-            if isinstance(statement, Revocation) and (op_id in kept or op_id not in late)
-            for named in statement.body.keep
-            if late.get(named) == "KeepList"
-        }
-
-    holder = find_holder(trust.admins, request.name, "admin")
-    plan = revocation.plan(db, trust.admins, holder, request.since, kept_anyway)
-    keys, kept = trust.admins.line(holder.key), set(split_ids(plan.drafts[0].ids))
+    trust, holder = tx.trust, find_holder(tx.trust.admins, request.name, "admin")
+    keys = trust.admins.line(holder.key)
+    late = late_acts(tx, keys, request.since)
+    releases = {op_id for op_id in late if _loosens(op_id, tx.control.statements)}
+    # Undoing these would let revoked keys, erased data or old contracts back in.
+    staying = {
+        name: [s for i, s in late.items() if s.header.kind == kind and i not in releases]
+        for name, kind in _PROTECTIVE_KINDS.items()
+        if name not in request.undo
+    }
+    dropped = undone_unless(tx, late, {s.op.op_id for found in staying.values() for s in found})
     warnings = [
-        f"{trust.members.labels[key]} joined or rotated through this admin since then, and will be "
-        f"locked out; if it is honest, release its grant {to_text(standing.grants[0].op_id)}"
-        for key, standing in trust.members.keys.items()
-        if all(grant.author in keys and grant.op_id not in kept for grant in standing.grants)
+        f"{trust.members.labels[standing.key]} joined or rotated through this admin since then, "
+        "and will be locked out; if it is honest, release its grant "
+        + to_text(standing.grants[0].op_id)
+        for standing in locked_out(trust, dropped)
     ]
     if releases:
         warnings.append(
@@ -97,22 +89,88 @@ def _plan(tx: Transaction, request: api.AdminRevokeRequest) -> api.Revocation:
     warnings += [
         f"another admin's release for {name} was built on one of those, and so still lets its ops "
         f"in; run `replica member revoke {name} --since TIME` with the same time"
-        for name in _released_on_top_of(releases, keys, tx.trust.members)
+        for name in _released_on_top_of(releases, keys, trust.members)
     ]
+    warnings += still_revoked(trust, dropped)
+    warnings += _whom_it_revoked(tx, keys, late.keys(), dropped)
     warnings += [
-        f"{name} made since then ({staying[kind]}) stay in force; to drop them, use --undo {name}"
-        for name, kind in _PROTECTIVE_KINDS.items()
-        if staying[kind]
+        f"{name} made since then ({len(found)}) stay in force: it {_in_words(trust, found)}. "
+        f"To drop them, use --undo {name}"
+        for name, found in staying.items()
+        if found
     ]
-    return replace(plan, warnings=tuple(warnings))
+    return replace(revocation.plan(tx, trust.admins, holder, dropped), warnings=tuple(warnings))
 
 
-def _loosens(statement: Statement | None, statements: Mapping[bytes, Statement]) -> bool:
-    """Whether it replaces a revocation that would be in force without it."""
-    return isinstance(statement, Revocation) and any(
-        isinstance(earlier := statements.get(op_id), Revocation)
-        and earlier.body.key == statement.body.key
-        for op_id in statement.body.replaces
+def late_acts(tx: Transaction, keys: list[bytes], since: datetime | None) -> dict[bytes, Signed]:
+    found = ops.by_id(tx.db, sorted(revocation.late_ops(tx, keys, since)))
+    return {stored.signed.op.op_id: stored.signed for stored in sorted(found)}
+
+
+def undone_unless(tx: Transaction, late: dict[bytes, Signed], kept: set[bytes]) -> set[bytes]:
+    """The late ops, less `kept` and less the keep lists that a revocation in force names."""
+    # Another admin's release names these lists too. A thief can name any op as one.
+    needed = {
+        named
+        for op_id, statement in tx.control.statements.items()
+        if isinstance(statement, Revocation) and (op_id in kept or op_id not in late)
+        for named in statement.body.keep
+        if named in late and late[named].header.kind == "KeepList"
+    }
+    return late.keys() - kept - needed
+
+
+def locked_out(trust: Trust, dropped: set[bytes]) -> list[Standing]:
+    return [s for s in trust.members.keys.values() if all(g.op_id in dropped for g in s.grants)]
+
+
+def still_revoked(trust: Trust, dropped: set[bytes]) -> list[str]:
+    """A release is a revocation too, and outlives the one that it replaced."""
+    names = {
+        trust.members.labels[standing.key]
+        for standing in trust.members.keys.values()
+        for said in (cover.revocation for cover in standing.covers)
+        if said.origin in dropped and said.op_id not in dropped and said.body.spare is None
+    }
+    return [
+        f"{name} stays revoked, since another admin has released some of its ops. If it is honest, "
+        f"run `replica quarantine release --author {name}`, and let it join again"
+        for name in sorted(names)
+    ]
+
+
+def _in_words(trust: Trust, acts: Iterable[Signed]) -> str:
+    return name_some([act.summary for signed in acts if (act := audit.describe(trust, signed))])
+
+
+def _whom_it_revoked(
+    tx: Transaction, keys: list[bytes], late: Collection[bytes], undone: set[bytes]
+) -> Iterator[str]:
+    revoked = {
+        op_id: name
+        for op_id, said in tx.control.statements.items()
+        if isinstance(said, Revocation) and said.author in keys
+        if not (said.body.spare or said.body.replaces) and (name := tx.trust.label(said.body.key))
+    }
+    if names := sorted({name for op_id, name in revoked.items() if op_id not in late}):
+        yield f"it revoked {name_some(names)}, and that stays in force"
+    if names := sorted({name for op_id, name in revoked.items() if op_id in undone}):
+        yield f"its revocation of {name_some(names)} is undone"
+
+
+def _loosens(op_id: bytes, statements: Mapping[bytes, Statement]) -> bool:
+    """Whether it replaces, or adds to, a revocation that would be in force without it."""
+    said = statements.get(op_id)
+    if not (isinstance(said, Revocation) and said.body.replaces):
+        return False
+    return any(
+        isinstance(other, Revocation)
+        and other.body.key == said.body.key
+        and (
+            other.op_id in said.body.replaces
+            or (other.origin == said.origin and other.author != said.author)
+        )
+        for other in statements.values()
     )
 
 

@@ -4,19 +4,18 @@ A key that awaits its grant is `<rank>.next.key`. Promoting it replaces `<rank>.
 which is also what removes the old secret.
 """
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Literal, Self
 
 from crypto import keyfile
-from crypto.envelope import Forged, Op, Reason, check, sign
+from crypto.envelope import Op, sign
 from crypto.keyfile import Credential, KeyFileError
 from crypto.keys import SecretKey
 from crypto.statements import Grant, Granted
 from crypto.trust import find_chain
 from replica.errors import ReplicaError
 from replica.node.node import Node
-from replica.store import admission
+from replica.store import trust_file
 from sync.messages import Lane
 from sync.session import Identity
 
@@ -70,9 +69,15 @@ class Keyring:
         return keyring
 
     @classmethod
-    def found(cls, name: str, now_us: int) -> tuple[Self, Credential]:
-        """The keys of a new cluster's first replica, in memory, and the root key."""
-        root, admin, member = (SecretKey.generate() for _ in range(3))
+    def found(
+        cls, name: str, now_us: int, root: SecretKey | None = None
+    ) -> tuple[Self, Credential]:
+        """An admin's keys, in memory, and the root key above them: by default a new one."""
+        root, admin, member = (
+            root or SecretKey.generate(),
+            SecretKey.generate(),
+            SecretKey.generate(),
+        )
         cluster = root.public
         to_admin = sign(
             root, cluster, now_us, "Granted", None, Granted(admin.public, name, "admin")
@@ -91,12 +96,16 @@ class Keyring:
     def grants(self) -> list[Op]:
         return [*self.member.grants, *(self.admin.grants if self.admin else ())]
 
-    def take_first_start(self) -> bool:
+    @property
+    def is_first_start(self) -> bool:
         """True once for a cluster's founder, whose empty database then lacks nothing."""
-        is_first, self._just_founded = self._just_founded, False
-        if self.directory and (is_first := (self.directory / FIRST_START).exists()):
+        return (self.directory / FIRST_START).exists() if self.directory else self._just_founded
+
+    def end_first_start(self) -> None:
+        self._just_founded = False
+        if self.directory:
             (self.directory / FIRST_START).unlink()
-        return is_first
+            keyfile.sync_directory(self.directory)
 
     def chain(self) -> tuple[Grant, Grant]:
         chain = find_chain(self.cluster, self.member.key.public, self.member.grants)
@@ -129,12 +138,6 @@ class Keyring:
         else:
             self.admin = credential
 
-    def keep(self, ops: list[Op]) -> None:
-        """Add trust ops to the member's key file, where they outlive the database."""
-        credential = replace(self.member, grants=tuple(dict.fromkeys([*self.member.grants, *ops])))
-        self._write(credential, "member", waiting=False)
-        self.member = credential
-
     def _write(self, credential: Credential, rank: HeldRank, *, waiting: bool) -> None:
         if self.directory:
             path = key_path(self.directory, rank, waiting=waiting)
@@ -148,12 +151,5 @@ class Keyring:
 
 async def admit_grants(node: Node, keyring: Keyring) -> None:
     """The key files' grants let a replica that lost its database write, and be heard."""
-    lacking = (op for op in keyring.grants if op.op_id not in node.store.tries[Lane.OPS])
-    grants = [
-        op
-        for op in (check(op, keyring.cluster) for op in lacking)
-        # An operator may have dropped a revoked one from quarantine, and it is to stay away.
-        if isinstance(op, Forged) or node.trust.judge(op.op.op_id, op.header) != Reason.REVOKED_KEY
-    ]
-    if grants:
-        await node.store.write(admission.admit, grants, "key file")
+    if lacking := [op for op in keyring.grants if op.op_id not in node.store.tries[Lane.OPS]]:
+        await node.store.write(trust_file.admit_kept, lacking, "key file")

@@ -2,19 +2,23 @@
 
 import sqlite3
 from collections import defaultdict
+from collections.abc import Iterable, Sequence
 
 from crypto.envelope import Reason, Signed, read_header
 from crypto.ids import to_text
 from crypto.statements import Revocation, read_statement
+from crypto.trust import Trust
 from replica.api import membership as api
 from replica.errors import ReplicaError, refused
 from replica.membership import review, revocation
 from replica.membership.members import keys_named
+from replica.node import peers
 from replica.node.node import Node
 from replica.store import quarantine
 from replica.store.quarantine import Item
 from replica.store.signer import Signer
 from replica.store.transaction import Transaction
+from sync.messages import Feature
 
 
 async def release(node: Node, request: api.ReleaseRequest) -> api.Released:
@@ -24,7 +28,7 @@ async def release(node: Node, request: api.ReleaseRequest) -> api.Released:
 def _release(tx: Transaction, signer: Signer, request: api.ReleaseRequest) -> api.Released:
     """Signs what an admin can. The rest goes back as drafts for the root."""
     items = _chosen(tx, request)
-    excluded: defaultdict[Revocation, set[bytes]] = defaultdict(set)
+    excluded: defaultdict[tuple[Revocation, ...], set[bytes]] = defaultdict(set)
     for item in [*items, *_lists_named_by(tx.db, items)]:
         if item.reason != Reason.REVOKED_KEY or item.author is None:
             raise refused(
@@ -32,18 +36,47 @@ def _release(tx: Transaction, signer: Signer, request: api.ReleaseRequest) -> ap
                 "and only `revoked_key` can be released"
             )
         rank = tx.trust.members if item.control_kind is None else tx.trust.admins
-        for cover in rank.keys[item.author].covers:
-            if cover.excludes(item.op_id):  # each must be replaced, or one would still object
-                excluded[cover.revocation].add(item.op_id)
+        for family in rank.keys[item.author].objections(item.op_id):  # each would still object
+            excluded[tuple(cover.revocation for cover in family)].add(item.op_id)
     for_root = []
     for earlier, ids in excluded.items():
-        body, kept = earlier.body, b"".join(sorted(ids))
-        draft = api.Draft(body.key, kept, body.spare, body.keep, (earlier.op_id, *body.replaces))
-        if earlier.author == tx.trust.cluster:
-            for_root.append(draft)
+        if earlier[0].author == tx.trust.cluster:
+            for_root.append(_replacing(earlier, ids))
         else:
-            revocation.sign(tx, signer, draft)
-    return api.Released(len({i.op_id for i in items if not i.control_kind}), tuple(for_root))
+            revocation.sign(tx, signer, _replacing(earlier, ids))
+    acts = quarantine.ops_of(tx.db, (i for i in items if i.control_kind not in (None, "KeepList")))
+    summaries = sorted((review.summarize(tx.trust, op) for op in acts), key=lambda s: s.op_id)
+    released = len({item.op_id for item in items if not item.control_kind})
+    return api.Released(released, tuple(for_root), tuple(summaries))
+
+
+def _replacing(earlier: Sequence[Revocation], ids: Iterable[bytes] = ()) -> api.Draft:
+    """One release that keeps these ids, and all that any of one family keeps."""
+    first = earlier[0]
+    lists = dict.fromkeys(op_id for said in earlier for op_id in said.body.keep)
+    replaced = {op_id for said in earlier for op_id in (said.op_id, *said.body.replaces)}
+    replaces = (*sorted(replaced - {first.origin}), first.origin)
+    terms = first.body.key, b"".join(sorted(ids)), first.body.spare, tuple(lists), replaces
+    return api.Draft(*terms, release=True, reviewed=first.body.reviewed)
+
+
+async def merge_for_old_hosts(node: Node) -> None:
+    """On a host of the first release, two releases cancel out. One that restates both does not."""
+    if node.signer.is_admin(node.trust) and (families := _to_merge(node, node.trust)):
+        await node.store.write(_merge, node.signer, families)
+
+
+def _merge(tx: Transaction, signer: Signer, families: list[list[Revocation]]) -> None:
+    for family in families:
+        if family in tx.trust.members.unmerged_releases:  # one may have been undone meanwhile
+            revocation.sign(tx, signer, _replacing(family))
+
+
+def _to_merge(node: Node, trust: Trust) -> list[list[Revocation]]:
+    if not (families := trust.members.unmerged_releases):
+        return []
+    is_mixed = bool(peers.lacking(node, Feature.RELEASES_ADD_UP))
+    return [f for f in families if is_mixed or not all(said.body.release for said in f)]
 
 
 def _chosen(tx: Transaction, request: api.ReleaseRequest) -> list[Item]:

@@ -7,14 +7,15 @@ import msgpack
 import msgspec
 from msgspec.structs import replace
 
-from crypto.envelope import Op, Reason, read_header
+from crypto.envelope import Op, Reason, Signed, read_header
 from crypto.ids import ID_BYTES, to_text
 from crypto.trust import Trust
 from replica.api import membership as api
 from replica.api.paging import from_cursor, take_page
 from replica.api.reads import Page
 from replica.errors import ReplicaError, invalid, refused
-from replica.limits import MAX_VALUE_DEPTH
+from replica.limits import MAX_KEY_PART_BYTES, MAX_VALUE_DEPTH
+from replica.membership import audit
 from replica.membership.members import keys_named, namesakes
 from replica.memory.values import Json
 from replica.node.node import Node
@@ -38,7 +39,7 @@ _EXPLANATIONS = {
 }
 
 
-def summarize(op: Op) -> api.OpSummary:
+def summarize(trust: Trust, op: Op) -> api.OpSummary:
     header = read_header(op.content)
     if header is None:
         return api.OpSummary(to_text(op.op_id))
@@ -46,8 +47,11 @@ def summarize(op: Op) -> api.OpSummary:
         body = msgpack.unpackb(op.content[header.body_offset :], unicode_errors="replace")
     except (ValueError, TypeError, msgpack.UnpackException):
         body = None
-    time = from_us(header.time_us)
-    return api.OpSummary(to_text(op.op_id), header.kind, header.namespace, time, _as_json(body, 0))
+    act, about = (
+        audit.describe(trust, Signed(op, header)),
+        (header.kind, header.namespace, from_us(header.time_us)),
+    )
+    return api.OpSummary(to_text(op.op_id), *about, _as_json(body, 0), act.summary if act else None)
 
 
 def _as_json(value: object, depth: int) -> Json:
@@ -62,11 +66,20 @@ def _as_json(value: object, depth: int) -> Json:
     return value if value is None or isinstance(value, str | int | float) else repr(value)
 
 
-def _describe(trust: Trust, item: Item) -> api.QuarantineItem:
-    ids = to_text(item.id), to_text(item.op_id[:64])
-    label = (trust.label(item.author) or to_text(item.author)) if item.author else None
+def _describe(snapshot: Snapshot, item: Item) -> api.QuarantineItem:
+    trust, author = snapshot.trust, item.author
+    header = read_header(quarantine.ops_of(snapshot.db, [item])[0].content)
     return api.QuarantineItem(
-        *ids, item.reason, label, item.source, from_us(item.first_seen), item.sightings
+        id=to_text(item.id),
+        op_id=to_text(item.op_id[:64]),
+        reason=item.reason,
+        author=(trust.label(author) or to_text(author)) if author else None,
+        source=item.source,
+        first_seen=from_us(item.first_seen),
+        count=item.sightings,
+        kind=header.kind[:64] if header else None,
+        namespace=header.namespace[:MAX_KEY_PART_BYTES] if header and header.namespace else None,
+        rank=trust.rank_of(author) if author else None,
     )
 
 
@@ -77,7 +90,7 @@ def list_items(snapshot: Snapshot, query: api.QuarantineQuery) -> Page[api.Quara
     keys = [] if name is None else namesakes(trust, name) or keys_named(trust, name)
     after = from_cursor(query.cursor, 0)
     items, total = quarantine.page(snapshot.db, query.reason, keys, after, query.limit + 1)
-    page, cursor = take_page(((item.n, _describe(trust, item)) for item in items), query.limit)
+    page, cursor = take_page(((item.n, _describe(snapshot, item)) for item in items), query.limit)
     return Page(page, total, cursor)
 
 
@@ -98,9 +111,9 @@ def show_item(snapshot: Snapshot, query: api.QuarantineItemQuery) -> api.Quarant
     item = find(snapshot.db, query.id)
     (op,) = quarantine.ops_of(snapshot.db, [item])
     return api.QuarantineDetail(
-        **msgspec.structs.asdict(_describe(snapshot.trust, item)),
+        **msgspec.structs.asdict(_describe(snapshot, item)),
         explanation=_EXPLANATIONS[Reason(item.reason)],
-        content=summarize(replace(op, op_id=op.op_id[:64])),
+        content=summarize(snapshot.trust, replace(op, op_id=op.op_id[:64])),
     )
 
 
@@ -110,14 +123,16 @@ async def drop(node: Node, request: api.DropRequest) -> api.Dropped:
 
 def _drop(tx: Transaction, request: api.DropRequest) -> int:
     if request.author is not None:
-        items = quarantine.having(tx.db, "author", keys_named(tx.trust, request.author))
-        return quarantine.delete(tx.db, (item.n for item in items if item.standing != "held"))
+        keys = keys_named(tx.trust, request.author)
+        items = [i for i in quarantine.having(tx.db, "author", keys) if i.standing != "held"]
+        quarantine.mute(tx.db, (key for key in keys if not tx.trust.members.is_active(key)))
+        return quarantine.delete(tx, (item.n for item in items), for_good=True)
     if not request.ids:
-        return quarantine.delete_junk(tx.db)
+        return quarantine.drop_junk(tx)
     items = [find(tx.db, text) for text in request.ids]
     if any(item.standing == "held" for item in items):
         raise refused(
             "a held op is part of the op-set, and peers would bring it back; "
             "an admin can remove it from every replica with `replica erase`"
         )
-    return quarantine.delete(tx.db, (item.n for item in items))
+    return quarantine.delete(tx, (item.n for item in items), for_good=True)

@@ -1,29 +1,35 @@
 """Revoking a member: what a revocation keeps, and signing it."""
 
-import sqlite3
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from datetime import datetime
 from functools import partial
 
 from msgspec.structs import replace
 
-from crypto.ids import ID_BYTES, to_text
+from crypto.envelope import time_of
+from crypto.ids import ID_BYTES, from_text, split_ids, to_text
 from crypto.statements import MAX_LIST_IDS, KeepList, Revoked
 from crypto.trust import Rank, Standing
 from replica.api import membership as api
 from replica.errors import refused
+from replica.facts.rows import Rows
 from replica.limits import MAX_CLOCK_LEAD_US
 from replica.membership import review
 from replica.membership.members import find_holder
+from replica.memory.values import ref_to_text
 from replica.node import waiting
 from replica.node.node import Node
-from replica.store import ops
+from replica.printable import name_some
+from replica.store import ops, purges
+from replica.store.bodies import ClaimRetracted, read_body
 from replica.store.database import get_meta
 from replica.store.signer import Signer
 from replica.store.transaction import Transaction
-from replica.times import from_us, to_rfc_3339, to_us
+from replica.times import MAX_US, from_us, to_rfc_3339, to_us
 
 _EXAMPLES = 10
+_CLOCK_DOUBT_US = 7 * 86400 * 1_000_000
+"""How long before its grant a key's op may be dated, where only the date tells whose it is."""
 
 
 async def revoke(node: Node, request: api.RevokeRequest) -> api.Revocation:
@@ -32,7 +38,7 @@ async def revoke(node: Node, request: api.RevokeRequest) -> api.Revocation:
     members = node.trust.members
     holder = find_holder(members, request.name, "member")
     keys, admins = members.line(holder.key), node.trust.admins
-    warnings = await waiting.pull_from_others(node, keys)
+    warnings = await pull_first(node, keys)
     if node.signer.member.public in keys:
         warnings.append("that is this replica's own key: it will take no more writes")
     warnings += [
@@ -40,12 +46,23 @@ async def revoke(node: Node, request: api.RevokeRequest) -> api.Revocation:
         f"revoke members until you run `replica admin revoke {label} --root-key FILE`"
         for label in sorted({admins.labels[s.key] for s in admins.active if s.name == holder.name})
     ]
-    return replace(await node.store.write(_revoke, node.signer, request), warnings=tuple(warnings))
+    done = await node.store.write(_revoke, node.signer, request)
+    return replace(done, warnings=(*warnings, *done.warnings))
+
+
+async def pull_first(node: Node, except_keys: Collection[bytes]) -> list[str]:
+    """Fetch what the other members hold. Returns a warning for each thing that fell short."""
+    warnings, absent = await waiting.pull_from_others(node, except_keys)
+    if absent and not warnings:
+        warnings.append(
+            f"out of reach: {name_some(absent)}. Ops of this key that only they hold will be "
+            "excluded, and an admin's status will name them for release"
+        )
+    return warnings
 
 
 def _revoke(tx: Transaction, signer: Signer, request: api.RevokeRequest) -> api.Revocation:
-    holder = find_holder(tx.trust.members, request.name, "member")
-    planned = plan(tx.db, tx.trust.members, holder, request.since)
+    planned = plan_member(tx, find_holder(tx.trust.members, request.name, "member"), request.since)
     if not request.dry_run:
         sign(tx, signer, planned.drafts[0])
     return replace(planned, drafts=(), revoked=not request.dry_run)
@@ -56,15 +73,12 @@ def check_since(node: Node, since: datetime | None) -> None:
         raise refused("`since` is in the future, so every op would be kept; check its time zone")
 
 
-def plan(
-    db: sqlite3.Connection,
-    rank: Rank,
-    holder: Standing,
-    since: datetime | None,
-    kept_anyway: Callable[[list[bytes]], Collection[bytes]] = lambda late: (),
-) -> api.Revocation:
-    complete_us = get_meta(db, "complete_since")
-    if since is not None and (complete_us is None or to_us(since) < complete_us):
+def late_ops(tx: Transaction, keys: Sequence[bytes], since: datetime | None) -> set[bytes]:
+    """By the time received here, never the op's own, which a thief chooses."""
+    if since is None:
+        return set()
+    complete_us, since_us = get_meta(tx.db, "complete_since"), to_us(since)
+    if complete_us is None or since_us < complete_us:
         age = (
             "is new or restored and has not caught up"
             if complete_us is None
@@ -74,21 +88,81 @@ def plan(
             f"this database {age}, so it can't tell what had been received before `since`; "
             "use a replica with an older one, or a later time"
         )
+    return {i for key in keys for i, at in ops.authored(tx.db, key).items() if at >= since_us}
+
+
+def plan(tx: Transaction, rank: Rank, holder: Standing, dropped: set[bytes]) -> api.Revocation:
+    """A revocation of all the holder's keys that keeps what is here, except for `dropped`."""
     keys = rank.line(holder.key)
-    held = sorted(pair for key in keys for pair in ops.authored(db, key).items())
-    # By the time received here, never the op's own, which a thief chooses.
-    late = [op_id for op_id, received in held if since is not None and received >= to_us(since)]
-    dropped = set(late).difference(kept_anyway(late))
-    kept = [op_id for op_id, _ in held if op_id not in dropped]
-    examples = ops.by_id(db, sorted(dropped)[:_EXAMPLES])
+    kept = sorted(i for key in keys for i in ops.authored(tx.db, key) if i not in dropped)
+    examples = ops.by_id(tx.db, sorted(dropped)[:_EXAMPLES])
     return api.Revocation(
         rank.labels[holder.key],
         tuple(map(to_text, keys)),
         len(kept),
         len(dropped),
-        tuple(review.summarize(stored.signed.op) for stored in examples),
+        tuple(review.summarize(tx.trust, stored.signed.op) for stored in examples),
         drafts=(api.Draft(holder.key, b"".join(kept)),),
+        rank="admin" if rank is tx.trust.admins else "member",
     )
+
+
+def plan_member(tx: Transaction, holder: Standing, since: datetime | None) -> api.Revocation:
+    keys = tx.trust.members.line(holder.key)
+    dropped = late_ops(tx, keys, since)
+    planned = plan(tx, tx.trust.members, holder, dropped)
+    kept = {*split_ids(planned.drafts[0].ids), *purged_ops(tx, keys, since)}
+    planned = replace(planned, drafts=(api.Draft(holder.key, b"".join(sorted(kept))),))
+    if since is None or not (lost := _retracted_and_purged(tx, keys, dropped, to_us(since))):
+        return planned
+    warning = (
+        "claims that it retracted since then have been purged, so the revocation can't bring them "
+        f"back: {name_some(lost)}. Claim each again from a bundle that was exported before the "
+        "purge, with `replica import BUNDLE --reclaim ID`"
+    )
+    return replace(planned, purged=tuple(lost), warnings=(warning,))
+
+
+def purged_ops(tx: Transaction, keys: Sequence[bytes], since: datetime | None = None) -> set[bytes]:
+    """The ops of these member keys that a purge took, and that a revocation must keep as well."""
+    trust, until_us = tx.trust, to_us(since) if since else MAX_US
+    found = {op_id for key in keys for op_id, at in purges.by_author(tx, key) if at < until_us}
+    standing = trust.members.keys[keys[0]]
+    dates = [tx.now_us, standing.grants[0].time_us]
+    dates += [stored.received_us for stored in ops.by_id(tx.db, [standing.grants[0].op_id])]
+    earliest_us = min(dates) - _CLOCK_DOUBT_US
+    late = {op_id for _, op_id in ops.control_ops(tx.db, until_us)} if since else set()
+    for purge, ids in trust.purges.items():
+        # The thief of a whole home could name its own back-dated lies in a purge.
+        is_own = trust.admins.keys[tx.control.statements[purge].author].name == standing.name
+        if ids and time_of(ids[len(ids) - 1]) >= earliest_us and not (is_own and purge in late):
+            unknown = purges.by_unknown_authors(tx, purge)
+            found.update(op_id for op_id in unknown if earliest_us <= time_of(op_id) < until_us)
+    return found
+
+
+def _retracted_and_purged(
+    tx: Transaction, keys: Sequence[bytes], dropped: set[bytes], since_us: int
+) -> list[str]:
+    """The ids of such claims. For a value that it retracted for good, only the ref is known."""
+    late = {i: at for at, i in ops.control_ops(tx.db, since_us) if i in tx.trust.purges}
+    if not late:
+        return []
+    targets, refs = set[bytes](), set[bytes]()
+    unwanted = {i for key in keys for i, at in purges.by_author(tx, key) if at >= since_us}  # lies
+    for purge in late:
+        for author, at, target in purges.retractions(tx, purge):
+            (targets if author in keys and at >= since_us else unwanted).add(target)
+    for stored in ops.by_id(tx.db, sorted(dropped)):
+        body = read_body(stored.signed.header, stored.signed.op.content)
+        if isinstance(body, ClaimRetracted):
+            if body.target_claim_id and tx.trust.is_purged(body.target_claim_id):
+                targets.add(body.target_claim_id)
+            if body.target_claim_ref and stored.received_us <= max(late.values()):
+                refs.add(body.target_claim_ref)
+    honest = (r for r in Rows(tx).mentioning(targets).values() if from_text(r.op_id) not in dropped)
+    unwanted.update(from_text(r.target_claim_id) for r in honest if r.target_claim_id)
+    return [*map(to_text, sorted(targets - unwanted)), *map(ref_to_text, sorted(refs))]
 
 
 def sign(tx: Transaction, signer: Signer, draft: api.Draft) -> None:
@@ -98,7 +172,8 @@ def sign(tx: Transaction, signer: Signer, draft: api.Draft) -> None:
 def sign_draft(draft: api.Draft, sign_op: Callable[[str, object], bytes]) -> None:
     """Sign a revocation and its keep lists. `sign_op` takes a kind and a body, and gives an id."""
     lists = [sign_op("KeepList", KeepList(ids)) for ids in _slices(draft.ids)]
-    sign_op("Revoked", Revoked(draft.key, (*draft.lists, *lists), draft.spare, draft.replaces))
+    terms = (*draft.lists, *lists), draft.spare, draft.replaces, draft.release, draft.reviewed
+    sign_op("Revoked", Revoked(draft.key, *terms))
 
 
 def _slices(packed: bytes) -> Iterator[bytes]:

@@ -2,9 +2,10 @@
 
     a next key, not granted        ask an admin to grant it (under the old key)
     a next key, granted            switch to it, which removes the old secret
-    the old key is not revoked     send an admin a digest of its ops (under the new key)
+    an old key is not retired      send an admin a digest of its ops (under the new key)
 
-Writes go on throughout, under whichever key is current.
+Writes go on throughout, under whichever key is current. `node.catch_up` says when the last step,
+which throws out any op that its keep lists miss, is safe.
 """
 
 import logging
@@ -31,6 +32,10 @@ log = logging.getLogger(__name__)
 _FIRST_RETRY_S = 0.05
 _MAX_RETRY_S = 2.0
 _IDLE_S = 60.0
+_FORKED = (
+    "the key already has another successor: a clone or a thief has rotated it, or this home was "
+    "put back from before a rotation. Revoke this member, and join again"
+)
 
 _Step = GrantSuccessor | RetirePredecessor
 
@@ -47,15 +52,19 @@ class Rotation:
         self._after_s = after_s
         self._asked: bytes | None = None
         self._attempts = 0
-        self._asked_offline = False
-        """Whether an operator asked for this rotation while offline. It then needs no broker."""
+        self._operators: list[RotateRequest] = []
+        """The requests that are waiting. Without one, the rotation is unattended."""
+        self._asked_to_leave: bytes | None = None
         self._rest_until = NEVER
 
     def _unretired(self) -> bytes | None:
-        members = self._node.trust.members
-        key = self._signer.member.public
-        old = members.keys[key].predecessor if members.is_active(key) else None
-        return old if old and members.is_active(old) else None
+        members, key = self._node.trust.members, self._signer.member.public
+        earlier = members.ancestry(key) if members.is_active(key) else ()
+        return next((old for old, _ in earlier if not members.keys[old].families), None)
+
+    @property
+    def is_waiting_for_peers(self) -> bool:
+        return (self.in_progress or self.is_due) and not self._operators
 
     @property
     def in_progress(self) -> bool:
@@ -65,20 +74,37 @@ class Rotation:
     def is_due(self) -> bool:
         return self._until_due_s() <= 0
 
+    def has_an_admin(self) -> bool:
+        return self._signer.is_admin(self._node.trust) or bool(self.admins_online())
+
     def admins_online(self) -> list[Peer]:
         session, now = self._replication.protocol.session, self._replication.now()
         peers = session.peers.values()
         return [p for p in peers if p.state.admin and p.is_present(now) and session.is_member(p)]
 
     async def rotate(self, request: RotateRequest) -> Rotated:
-        """Start a rotation, or join the one in progress, and wait for its end."""
+        """Start a rotation, or join one that an operator started, and wait for its end."""
         self._signer.check_member(self._node.trust)
         await self._node.completeness.require(alone=request.alone)
-        old, timeout = self._unretired() or self._signer.member.public, request.timeout
-        deadline = self._replication.now() + timeout
-        if not self.in_progress:
-            self.keyring.prepare("member")
-        self.refusal, self._asked_offline = None, not self._replication.protocol.online
+        self._operators.append(request)
+        try:
+            # A retirement that a schedule left waiting does nothing for the key that is in use.
+            if (old := self._unretired()) is None or old != self._asked_to_leave:
+                old = self._asked_to_leave = self._signer.member.public
+                self.keyring.prepare("member")
+            await self._wait(request.timeout)
+        finally:
+            self._operators.remove(request)
+        warnings = [
+            f"{doubt}. Ops of the old key that only they hold are excluded, and an admin's status "
+            "will name them for release"
+            for doubt in [self._node.completeness.doubt()]
+            if doubt
+        ]
+        return Rotated(to_text(old), to_text(self._signer.member.public), tuple(warnings))
+
+    async def _wait(self, timeout: float) -> None:
+        deadline, self.refusal = self._replication.now() + timeout, None
         self.wake.fire()
         while self.in_progress:
             await self._stepped.wait(max(0, deadline - self._replication.now()))
@@ -86,16 +112,17 @@ class Rotation:
             if self.refusal:
                 raise refused(f"the admin refused the rotation: {self.refusal}")
             if self.in_progress and self._replication.now() >= deadline:
-                why = "it has not finished" if self.admins_online() else "no admin is online"
+                why = "it has not finished" if self.has_an_admin() else "no admin is online"
                 if not self._node.trust.admins.active:
                     why = "the cluster has no admin; see `replica admin add`"
+                elif not self._is_informed():
+                    doubt = self._node.completeness.doubt()
+                    why += f", and {doubt}; if no peer holds more, pass --alone"
                 raise ReplicaError(
                     "timeout",
                     f"the old key is still valid after {timeout:g} s: {why}. "
                     "Writes go on, and the rotation finishes by itself when it can",
                 )
-        await self._keep_retirement()
-        return Rotated(to_text(old), to_text(self._signer.member.public))
 
     async def run(self) -> None:
         retry_s = _FIRST_RETRY_S
@@ -105,7 +132,6 @@ class Rotation:
                 await self._step()
             except ReplicaError as error:
                 self._refused(str(error))
-            self._asked_offline &= self.in_progress
             self._stepped.fire()
             due_s = 0 if self.in_progress else self._until_due_s()
             await self.wake.wait(due_s if due_s > 0 else retry_s, since=seen)
@@ -144,34 +170,29 @@ class Rotation:
         keyring, key = self.keyring, self._signer.member.public
         if not self._node.trust.members.is_active(key):
             return
-        await self._keep_retirement()
-        if not self.in_progress and self.is_due and self._node.completeness.reached:
+        if not self.in_progress and self.is_due and self._is_informed():
             log.info("the key is older than `rotate_after`; rotating it")
             keyring.prepare("member")
         if old := self._unretired():
             await self._retire(old)
-        elif new := keyring.waiting.get("member"):
+        elif (new := keyring.waiting.get("member")) and self._is_informed():
+            if set(self._node.trust.members.successors.get(key, ())) - {new.public}:
+                raise refused(_FORKED)
             proof = new.sign(Domain.ROTATE, keyring.cluster, key)
             await self._ask(GrantSuccessor(new.public, proof), self.admins_online())
 
+    def _is_informed(self) -> bool:
+        """A home that was put back may hold a key that was rotated since, and must not fork it."""
+        completeness, alone = self._node.completeness, any(r.alone for r in self._operators)
+        return completeness.reached and (alone or completeness.has_consulted_those_in_reach())
+
     async def _retire(self, old: bytes) -> None:
         """What the digest leaves out stops counting, so none of the key's ops may be missing."""
-        if self._node.completeness.allows_retiring(even_offline=self._asked_offline):
-            admins = [
-                admin for admin in self.admins_online() if self._node.completeness.has_all_of(admin)
-            ]
+        completeness = self._node.completeness
+        if self._is_informed() and (self._operators or completeness.has_consulted_everyone()):
+            admins = [admin for admin in self.admins_online() if completeness.has_all_of(admin)]
             # On the writer's thread, and so after the last commit under the old key.
-            digest = await self._store.write(describe_ops, old)
-            await self._ask(digest, admins)
-
-    async def _keep_retirement(self) -> None:
-        """Without it, a replica that lost its database would retire the old key a second time."""
-        members = self._node.trust.members
-        old = members.keys[self._signer.member.public].predecessor
-        ids = [cover.revocation.op_id for cover in members.keys[old].covers] if old else []
-        if ids and not any(op.op_id in ids for op in self.keyring.member.grants):
-            found = await self._store.read(lambda snapshot: ops.by_id(snapshot.db, ids))
-            self.keyring.keep([stored.signed.op for stored in found])
+            await self._ask(await self._store.write(describe_ops, old), admins)
 
     async def _ask(self, request: _Step, admins: list[Peer]) -> None:
         if self._signer.is_admin(self._node.trust):
@@ -194,6 +215,11 @@ class Rotation:
         session = self._replication.protocol.session
         if not session.is_member(peer):  # it will learn of a revocation, or we of its grant
             return
+        if (
+            isinstance(request, RetirePredecessor)
+            and not self._node.completeness.has_consulted_those_in_reach()
+        ):
+            return  # a member of the first release asks without having looked around itself
         try:
             await self._store.write(_serve, self._signer, peer.key, request)
         except ReplicaError as error:
@@ -203,7 +229,7 @@ class Rotation:
 
 def describe_ops(tx: Transaction, key: bytes) -> RetirePredecessor:
     ids = ops.authored(tx.db, key)
-    return RetirePredecessor(max(ids, default=b""), sha256(b"".join(ids)).digest())
+    return RetirePredecessor(max(ids, default=b""), sha256(b"".join(ids)).digest(), key)
 
 
 # The admin's side
@@ -229,7 +255,7 @@ def grant_successor(tx: Transaction, signer: Signer, old: bytes, request: GrantS
         return
     standing = _active(tx, old)
     if successors:
-        raise refused("the key already has another successor: a clone or a thief has rotated it")
+        raise refused(_FORKED)
     # Without the proof, a member could adopt another's key and drag it into its own revocation.
     proven = verify(request.key, request.proof, Domain.ROTATE, tx.trust.cluster, old)
     if not proven or tx.trust.label(request.key) is not None:
@@ -243,11 +269,17 @@ def retire_predecessor(
     tx: Transaction, signer: Signer, new: bytes, request: RetirePredecessor
 ) -> None:
     """Step two. It does nothing until this replica holds every op of the old key."""
-    old = _active(tx, new).predecessor
-    if old is None or not tx.trust.members.is_active(old):
+    members = tx.trust.members
+    old = request.key or _active(tx, new).predecessor or b""
+    successor = dict(members.ancestry(_active(tx, new).key)).get(old)
+    if successor is None or members.keys[old].families:
         return
-    held = ops.authored(tx.db, old)
-    stated = b"".join(op_id for op_id in held if op_id <= request.last_op)
-    if sha256(stated).digest() == request.digest:
-        # All that is held, not only what was stated: a thief would state that there is nothing.
-        revocation.sign(tx, signer, Draft(old, b"".join(held), spare=new))
+    stated = b"".join(op_id for op_id in ops.authored(tx.db, old) if op_id <= request.last_op)
+    if sha256(stated).digest() != request.digest:
+        return
+    # All that is held, not only what was stated: a thief would state that there is nothing.
+    covered = members.line(old, spare=successor)
+    kept = revocation.purged_ops(tx, covered).union(*(ops.authored(tx.db, k) for k in covered))
+    # An earlier retirement whose keep lists were lost would be waited for in vain.
+    lost = [c.revocation.op_id for c in members.keys[old].covers if c.revocation.body.key == old]
+    revocation.sign(tx, signer, Draft(old, b"".join(sorted(kept)), successor, replaces=tuple(lost)))

@@ -33,12 +33,13 @@ def removable(
         return favoured is None or favoured in dead or is_purged(favoured)
 
     groups = [[claim_id, *(r.op_id for r in rs if is_spent(r))] for claim_id, rs in dead.items()]
-    orphans = (r for r in retractions if r.target_claim_id and is_purged(r.target_claim_id))
-    return groups + [[r.op_id] for r in orphans if is_spent(r)]
+    # The claim is named again, since a replica may get this purge before the one that took it.
+    orphans = ((r.target_claim_id, r) for r in retractions if is_spent(r))
+    return groups + [[target, r.op_id] for target, r in orphans if target and is_purged(target)]
 
 
 def may_discard(evidence: Evidence) -> bool:
-    """Rated evidence stays: a replica that is away may have cited it, and is ranked by it."""
+    """Rated evidence stays: a claim that is made later may cite it, and is ranked by it."""
     return quality_of(evidence) == "none"
 
 

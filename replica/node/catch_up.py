@@ -1,16 +1,23 @@
-"""Whether the database can be trusted to hold all that this replica ever signed or received.
+"""Whether this replica can be trusted to hold all that a key signed, before that key is retired.
 
-A cluster's first database can. Any other, new or restored, can once it has caught up with every
-peer in reach, one of which is complete itself. Until then, a revocation that keeps "the ops that
-are here" would throw out the rest.
+A revocation keeps the ops that are here, and throws out the rest. Two things speak for "all":
+
+- The database is *complete*: it is a cluster's first, or since it was made or restored it has
+  caught up with every peer in reach, one of which is complete itself.
+- The other members have been *consulted*: pulled from since the daemon started. A home that was
+  put back from a disk image looks complete, so every start is taken for one.
+
+An operator's command needs the members in reach. A schedule needs all of them.
 """
 
 import asyncio
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from replica.errors import ReplicaError, refused
 from replica.node.replication import Replication
+from replica.printable import name_some
 from replica.store.database import get_meta, set_meta
 from replica.store.store import Store
 from sync.messages import Lane
@@ -21,7 +28,8 @@ log = logging.getLogger(__name__)
 INCOMPLETE = "this database is new or restored, and has not caught up with its peers yet"
 _PATIENCE_S = 15.0
 _RETRY_S = 5.0
-_ALONE_S = 2.0
+_ALONE_S = 20.0
+"""How long a replica that knows of no other member listens for one. Its image may predate them."""
 _DISCOVERY_S = 1.0
 """How long after connecting peers are given to make themselves known."""
 _DOUBT_S = 8.0
@@ -62,17 +70,46 @@ class Completeness:
             and not self._may_hold_more(peer)
         )
 
-    def allows_retiring(self, *, even_offline: bool) -> bool:
-        """A home that was put back from a disk image looks complete, so peers get their say too."""
+    def others(self) -> set[bytes]:
+        """The first key of every other active member."""
+        members, own = (
+            self._store.control.trust.members,
+            self._replication.protocol.session.identity,
+        )
+        return {s.first_key for s in members.active} - self._holders([own.key.public])
+
+    def _holders(self, keys: Iterable[bytes]) -> set[bytes]:
+        known = self._store.control.trust.members.keys
+        return {known[key].first_key for key in keys if key in known}
+
+    def _unconsulted(self) -> set[bytes]:
+        return self.others() - self._holders(self._replication.pulled_from)
+
+    def unconsulted(self) -> list[str]:
+        labels = self._store.control.trust.members.labels
+        return sorted(labels[key] for key in self._unconsulted())
+
+    def has_consulted_those_in_reach(self) -> bool:
+        """And at least one, if there is any other member."""
         protocol, now = self._replication.protocol, self._replication.now()
-        if not self.reached:
-            return False
-        if not protocol.online:
-            return even_offline or self._replication.link is None
-        peers = [peer for peer in self._peers_that_count() if peer.is_present(now)]
-        if not peers:
-            return now - protocol.online_since > _ALONE_S
-        return any(map(self.has_all_of, peers))
+        if self._replication.link is None or not (left := self._unconsulted()):
+            return True
+        awaited = self._holders(p.key for p in self._peers_that_count() if not p.pull_failure)
+        listening = now - protocol.online_since < _DISCOVERY_S or not left.isdisjoint(awaited)
+        return left != self.others() and not (protocol.online and listening)
+
+    def has_consulted_everyone(self) -> bool:
+        replication, now = self._replication, self._replication.now()
+        if replication.link is None:
+            return not self.others()
+        return (
+            replication.protocol.online
+            and now - replication.protocol.online_since >= _DISCOVERY_S
+            and bool(self.others() or now - replication.first_online_at >= _ALONE_S)
+            and not self._unconsulted()
+            # Once more, since an op may have moved to them from a member that has since lost it.
+            and all(p.pull_failure or self.has_all_of(p) for p in self._peers_that_count())
+        )
 
     def _has_caught_up(self) -> bool:
         protocol, now = self._replication.protocol, self._replication.now()
@@ -138,14 +175,23 @@ class Completeness:
         """Before a key is retired. `alone` is the operator's word that no peer holds more."""
         if alone:
             await self.declare()
+            return
         replication = self._replication
         deadline = replication.now() + (_PATIENCE_S if replication.link else 0)
-        while not self.reached and replication.now() < deadline:
+        while not self.reached:
+            if replication.now() >= deadline:
+                raise refused(
+                    f"{INCOMPLETE}, so retiring a key could quarantine what that key signed. "
+                    "Run `replica sync` first or, if no peer holds more, pass --alone"
+                )
             replication.protocol.puller.hurry(replication.now())
             replication.pump()
             await asyncio.sleep(_CHECK_GAP_S)
+
+    def doubt(self) -> str | None:
+        """Why an op may be missing here."""
         if not self.reached:
-            raise refused(
-                f"{INCOMPLETE}, so retiring a key could quarantine what that key signed. "
-                "Run `replica sync` first or, if no peer holds more, pass --alone"
-            )
+            return INCOMPLETE
+        if names := self.unconsulted():
+            return f"this replica has not pulled from {name_some(names)} since it started"
+        return None

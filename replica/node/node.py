@@ -9,6 +9,7 @@ from dataclasses import InitVar, dataclass
 from pathlib import Path
 from typing import Any
 
+from crypto.envelope import Signed
 from crypto.trust import Trust
 from replica.node.catch_up import Completeness
 from replica.node.replication import Replication
@@ -42,6 +43,7 @@ class Node:
         self.changed = Signal()
         """Fires after every commit."""
         self.on_trust_change: Callable[[], None] = lambda: None
+        self.on_control: Callable[[list[Signed]], None] = lambda entered: None
         self.failed: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
         """Set if a background task dies of a bug, after which the node is not to be trusted."""
         self.closing = False
@@ -75,6 +77,7 @@ class Node:
 
     def _committed(self, changes: Changes) -> None:
         self.replication.committed(changes)
+        self.on_control(changes.control)
         if self.trust is not self._trust:
             key = self.signer.member.public
             if self._trust.members.is_active(key) and (

@@ -9,17 +9,19 @@ from itertools import groupby, islice
 from typing import Any
 
 from crypto.envelope import Forged, Op, Signed
+from crypto.trust import Trust
+from replica import limits
 from replica.errors import ReplicaError
 from replica.node.signal import Signal
 from replica.node.verifier import Verifier
-from replica.store import admission, ops
+from replica.store import admission, ops, quarantine
 from replica.store.signer import Signer
 from replica.store.store import Store
 from replica.store.transaction import Changes, Snapshot, Transaction
 from sync.answers import Load
 from sync.frames import Frame
 from sync.link import Link
-from sync.messages import Note
+from sync.messages import Lane, Note
 from sync.peers import FOREVER, Peer
 from sync.protocol import Deliver, JoinReceived, NoteReceived, Protocol
 from sync.session import Identity, Publish
@@ -57,12 +59,30 @@ class Replication:
         self._switching = asyncio.Lock()
         self._arrived: deque[tuple[Protocol, Deliver]] = deque()
         self._intake: asyncio.Task[None] | None = None
+        self.pulled_from: set[bytes] = set()
+        """As `Puller.pulled_from`, since the daemon started, and so across rotations."""
+        self.first_online_at = FOREVER
         self.protocol = self._new_protocol()
 
     def _new_protocol(self) -> Protocol:
         store = self._store
         flags = lambda: self._signer.is_admin(store.control.trust), lambda: self.complete
-        return Protocol(self._identity(), store.control.trust, store.tries, store.clock_us, *flags)
+        about = self._identity(), store.control.trust, store.tries, store.clock_us
+        protocol = Protocol(*about, *flags, self._wants_excluded)
+        protocol.puller.pulled_from = self.pulled_from
+        return protocol
+
+    def _wants_excluded(self, peer: Peer) -> bool:
+        trust = self._store.control.trust
+        muted = peer.key in self._store.reports.muted and not trust.members.is_active(peer.key)
+        return self._signer.is_admin(trust) and not muted and self.has_room_for_reports(peer)
+
+    def has_room_for_reports(self, peer: Peer) -> bool:
+        """A revoked key can sign any number of ops, and hand them to us or to an unwary peer."""
+        trust, spent = self._store.control.trust, self._store.reports.bytes_by_source
+        total = limits.MAX_REPORTED_BYTES // (1 if trust.members.is_active(peer.key) else 2)
+        own = spent.get(_source(trust, peer), 0)
+        return own < limits.MAX_REPORTED_BYTES_PER_PEER and sum(spent.values()) < total
 
     def now(self) -> float:
         return self._loop.time()
@@ -94,6 +114,7 @@ class Replication:
         return self.protocol.session.farewell()
 
     def connected(self) -> None:
+        self.first_online_at = min(self.first_online_at, self.now())
         self.protocol.connected(self.now())
         self.pump()
 
@@ -111,7 +132,7 @@ class Replication:
     # What the replica calls
 
     def committed(self, changes: Changes) -> None:
-        if changes.ops:
+        if changes.ops or changes.excluded:
             removed = len(changes.ops) - sum(changes.ops.values())
             trust = self._store.control.trust
             self.protocol.changed(trust, changes.local, self.now(), removed=removed)
@@ -186,6 +207,11 @@ class Replication:
         self.pump()
 
 
+def _source(trust: Trust, peer: Peer) -> str:
+    kind = "peer" if trust.members.is_active(peer.key) else "outsider"
+    return f"{kind} {trust.label(peer.key) or peer.name}"
+
+
 def _admit(tx: Transaction, batch: _Batch, checked: Sequence[Signed | Forged]) -> list[int | None]:
     """How many ops each delivery added. Neighbours from one pull are admitted as one."""
     remaining = iter(checked)
@@ -193,15 +219,18 @@ def _admit(tx: Transaction, batch: _Batch, checked: Sequence[Signed | Forged]) -
     for _, group in groupby((delivery for _, delivery in batch), lambda d: (d.peer.run, d.pull)):
         run = list(group)
         arriving = list(islice(remaining, sum(len(delivery.ops) for delivery in run)))
-        source = f"peer {tx.trust.label(run[0].peer.key) or run[0].peer.name}"
-        stored += [admission.admit(tx, arriving, source).stored] + [0] * (len(run) - 1)
+        source, pull = _source(tx.trust, run[0].peer), run[0].pull
+        reported = pull is not None and pull.lane is Lane.EXCLUDED
+        stored += [admission.admit(tx, arriving, source, reported=reported).stored]
+        stored += [0] * (len(run) - 1)
     return stored
 
 
 def _read_ops(snapshot: Snapshot, load: Load) -> list[Op | None]:
     found, size = [], 0
+    get = quarantine.get_excluded if load.request.lane is Lane.EXCLUDED else ops.get
     for op_id in load.ids:
-        found.append(op := ops.get(snapshot.db, op_id))
+        found.append(op := get(snapshot.db, op_id))
         if (size := size + (len(op.content) if op else 0)) > load.max_bytes:
             break
     return found

@@ -1,6 +1,7 @@
 """Waiting on peers. Only answers to challenges made during the wait count."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
 
 from crypto.ids import to_text
 from replica.api.status import Synced, SyncRequest
@@ -125,12 +126,27 @@ async def replicated(node: Node, op_ids: Sequence[bytes], peers: int, timeout: f
             raise ReplicaError(error.code, f"{error}. It stands locally, and will spread later")
 
 
-async def pull_from_others(node: Node, except_keys: Collection[bytes]) -> list[str]:
-    """Fetch what the peers in reach hold. Returns a warning for each thing that fell short."""
+class Pulled(NamedTuple):
+    shortfalls: list[str]
+    """A warning for each thing that went wrong."""
+    missed: list[str]
+    """The other active members that were not pulled from, for whatever reason."""
+
+
+async def pull_from_others(node: Node, except_keys: Collection[bytes] = ()) -> Pulled:
+    """Fetch what the peers in reach hold."""
     poll, replication = _Poll(node, _PULL_FIRST_S), node.replication
+
+    def missed(pulled: Iterable[Peer]) -> list[str]:
+        members = node.trust.members
+        keys = {node.signer.member.public, *except_keys, *(peer.key for peer in pulled)}
+        names = {members.labels[standing.key] for standing in members.active}
+        return sorted(names - {members.labels.get(key) for key in keys})
+
     if not replication.protocol.online:
-        return ["this replica is offline: writes that only its peers hold will be quarantined"]
-    done: set[bytes] = set()
+        offline = "this replica is offline: writes that only its peers hold will be quarantined"
+        return Pulled([offline], missed([]))
+    done: dict[bytes, Peer] = {}
     while True:
         puller, now = replication.protocol.puller, replication.now()
         puller.stop_waiting_for_evictions()
@@ -140,13 +156,13 @@ async def pull_from_others(node: Node, except_keys: Collection[bytes]) -> list[s
             if (pulled and pulled.began >= poll.started) or (
                 poll.has_answered(peer) and puller.lane_to_pull(peer, now) is None
             ):
-                done.add(peer.run)
+                done[peer.run] = peer
         waiting = [p for p in poll.in_reach() if p.run not in done and p.key not in except_keys]
         for peer in waiting:
             poll.challenge(peer)
         if (not waiting and poll.has_looked_around()) or not await poll.pause():
             names = sorted(_distinct_members(node, waiting))
             unfinished = [f"could not finish pulling from {name} first" for name in names]
-            return unfinished + [f"{INCOMPLETE}: ops that it lacks will be quarantined"] * (
-                not node.completeness.reached
-            )
+            if not node.completeness.reached:
+                unfinished.append(f"{INCOMPLETE}: ops that it lacks will be quarantined")
+            return Pulled(unfinished, missed(done.values()))

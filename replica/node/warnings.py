@@ -1,6 +1,8 @@
 """What is wrong with a replica's link, peers or store, and the likely cause."""
 
+from collections import defaultdict
 from collections.abc import Iterator
+from itertools import combinations
 
 from crypto.envelope import Reason
 from crypto.ids import to_text
@@ -11,7 +13,7 @@ from replica.store.store import Store
 from replica.store.transaction import Snapshot
 from replica.times import describe_duration
 from sync import limits
-from sync.peers import NEVER
+from sync.peers import NEVER, Peer
 
 _NOTICEABLE_SKEW_S = 60.0
 _UNANSWERED_S = 10.0
@@ -48,6 +50,22 @@ def link_warnings(node: Node) -> Iterator[str]:
             )
 
 
+def twin_warnings(node: Node) -> Iterator[str]:
+    session, now = node.replication.protocol.session, node.replication.now()
+    runs: defaultdict[bytes, list[Peer]] = defaultdict(list)
+    for peer in session.peers.values():
+        if peer.is_present(now) and session.is_member(peer):
+            runs[peer.key].append(peer)
+    for key, twins in runs.items():
+        # After a restart the earlier run may look present, but it answers nothing that is newer.
+        pairs = combinations(sorted(twins, key=lambda peer: peer.first_heard), 2)
+        if any(earlier.contact_at >= later.first_heard for earlier, later in pairs):
+            yield (
+                f"two replicas are running with the key of {node.trust.label(key)}: a clone, a "
+                "restored copy or a thief. Stop one, or revoke that member if it is not yours"
+            )
+
+
 def peer_warnings(node: Node) -> Iterator[str]:
     now = node.replication.now()
     for peer in node.replication.protocol.session.peers.values():
@@ -63,6 +81,11 @@ def peer_warnings(node: Node) -> Iterator[str]:
             yield (
                 f"the clock of {name} is {describe_duration(offset)} "
                 f"{'ahead of' if offset > 0 else 'behind'} ours; check NTP on both hosts"
+            )
+        if peer.state.excluded and not node.replication.has_room_for_reports(peer):
+            yield (
+                f"{name} may hold more excluded ops than this admin fetches at a time; "
+                "release or drop those that are here"
             )
         if peer.pull_failure:
             yield f"the last pull from {name} failed: {peer.pull_failure}"

@@ -85,7 +85,7 @@ def _bad_line(number: int, problem: object) -> ReplicaError:
     return ReplicaError("invalid_file", f"line {number}: {problem}. Nothing was added")
 
 
-def _read(file: IO[bytes], cluster: bytes) -> Iterator[tuple[int, Op]]:
+def read(file: IO[bytes], cluster: bytes) -> Iterator[tuple[int, Op]]:
     file.seek(0)
     first = None
     for number in count(1):
@@ -119,7 +119,7 @@ def _chunks(file: IO[bytes], cluster: bytes, control: dict[int, Op]) -> Iterator
     """Control ops first and together, so that every op is judged with all the file's trust."""
     yield _Chunk(list(control), list(control.values()))
     chunk, size = _Chunk([], []), 0
-    for number, op in _read(file, cluster):
+    for number, op in read(file, cluster):
         if number not in control:
             chunk.numbers.append(number)
             chunk.ops.append(op)
@@ -133,7 +133,7 @@ def _find_control(file: IO[bytes], cluster: bytes) -> dict[int, Op]:
     """Reads the whole file, and so finds any bad line before anything is written."""
     return {
         number: op
-        for number, op in _read(file, cluster)
+        for number, op in read(file, cluster)
         if isinstance(header := inspect(op), Header)
         and header.namespace is None
         and isinstance(check(op, cluster), Signed)

@@ -33,6 +33,8 @@ class Plan:
     """The ops of one group go in one `Purged`, so that no claim is ever left unretracted."""
     keys_checked: int = 0
     warnings: list[str] = field(default_factory=list)
+    still_holds: Callable[[Snapshot], bool] = lambda snapshot: True
+    """Asked when it is signed, since writes go on while it is planned."""
 
 
 async def purge(
@@ -70,7 +72,7 @@ def _prepare(snapshot: Snapshot, make_plan: Callable[[Snapshot], Plan]) -> tuple
             kinds[header.kind if header else "malformed"] += 1
             size += len(op.op_id) + len(op.signature) + len(op.content)
             if len(examples) < EXAMPLES:
-                examples.append(review.summarize(op))
+                examples.append(review.summarize(snapshot.trust, op))
     return plan, api.Purge(
         kinds.total(),
         dict(kinds),
@@ -87,13 +89,15 @@ def _sign(tx: Transaction, signer: Signer, plan: Plan, reason: str, planned_unde
     # A revocation could have revived a claim that the plan takes for dead.
     if tx.trust is not planned_under.trust or tx.control.registry is not planned_under.registry:
         raise refused("trust or contracts changed while the purge was planned; run it again")
+    if not plan.still_holds(tx):
+        raise refused("a new claim cites evidence that was to be purged; run it again")
     lists: list[list[bytes]] = []
     for group in sorted(plan.groups):
         if not lists or len(lists[-1]) + len(group) > MAX_LIST_IDS:
             lists.append([])
         lists[-1] += group
     for ids in lists:
-        signer.control(tx, "Purged", Purged(b"".join(sorted(ids)), reason))
+        signer.control(tx, "Purged", Purged(b"".join(sorted(set(ids))), reason))
 
 
 async def scrub(store: Store) -> bool:

@@ -13,8 +13,8 @@ from crypto.ids import to_text
 from crypto.trust import Trust
 from replica.errors import ReplicaError
 from replica.memory.contracts import Registry
-from replica.store import ops, opset, quarantine
-from replica.store.database import chunks, set_meta
+from replica.store import ops, opset, purges, quarantine
+from replica.store.database import chunks
 from replica.store.quarantine import Suspect
 from replica.store.transaction import Control, Transaction
 
@@ -23,11 +23,12 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Admitted:
+    reported: bool
     added: int = 0
     duplicates: int = 0
     faults: list[Suspect] = field(default_factory=list)
     stored: int = 0
-    """Ops that entered the op-set, held or not."""
+    """Ops that entered the op-set, held or not, or that were reported."""
 
 
 def flush(tx: Transaction) -> None:
@@ -39,9 +40,12 @@ def flush(tx: Transaction) -> None:
     tx.changes.local += [signed.op for signed in staged]
 
 
-def admit(tx: Transaction, checked: Sequence[Signed | Forged], source: str) -> Admitted:
+def admit(
+    tx: Transaction, checked: Sequence[Signed | Forged], source: str, *, reported: bool = False
+) -> Admitted:
+    """With `reported`, these are ops that a peer holds as excluded, and that we asked for."""
     flush(tx)
-    result, root = Admitted(), tx.trust.cluster
+    result, root = Admitted(reported), tx.trust.cluster
     signed = [op for op in checked if isinstance(op, Signed)]
     # From the top rank down, so that an op is judged with the grants that came with it.
     if control := [op for op in signed if op.header.namespace is None]:
@@ -77,8 +81,10 @@ def _admit_signed(
         else:
             counting.append((signed, tx.now_us))
     new, held = opset.insert(tx, counting, source)
-    quarantine.put(tx, refused, "junk", source)
-    result.stored += new
+    reports = [s for s in refused if result.reported and s.reason is Reason.REVOKED_KEY]
+    quarantine.put(tx, reports, "reported", source)
+    quarantine.put(tx, [] if result.reported else refused, "junk", source)
+    result.stored += new + len(reports)
     result.added += new - len(held)
     result.duplicates += len(arriving) - new - len(refused)
     result.faults += refused + held
@@ -97,7 +103,7 @@ def _apply_control(tx: Transaction, before: Control) -> None:
                 _evict(tx, key)
         for op_id, ids in new.purges.items():
             if op_id not in old.purges:
-                _purge(tx, list(ids))
+                purges.apply(tx, op_id, list(ids))
         ops.relabel(tx.db, new)
     if tx.control.contracts.keys() != before.contracts.keys():
         apply_contracts(tx)
@@ -112,7 +118,10 @@ def _evict(tx: Transaction, key: bytes) -> None:
             quarantine.put(tx, [s.suspect(reason) for s, reason in leaving], "evicted", "op-set")
             evicted += len(leaving)
     if evicted:
-        log.warning("%d ops by %r no longer count", evicted, trust.label(key) or to_text(key))
+        name, rank = trust.label(key) or "a host without a grant", trust.rank_of(key) or "its"
+        log.warning(
+            "%d ops by %s (%s key %.12s) no longer count", evicted, name, rank, to_text(key)
+        )
 
 
 def _readmit(tx: Transaction, key: bytes) -> None:
@@ -127,19 +136,21 @@ def _readmit(tx: Transaction, key: bytes) -> None:
             if (header := read_header(content)) is None:
                 continue
             if (reason := tx.trust.judge(op_id, header)) is None:
-                quarantine.delete(tx.db, [n])
+                quarantine.delete(tx, [n])
                 returning.append((Signed(Op(op_id, signature, content), header), received))
             elif reason != was:
                 tx.db.execute("UPDATE quarantine SET reason = ? WHERE n = ?", (reason.value, n))
+                tx.changes.excluded[op_id] = reason is Reason.REVOKED_KEY
         opset.insert(tx, returning, "quarantine")
 
 
-def _purge(tx: Transaction, ids: list[bytes]) -> None:
-    data = [s for s in ops.by_id(tx.db, ids) if s.signed.header.namespace is not None]
-    opset.remove(tx, data, purged=True)
-    tx.db.executemany("DELETE FROM quarantine WHERE op_id = ? AND +control_kind IS NULL", zip(ids))
-    set_meta(tx.db, "scrub_due", 1)
-    tx.changes.purged = True
+def add_up_releases(tx: Transaction) -> None:
+    """After an upgrade: the first release let releases cancel out that now add up."""
+    for rank in (tx.trust.admins, tx.trust.members):
+        for key in [key for key, s in rank.keys.items() if any(len(f) > 1 for f in s.families)]:
+            before = tx.control
+            _readmit(tx, key)
+            _apply_control(tx, before)
 
 
 def apply_contracts(tx: Transaction) -> None:

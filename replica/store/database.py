@@ -4,15 +4,18 @@ import asyncio
 import os
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 import aiosqlite
 
+from crypto.keyfile import sync_directory
 from replica.errors import ReplicaError
 
 T = TypeVar("T")
+Connection = sqlite3.Connection
 
 _WRITER_CACHE_KIB = 32 * 1024
 _READER_CACHE_KIB = 4 * 1024
@@ -67,6 +70,23 @@ def connect(path: Path | None, *, writer: bool) -> sqlite3.Connection:
     return db
 
 
+@contextmanager
+def copying(db: sqlite3.Connection, target: Path) -> Iterator[sqlite3.Connection]:
+    """A copy as of one instant, to adjust. It appears at `target` once it is whole and on disk."""
+    partial = target.with_name(f"{target.name}.partial")
+    partial.unlink(missing_ok=True)
+    partial.touch(0o600)
+    try:
+        with closing(sqlite3.connect(partial, isolation_level=None)) as copy:
+            db.backup(copy)
+            copy.execute("PRAGMA journal_mode = DELETE")
+            yield copy
+        partial.replace(target)
+        sync_directory(target.parent)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
 def storage_error(error: sqlite3.Error) -> ReplicaError:
     name = getattr(error, "sqlite_errorname", "")
     if name in ("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE"):
@@ -78,7 +98,7 @@ def storage_error(error: sqlite3.Error) -> ReplicaError:
     if name.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
         return ReplicaError(
             "damaged",
-            f"the database is damaged ({error}); restore a backup, "
+            f"the database is damaged ({error}); use `replica restore BACKUP`, "
             "or move it aside and let the replica fetch everything from its peers",
         )
     return ReplicaError("storage", f"the database failed: {error}")

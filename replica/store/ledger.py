@@ -4,14 +4,14 @@ import os
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from crypto.envelope import Reason, time_of
 from crypto.trust import Trust
 from replica.errors import ReplicaError
 from replica.limits import MAX_CLOCK_LEAD_US
 from replica.memory.contracts import Functions, Registry
-from replica.store import admission, ops, opset, schema
+from replica.store import admission, ops, opset, schema, trust_file
 from replica.store.database import get_meta, scalar, set_meta
 from replica.store.transaction import Control, Index, Transaction
 from replica.times import MAX_US
@@ -29,6 +29,7 @@ class Ledger:
     clock_us: Callable[[], int]
     functions: Functions
     index: Index
+    trust_db: sqlite3.Connection = field(default_factory=trust_file.open_file)
 
     def __post_init__(self) -> None:
         self.control = Control({}, {}, Trust(self.cluster), Registry())
@@ -49,13 +50,18 @@ class Ledger:
             # The clock may have been set back while the replica was stopped.
             self._checked_us = get_meta(self.db, REVIEWED_AT) or 0
             trust_ids = _reload(tx)
+            trust_file.reconcile(tx, trust_ids)
+            admission.add_up_releases(tx)
             opset.recheck(tx, "SELECT op_id FROM quarantine WHERE standing = 'held'")
             self._apply_clock(tx)
-        return trust_ids
+        present = dict.fromkeys(trust_ids, True) | tx.changes.trust_ops
+        return [op_id for op_id in present if present[op_id]]
 
     @contextmanager
     def transaction(self, *, apply_clock: bool = True) -> Iterator[Transaction]:
-        tx = Transaction(self.db, self.control, self.clock_us(), self.index, self.functions)
+        tx = Transaction(
+            self.db, self.control, self.clock_us(), self.index, self.functions, self.trust_db
+        )
         due_us = self._due_us
         self.db.execute("BEGIN IMMEDIATE")
         try:
@@ -71,6 +77,7 @@ class Ledger:
             self.db.rollback()
             raise
         self.control, self._checked_us = tx.control, tx.now_us
+        trust_file.save(tx, [op_id for op_id, new in tx.changes.trust_ops.items() if new])
 
     def clock_is_due(self, now_us: int) -> bool:
         return now_us >= self._due_us or now_us < self._checked_us - _CLOCK_JITTER_US

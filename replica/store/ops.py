@@ -135,3 +135,18 @@ def relabel(db: sqlite3.Connection, trust: Trust) -> None:
     for author, key, was in db.execute("SELECT id, key, label FROM authors").fetchall():
         if (label := trust.label(key) or to_text(key)) != was:
             db.execute("UPDATE authors SET label = ? WHERE id = ?", (label, author))
+
+
+def newest(db: sqlite3.Connection) -> int:
+    return int(scalar(db, "SELECT max(seq) FROM ops") or 0)
+
+
+def newest_id(db: sqlite3.Connection) -> bytes | None:
+    found: bytes | None = scalar(db, "SELECT id FROM ops ORDER BY seq DESC LIMIT 1")
+    return found
+
+
+def control_ops(db: sqlite3.Connection, since_us: int) -> list[tuple[int, bytes]]:
+    """When each was received, with its id."""
+    query = "SELECT received, id FROM ops WHERE control AND received >= ?"
+    return db.execute(query, (since_us,)).fetchall()

@@ -13,7 +13,7 @@ from replica.limits import MAX_CLOCK_LEAD_US
 from replica.memory.contracts import Contract
 from replica.store import ops, quarantine
 from replica.store.bodies import Body, Entry, read_body, to_entry
-from replica.store.database import chunks, scalar
+from replica.store.database import chunks
 from replica.store.ops import Stored
 from replica.store.quarantine import Suspect
 from replica.store.transaction import Transaction
@@ -23,7 +23,7 @@ def _is_trust_op(signed: Signed) -> bool:
     return signed.header.namespace is None and signed.header.kind in TRUST_KINDS
 
 
-def _read_control(signed: Signed) -> Statement | Contract | Reason:
+def read_control(signed: Signed) -> Statement | Contract | Reason:
     if signed.header.format != FORMAT:
         return Reason.UNSUPPORTED
     if signed.header.kind in STATEMENT_KINDS:
@@ -59,7 +59,7 @@ def _second_stage(tx: Transaction, signed: Signed) -> Body | Reason | None:
         body = read_body(signed.header, signed.op.content)
         ahead = signed.header.time_us > tx.now_us + MAX_CLOCK_LEAD_US
         return Reason.FUTURE_TIMESTAMP if ahead and not isinstance(body, Reason) else body
-    said = _read_control(signed)
+    said = read_control(signed)
     if isinstance(said, Reason):
         return said
     if isinstance(said, Contract):
@@ -79,7 +79,7 @@ def insert(
     if not fresh:
         return 0, []
     _unshare_control(tx, (signed for signed, _ in fresh.values()))
-    first = (scalar(tx.db, "SELECT max(seq) FROM ops") or 0) + 1
+    first = ops.newest(tx.db) + 1
     rows, entries, held = [], [], []
     for seq, (signed, received) in enumerate(fresh.values(), first):
         op, header, outcome = signed.op, signed.header, _second_stage(tx, signed)
@@ -97,6 +97,8 @@ def insert(
 
 def _note(tx: Transaction, signed: Signed, *, present: bool) -> None:
     tx.changes.ops[signed.op.op_id] = present
+    if present and signed.header.namespace is None:
+        tx.changes.control.append(signed)
     if _is_trust_op(signed):
         tx.changes.trust_ops[signed.op.op_id] = present
 

@@ -8,12 +8,15 @@ from typing import Literal, NamedTuple
 import msgspec
 
 from crypto.envelope import Header, Op, Reason
+from crypto.ids import split_ids
 from replica import limits
 from replica.store.database import get_meta, scalar, select_in, set_meta, where
 from replica.store.transaction import Transaction
+from sync.digest import IdTrie
 
-Standing = Literal["junk", "evicted", "held"]
-"""Never in the op-set; once in it; or in it now, and kept from the views. Only junk is capped."""
+Standing = Literal["junk", "evicted", "reported", "held"]
+"""Never in the op-set; once in it; fetched from a peer that holds it as excluded; or in the op-set
+now, and kept from the views. Only junk is ever trimmed."""
 
 TRUST_REASONS = (Reason.UNKNOWN_KEY, Reason.NOT_PERMITTED, Reason.REVOKED_KEY)
 """The reasons of ops that are correctly signed, and that a change of trust could let in."""
@@ -41,6 +44,7 @@ class Item(NamedTuple):
     standing: Standing
     source: str
     first_seen: int
+    received: int
     sightings: int
 
 
@@ -59,6 +63,8 @@ def put(tx: Transaction, suspects: Iterable[Suspect], standing: Standing, source
         size = len(op.op_id) + len(op.signature) + len(op.content) + _ROW_OVERHEAD_BYTES
         rows.append((*about, source, tx.now_us, received_us, size, op.signature, op.content))
         added_bytes += size
+        if reason is Reason.REVOKED_KEY:
+            tx.changes.excluded[op.op_id] = True
     if not rows:
         return
     tx.db.executemany(
@@ -67,17 +73,18 @@ def put(tx: Transaction, suspects: Iterable[Suspect], standing: Standing, source
         rows,
     )
     if standing == "junk":
-        _trim(tx.db, added_bytes)
+        _trim(tx, added_bytes)
 
 
-def _trim(db: sqlite3.Connection, added_bytes: int) -> None:
+def _trim(tx: Transaction, added_bytes: int) -> None:
     """`junk_bytes` only grows until it passes the cap. Then the junk is counted, and cut back."""
+    db = tx.db
     if (total := get_meta(db, "junk_bytes") + added_bytes) > limits.MAX_JUNK_BYTES:
         total = 0
         query = "SELECT n, size FROM quarantine WHERE standing = 'junk' ORDER BY n DESC"
         for n, size in db.execute(query).fetchall():
             if total + size > limits.MAX_JUNK_BYTES * _KEPT_BY_A_TRIM:
-                db.execute("DELETE FROM quarantine WHERE standing = 'junk' AND n <= ?", (n,))
+                _delete(tx, "standing = 'junk' AND n <= ?", n)
                 break
             total += size
     set_meta(db, "junk_bytes", total)
@@ -88,12 +95,67 @@ def unhold(db: sqlite3.Connection, op_ids: Iterable[bytes]) -> None:
     db.executemany(query, ((op_id,) for op_id in op_ids))
 
 
-def delete(db: sqlite3.Connection, numbers: Iterable[int]) -> int:
-    return db.executemany("DELETE FROM quarantine WHERE n = ?", zip(numbers)).rowcount
+def _delete(tx: Transaction, condition: str, *parameters: object, for_good: bool = False) -> int:
+    query = f"DELETE FROM quarantine WHERE {condition} RETURNING op_id, reason"
+    gone = tx.db.execute(query, parameters).fetchall()
+    excluded = [op_id for op_id, reason in gone if reason == Reason.REVOKED_KEY]
+    tx.changes.excluded.update(dict.fromkeys(excluded, for_good))
+    if for_good:
+        tx.db.executemany("INSERT OR IGNORE INTO dropped VALUES (?)", zip(excluded))
+    return len(gone)
 
 
-def delete_junk(db: sqlite3.Connection) -> int:
-    return db.execute("DELETE FROM quarantine WHERE standing = 'junk'").rowcount
+def delete(tx: Transaction, numbers: Iterable[int], *, for_good: bool = False) -> int:
+    """What is deleted `for_good` is not fetched from peers again."""
+    return sum(_delete(tx, "n = ?", n, for_good=for_good) for n in numbers)
+
+
+def drop_junk(tx: Transaction) -> int:
+    return _delete(tx, "standing = 'junk'", for_good=True)
+
+
+def delete_purged(tx: Transaction, ids: Sequence[bytes]) -> None:
+    delete(tx, [item.n for item in having(tx.db, "op_id", ids) if item.control_kind is None])
+
+
+def load_excluded(db: sqlite3.Connection) -> IdTrie:
+    query = "SELECT op_id FROM quarantine WHERE reason = ? UNION ALL SELECT op_id FROM dropped"
+    return IdTrie(op_id for (op_id,) in db.execute(query, (Reason.REVOKED_KEY.value,)))
+
+
+def get_excluded(db: sqlite3.Connection, op_id: bytes) -> Op | None:
+    query = "SELECT op_id, signature, content FROM quarantine WHERE reason = ? AND op_id = ?"
+    row = db.execute(query, (Reason.REVOKED_KEY.value, op_id)).fetchone()
+    return row and Op(*row)
+
+
+class Reports(NamedTuple):
+    """What bounds an admin's fetching of excluded ops."""
+
+    bytes_by_source: dict[str, int]
+    muted: frozenset[bytes]
+    """Keys whose ops an operator dropped wholesale. Their own hosts are asked for no more."""
+
+
+def reports(db: sqlite3.Connection) -> Reports:
+    query = "SELECT source, sum(size) FROM quarantine WHERE standing = 'reported' GROUP BY source"
+    return Reports(dict(db.execute(query)), frozenset(split_ids(get_meta(db, "muted") or b"")))
+
+
+def mute(db: sqlite3.Connection, keys: Iterable[bytes]) -> None:
+    set_meta(db, "muted", b"".join(sorted(reports(db).muted.union(keys))))
+
+
+def count_excluded(db: sqlite3.Connection) -> list[tuple[bytes, bool, int]]:
+    """Each key, whether those of its ops were ever in the op-set here, and how many they are."""
+    query = "SELECT author, standing = 'evicted', count(*) FROM quarantine WHERE reason = ?"
+    return db.execute(f"{query} GROUP BY 1, 2", (Reason.REVOKED_KEY.value,)).fetchall()
+
+
+def undone(db: sqlite3.Connection) -> list[Item]:
+    """The control ops that a revocation excludes."""
+    query = f"{_SELECT_ITEMS} WHERE control_kind NOT NULL AND +reason = ?"
+    return [Item(*row) for row in db.execute(query, (Reason.REVOKED_KEY.value,))]
 
 
 def having(
@@ -126,10 +188,16 @@ def page(
     return items, scalar(db, f"SELECT count(*) FROM quarantine WHERE {condition}", values)
 
 
-def count_by_author(
-    db: sqlite3.Connection, reason: Reason, kinds: Sequence[str] = ()
-) -> dict[bytes, int]:
-    """With `kinds`, only control ops of those."""
-    of_kinds = f"control_kind IN ({', '.join('?' * len(kinds))}) AND +" if kinds else ""
-    query = f"SELECT author, count(*) FROM quarantine WHERE {of_kinds}reason = ? GROUP BY author"
-    return dict(db.execute(query, (*kinds, reason.value)))
+def count_by_author(db: sqlite3.Connection, reason: Reason) -> dict[bytes, int]:
+    query = "SELECT author, count(*) FROM quarantine WHERE reason = ? GROUP BY author"
+    return dict(db.execute(query, (reason.value,)))
+
+
+def scan(db: sqlite3.Connection, kind: str) -> Iterator[Op]:
+    """At least the correctly signed data ops of one kind."""
+    query = (
+        "SELECT op_id, signature, content FROM quarantine WHERE instr(content, ?) AND reason IN "
+    )
+    reasons = [*TRUST_REASONS, Reason.FUTURE_TIMESTAMP]
+    rows = db.execute(f"{query} (?, ?, ?, ?)", (kind.encode(), *map(str, reasons)))
+    return (Op(*row) for row in rows)

@@ -130,7 +130,36 @@ CREATE INDEX decisions_by_scope ON decisions (namespace, scope, conflict_id);
 CREATE VIRTUAL TABLE search USING fts5 (text, content='', tokenize='porter unicode61');
 """
 
-MIGRATIONS: Sequence[str] = (_VERSION_1,)
+_VERSION_2 = """
+-- Whose ops a purge removed here, and when they had come. See `purges`.
+CREATE TABLE purged (
+    author BLOB NOT NULL,
+    purge BLOB NOT NULL,
+    entries BLOB NOT NULL,
+    UNIQUE (author, purge)
+);
+
+-- Excluded ops that an operator dropped, so that they are not fetched again.
+CREATE TABLE dropped (op_id BLOB PRIMARY KEY) WITHOUT ROWID;
+"""
+
+_TRUST_VERSION_1 = """
+CREATE TABLE trust_ops (id BLOB NOT NULL UNIQUE, signature BLOB NOT NULL, content BLOB NOT NULL);
+
+-- Each grant names its invitation, so `uses` never changes. Cancelling sets `cancelled`.
+CREATE TABLE invitations (
+    id BLOB PRIMARY KEY,
+    secret BLOB NOT NULL,
+    role TEXT NOT NULL,
+    namespaces TEXT NOT NULL,
+    expires INTEGER NOT NULL,
+    uses INTEGER NOT NULL,
+    cancelled INTEGER NOT NULL
+) WITHOUT ROWID;
+"""
+
+TRUST_MIGRATIONS: Sequence[str] = (_TRUST_VERSION_1,)
+MIGRATIONS: Sequence[str] = (_VERSION_1, _VERSION_2)
 """Entry n takes a database from version n to n + 1. A released entry is never edited."""
 
 

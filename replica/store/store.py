@@ -13,8 +13,9 @@ from typing import Any, Generic, Literal, NamedTuple, Protocol, Self, TypeVar, T
 
 from replica import limits
 from replica.errors import ReplicaError
-from replica.store import admission, ops
+from replica.store import admission, ops, quarantine
 from replica.store.database import Database, storage_error
+from replica.store.file_guard import FileGuard
 from replica.store.ledger import Ledger
 from replica.store.transaction import Changes, Snapshot, Transaction
 from sync.digest import IdTrie
@@ -63,6 +64,9 @@ class _Outcome(NamedTuple):
     error: Exception | None = None
 
 
+_Committed = tuple[list[_Outcome], list[Changes]]
+
+
 @dataclass(eq=False)
 class Store:
     path: Path | None
@@ -71,12 +75,13 @@ class Store:
     _ledger: Ledger
     _writer: Database
     _readers: dict[Reader, Database]
+    _guard: FileGuard | None
+    reports: quarantine.Reports
 
     def __post_init__(self) -> None:
         ledger = self._ledger
         self.control = ledger.control
-        self.failure: ReplicaError | None = None
-        """Why the last commit failed, if it did."""
+        self._failure: ReplicaError | None = None
         self.on_commit: Callable[[Changes], None] = lambda _: None
         self.scrub_due = True
         """Whether a purge may have left traces in the files."""
@@ -85,6 +90,11 @@ class Store:
         self._committer: asyncio.Task[None] | None = None
         self._turn = asyncio.Lock()
         self._closed = False
+
+    @property
+    def failure(self) -> ReplicaError | None:
+        """Why writes fail, if the last one did."""
+        return (self._guard.failure if self._guard else None) or self._failure
 
     @classmethod
     async def open(
@@ -95,8 +105,12 @@ class Store:
                 writer = await connect(path, writer=True)
                 stack.push_async_callback(writer.close)
                 ledger = await writer.run(make)
+                stack.push_async_callback(writer.run, lambda _: ledger.trust_db.close())
                 tries = {Lane.TRUST: IdTrie(await writer.run(lambda _: ledger.open()))}
                 tries[Lane.OPS] = await writer.run(ops.load_ids)
+                tries[Lane.EXCLUDED] = await writer.run(quarantine.load_excluded)
+                reports = await writer.run(quarantine.reports)
+                guard = await writer.run(partial(FileGuard, path)) if path else None
                 readers = dict.fromkeys(_READERS, writer)  # a database in memory has one connection
                 for name in _READERS if path else ():
                     readers[name] = await connect(path, writer=False)
@@ -104,12 +118,13 @@ class Store:
             except sqlite3.Error as error:
                 raise storage_error(error) from error
             stack.pop_all()
-        return cls(path, tries, ledger, writer, readers)
+        return cls(path, tries, ledger, writer, readers, guard, reports)
 
     async def close(self) -> None:
         self._closed = True
         if self._committer:
             await self._committer
+        await self._writer.run(lambda _: self._ledger.trust_db.close())
         for database in dict.fromkeys([*self._readers.values(), self._writer]):
             await database.close()
 
@@ -131,9 +146,27 @@ class Store:
         """Run `work` outside any transaction. Without a reader, it holds up writes meanwhile."""
         self._check_open()
         try:
-            return await (self._readers[reader] if reader else self._writer).run(work)
+            if reader:
+                return await self._readers[reader].run(work)
+            return await self._writer.run(partial(self._guarded, work))
         except sqlite3.Error as error:
+            if reader:
+                await self.check_files()  # which may be the cause
             raise storage_error(error) from error
+
+    def _guarded(self, work: Callable[[sqlite3.Connection], T], db: sqlite3.Connection) -> T:
+        if self._guard is None:
+            return work(db)
+        self._guard.before_writing()
+        try:
+            return work(db)
+        finally:
+            self._guard.after_writing()
+
+    async def check_files(self) -> None:
+        """Raises if they were replaced, which an idle replica would otherwise not notice."""
+        if self._guard:
+            await self.run(lambda _: None, None)
 
     async def write(self, work: Callable[[Transaction, *Args], T], *args: *Args) -> T:
         """Run `work` in a transaction. It may run twice, and only the last run counts."""
@@ -175,7 +208,7 @@ class Store:
             group = [self._waiting.popleft() for _ in range(min(_MAX_GROUP, len(self._waiting)))]
             async with self._turn:
                 jobs = [job for job, _ in group]
-                outcomes, commits = await self._writer.run(partial(self._commit, jobs))
+                outcomes, commits = await self._writer.run(partial(self._commit_guarded, jobs))
                 # Published first, so that a writer that has its answer finds its op everywhere.
                 self.control = self._ledger.control
                 for changes in commits:
@@ -189,44 +222,50 @@ class Store:
                     future.set_exception(error)
 
     def _publish(self, changes: Changes) -> None:
-        for lane, ids in ((Lane.OPS, changes.ops), (Lane.TRUST, changes.trust_ops)):
+        lanes = {
+            Lane.OPS: changes.ops,
+            Lane.TRUST: changes.trust_ops,
+            Lane.EXCLUDED: changes.excluded,
+        }
+        for lane, ids in lanes.items():
             if ids:
                 self.tries[lane].add([op_id for op_id, present in ids.items() if present])
                 self.tries[lane].remove([op_id for op_id, present in ids.items() if not present])
         self.scrub_due |= changes.purged
         self.on_commit(changes)
 
-    def _commit(
-        self, jobs: Sequence[Job[Any]], db: sqlite3.Connection
-    ) -> tuple[list[_Outcome], list[Changes]]:
+    def _commit_guarded(self, jobs: Sequence[Job[Any]], db: sqlite3.Connection) -> _Committed:
+        try:
+            return self._guarded(partial(self._commit, jobs), db)
+        except (ReplicaError, sqlite3.Error) as error:
+            failure = storage_error(error) if isinstance(error, sqlite3.Error) else error
+            return [_Outcome(error=failure)] * len(jobs), []
+
+    def _commit(self, jobs: Sequence[Job[Any]], db: sqlite3.Connection) -> _Committed:
         try:
             with self._ledger.transaction() as tx:
                 for job in jobs:
                     job.stage(tx)
                 admission.flush(tx)
                 outcomes = [_Outcome(job.answer(tx)) for job in jobs]
+                reports = quarantine.reports(db) if tx.changes.excluded else self.reports
         except Exception as error:  # noqa: BLE001 - handed to the request that caused it
             if len(jobs) > 1:  # one job spoiled the group, so each gets a transaction of its own
                 alone = [self._commit([job], db) for job in jobs]
                 return [o for found, _ in alone for o in found], [c for _, cs in alone for c in cs]
             if not isinstance(error, sqlite3.Error):
                 return [_Outcome(error=error)], []
-            if self.failure is None:
+            if self._failure is None:
                 log.error("a commit failed: %s", error)
-            self.failure = storage_error(error)
+            self._failure = storage_error(error)
             self._checkpoint(db)
-            return [_Outcome(error=self.failure)], []
+            return [_Outcome(error=self._failure)], []
+        self.reports = reports
         if tx.changes.ops:
-            self.failure = None
-            if self.path and self._wal_bytes() > _MAX_WAL_BYTES:
+            self._failure = None
+            if self._guard and self._guard.wal_bytes > _MAX_WAL_BYTES:
                 self._checkpoint(db)
         return outcomes, [tx.changes]
-
-    def _wal_bytes(self) -> int:
-        try:
-            return Path(f"{self.path}-wal").stat().st_size
-        except FileNotFoundError:
-            return 0
 
     def _checkpoint(self, db: sqlite3.Connection) -> None:
         """Readers that always overlap keep SQLite from starting the WAL over, so wait for them."""

@@ -30,6 +30,10 @@ class Changes:
 
     ops: dict[bytes, bool] = field(default_factory=dict)
     trust_ops: dict[bytes, bool] = field(default_factory=dict)
+    excluded: dict[bytes, bool] = field(default_factory=dict)
+    """Each id maps to whether quarantine holds the op as revoked, or did until it was dropped."""
+    control: list[Signed] = field(default_factory=list)
+    """The control ops that entered the op-set."""
     local: list[Op] = field(default_factory=list)
     purged: bool = False
 
@@ -55,6 +59,8 @@ class Snapshot:
 class Transaction(Snapshot):
     index: "Index"
     functions: Functions
+    trust_file: sqlite3.Connection
+    """What a restore must not roll back. It is no part of this transaction."""
     changes: Changes = field(default_factory=Changes)
     staged: list[Signed] = field(default_factory=list)
     """Ops that were signed here. Those of concurrent requests are admitted together."""

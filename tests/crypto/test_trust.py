@@ -126,3 +126,11 @@ def test_a_chain_must_lead_from_root_to_the_key():
 )
 def test_only_the_star_is_special_in_a_pattern(pattern, namespace, fits):
     assert matches(pattern, namespace) is fits
+
+
+@pytest.mark.parametrize(("kind", "field"), [("Revoked", "release"), ("Granted", "invitation")])
+def test_a_bad_field_that_the_first_release_ignores_does_not_void_a_statement(kind, field):
+    key = SecretKey(bytes(32))
+    body = {"key": key.public, "name": "m", "role": "reader", field: [1]}
+    said = read_statement(sign(key, key.public, 1, kind, None, body))
+    assert (said.body.key, bool(getattr(said.body, field))) == (key.public, False)

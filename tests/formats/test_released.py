@@ -19,6 +19,7 @@ from replica.daemon import config
 from replica.membership.keyring import Keyring
 from sync import frames, join
 from sync.frames import Kind
+from sync.messages import Lane
 from tests.support.tools import KEY
 
 V1 = Path(__file__).parent / "v1"
@@ -44,7 +45,16 @@ async def contents(memory):
         "decisions": (await memory.decisions()).items,
         "quarantine": (await memory.quarantine()).items,
     }
-    return json.loads(msgspec.json.encode(found))
+    return as_known(json.loads(msgspec.json.encode(found)), EXPECTED)
+
+
+def as_known(found, known):
+    """Without the fields that were added after the sample was made."""
+    if isinstance(found, dict) and isinstance(known, dict):
+        return {name: as_known(found[name], known[name]) for name in found.keys() & known.keys()}
+    if isinstance(found, list) and isinstance(known, list) and len(found) == len(known):
+        return [as_known(*pair) for pair in zip(found, known, strict=True)]
+    return found
 
 
 async def test_a_database_opens_whole_and_takes_writes(home):
@@ -83,3 +93,44 @@ async def test_a_hello_and_a_join_request_are_understood(home):
         protocol = memory._node.replication.protocol
         protocol.receive(bytes.fromhex(FRAMES["hello"]), 0)
         assert [peer.name for peer in protocol.session.peers.values()] == ["alpha"]
+
+
+V2 = Path(__file__).parent / "v2"
+"""Database 2 and trust file 1, with the fields that were added to ops and frames beside them."""
+
+
+async def test_a_home_of_the_second_database_format_opens_whole(tmp_path):
+    expected = json.loads((V2 / "expected.json").read_text())
+    for key in V2.glob("*.key"):
+        Path(shutil.copy(key, tmp_path)).chmod(0o600)
+    for name in ("replica.db", "trust.db"):
+        (tmp_path / name).write_bytes(gzip.decompress((V2 / f"{name}.gz").read_bytes()))
+    (tmp_path / "config.toml").write_text("version = 1")
+    async with Replica.open(tmp_path) as memory:
+        status, preview = (
+            await memory.status(),
+            await memory.revoke("bravo", since=expected["since"], dry_run=True),
+        )
+        found = {
+            "digest": status.digest,
+            "since": expected["since"],
+            "audit": (await memory.audit()).items,
+            "invitations": (await memory.invitations()).items,
+            "purged": preview.purged,
+            "excluded": len(memory._node.store.tries[Lane.EXCLUDED]),
+            "values": [claim.value for claim in (await memory.get(*KEY)).claims],
+        }
+        assert as_known(json.loads(msgspec.json.encode(found)), expected) == expected
+        assert (await memory.verify()).ok
+    (tmp_path / "replica.db").unlink()
+    async with Replica.open(tmp_path) as memory:
+        assert [m.status for m in (await memory.status()).members] == [
+            m.status for m in status.members
+        ]
+
+
+def test_the_fields_that_were_added_to_messages_are_read():
+    ping, retire = (
+        frames.unpack(bytes.fromhex(m)) for m in json.loads((V2 / "messages.json").read_text())
+    )
+    assert (ping.state.features, ping.state.excluded, retire.key) == (1, b"e" * 32, b"k" * 32)

@@ -55,7 +55,7 @@ def _ledger():
 
 
 def _protocol(ids):
-    tries = {Lane.TRUST: IdTrie(), Lane.OPS: IdTrie(ids)}
+    tries = {Lane.TRUST: IdTrie(), Lane.OPS: IdTrie(ids), Lane.EXCLUDED: IdTrie()}
     trust = _ledger().control.trust
     protocol = Protocol(KEYS.identity(), trust, tries, lambda: 9, lambda: False, lambda: True)
     protocol.connected(0)
@@ -120,7 +120,7 @@ def op(data):
     with suppress(_UndoError), ledger.transaction() as tx:
         admission.admit(tx, checked, "fuzz")
         msgspec.json.encode(reads.view(tx, ViewQuery(), from_us(9)))
-        msgspec.json.encode([review.summarize(found.op) for found in checked])
+        msgspec.json.encode([review.summarize(tx.trust, found.op) for found in checked])
         raise _UndoError
 
 

@@ -5,8 +5,9 @@ from datetime import UTC, datetime
 
 import pytest
 
+from replica.lab.cluster import wait_until
 from replica.lab.inspection import view_hash
-from tests.support.tools import KEY, claims
+from tests.support.tools import KEY, claims, refusal
 
 
 def contents(client):
@@ -47,6 +48,7 @@ def test_a_home_and_its_backup_open_whole(lab, lived_in, folder):
     lab.add(["charlie"], token)
     assert lived_in.release(author="bravo").released == 3
     lab.stop("alpha", "charlie")
+    lab.home("alpha").trust_file.unlink()
     shutil.copy(folder / "copy.db", lab.home("alpha").database)
     lab.start("alpha")
     assert contents(lived_in) == before
@@ -82,3 +84,56 @@ def test_old_and_new_daemons_converge_through_changes_of_trust(lab, released, ol
     lab.sync(["alpha", "bravo"])
     assert view_hash(alpha) == view_hash(bravo)
     assert bravo.get(*KEY).conflict.distinct_values == ("b", "honest")
+
+
+@pytest.mark.parametrize(
+    "old", ["bravo", "charlie"], ids=["one releaser is old", "a bystander is old"]
+)
+def test_releases_made_apart_count_on_old_and_new_hosts(lab, released, old):
+    lab.start_broker("embedded")
+    for name in ("alpha", "bravo", "charlie", "delta"):
+        released.add(name) if name == old else lab.add([name])
+    released.run("bravo", "admin", "add", "--root-key", lab.home("alpha").root_key)
+    lab.sync()
+    alpha, bravo, charlie, delta = (lab[name] for name in lab.names)
+    since = datetime.now(UTC)
+    ids = [delta.claim(*KEY, value, wait_for=3).claim_id for value in "abc"]
+    alpha.revoke("delta", since=since)
+    lab.sync(lab.names[:3])
+    alpha.set_online(False)
+    alpha.release(ids[:1])
+    bravo.release(ids[1:2])
+    alpha.set_online(True)
+    for client in (alpha, bravo, charlie):
+        wait_until(lambda c=client: [x.value for x in c.get(*KEY).claims] == ["a", "b"], "both")
+    lab.sync(lab.names[:3])
+
+
+def test_an_invitation_in_a_released_backup_may_have_been_used_and_is_refused(
+    lab, released, folder
+):
+    lab.start_broker("embedded")
+    released.add("alpha")
+    token = lab["alpha"].invite().token
+    lab["alpha"].backup(folder / "copy.db")
+    lab.stop("alpha")
+    shutil.copy(folder / "copy.db", lab.home("alpha").database)
+    lab.start("alpha")
+    with refusal("refused", "before a restore"):
+        lab.add(["bravo"], token)
+
+
+def test_keys_that_a_released_restore_revived_are_retired_again(lab, released, folder):
+    lab.start_broker("embedded")
+    released.add("alpha")
+    alpha = lab["alpha"]
+    alpha.backup(folder / "copy.db")
+    for value in "ab":
+        alpha.claim(*KEY, value)
+        alpha.rotate_key()
+    lab.stop("alpha")
+    shutil.copy(folder / "copy.db", lab.home("alpha").database)
+    lab.start("alpha")
+    alpha.rotate_key(alone=True)
+    status = alpha.status()
+    assert (status.warnings, status.members[0].status) == ((), "active")

@@ -1,7 +1,6 @@
 """What must hold once a run has healed."""
 
 import asyncio
-from dataclasses import dataclass, field
 
 import msgspec
 
@@ -20,17 +19,7 @@ _CALM_S = 45.0
 _WATCH_S = 45.0
 
 
-@dataclass
-class Record:
-    acknowledged: dict = field(default_factory=dict)
-    """Each acknowledged op, with the host that answered."""
-    destroyed: set = field(default_factory=set)
-    """Ops that were on a disk that was thrown away. They may or may not have reached a peer."""
-    shared_keys: set = field(default_factory=set)
-    """Hosts that were cloned or restored, and so may not know of all that their key signed."""
-
-
-async def check_run(world, record, liar):
+async def check_run(world, witness, liar):
     for _ in range(2):  # a rotation that was held up goes on once the replicas agree
         await world.settle()
         await asyncio.sleep(5)
@@ -38,36 +27,55 @@ async def check_run(world, record, liar):
         await liar.crash()
     await world.settle()
     await check_quiet(world)
+    expected = await _check_state(world, witness)
+    for host in world.running:
+        if host.is_member and host.service.rotation.in_progress:
+            assert not (await host.status()).healthy, f"{host.name} hides a stuck rotation"
+    if await _release_what_was_excluded(world, witness, expected):
+        await world.settle()
+        await _check_state(world, witness)
 
+
+async def _check_state(world, witness):
     members = [host for host in world.running if host.is_member]
-    stored = {
-        op_id: model.read(op_id, content)
-        for host in members
-        for op_id, content in host.disk.db.execute("SELECT id, content FROM ops")
-    }
-    ever_purged = {op_id for host in world.running for op_id in purged_on(host.disk)}
-    owed = {
-        op_id: op
-        for op_id, (host, op) in record.acknowledged.items()
-        if host.is_member and op_id not in record.destroyed | ever_purged
-    }
-    expected = model.Model(world.root.cluster, [*(stored | owed).values()])
+    stored = {op_id for host in members for op_id in host.disk.ids()}
+    lost = witness.destroyed | witness.ever_purged
+    owed = {i for i, host in witness.acknowledged.items() if host in members and i not in lost}
+    expected = model.Model(world.root.cluster, [witness.ops[op_id] for op_id in stored | owed])
     for host in world.running if members else ():
         assert host.is_member == expected.members.is_active(host.keyring.member.key.public)
     for host in members:
         missing, extra = expected.ids - host.disk.ids(), host.disk.ids() - expected.ids
         assert not missing, f"{host.name} lacks {len(missing)} ops that count"
         assert not extra, f"{host.name} holds {len(extra)} ops that don't count"
-        query = "SELECT op_id FROM quarantine WHERE reason IN ('unknown_key', 'revoked_key')"
-        stuck = expected.ids.intersection(op_id for (op_id,) in host.disk.db.execute(query))
+        stuck = expected.ids & _quarantined(host)
         assert not stuck, f"{host.name} lists {len(stuck)} ops that count in quarantine"
-    for op_id in owed:
-        host = record.acknowledged[op_id][0]
-        assert op_id in expected.ids or host.name in record.shared_keys, (
-            f"a write that {host.name} acknowledged no longer counts, though it is a member"
-        )
-    _check_nothing_revived(world, record, expected, ever_purged)
     await _check_views(world, members, expected)
+    return expected
+
+
+def _quarantined(host):
+    query = "SELECT op_id FROM quarantine WHERE reason IN ('unknown_key', 'revoked_key')"
+    return {op_id for (op_id,) in host.disk.db.execute(query)}
+
+
+async def _release_what_was_excluded(world, witness, expected):
+    """Every admin has each excluded write that any host still holds, and can bring it back."""
+    admins = [h for h in world.running if h.is_member and h.node.signer.is_admin(h.node.trust)]
+    surviving = {i for host in world.running for i in host.disk.ids() | _quarantined(host)}
+    writes = (witness.ops[i] for i in surviving & witness.acknowledged.keys() - expected.purged)
+    # A write whose author's grant root has undone comes back with that grant, and needs no release.
+    granted = (op for op in writes if op.author in expected.members.parent)
+    excluded = {op.id for op in granted if not expected.members.counts(op)}
+    if not (admins and excluded):
+        return False
+    for admin in admins:
+        assert excluded <= _quarantined(admin), f"{admin.name} can't release a write that survives"
+        if excluded - admin.disk.notes.ever_held:
+            assert not (await admin.status()).healthy, f"{admin.name} hides excluded writes"
+    await admins[0].release([to_text(op_id) for op_id in sorted(excluded)])
+    assert excluded <= admins[0].disk.ids(), "a release did not bring a write back"
+    return True
 
 
 async def check_quiet(world):
@@ -78,34 +86,6 @@ async def check_quiet(world):
     chatter = [s for s in sent if s.to or frames.parse(s.frame).kind is not Kind.HELLO]
     assert not chatter, f"{len(chatter)} frames besides hellos, from {chatter[0].sender}"
     assert len(sent) <= len(world.running) * (1 + _WATCH_S / limits.HELLO_MAX_GAP_S)
-
-
-def purged_on(disk):
-    """A purge that stopped counting has still destroyed what it reached."""
-    query = (
-        "SELECT id, content FROM ops WHERE control "
-        "UNION SELECT op_id, content FROM quarantine WHERE control_kind = 'Purged'"
-    )
-    ops = [model.read(*row) for row in disk.db.execute(query)]
-    return {op_id for op in ops if op.kind == "Purged" for op_id in model.listed(op)}
-
-
-def _check_nothing_revived(world, record, expected, ever_purged):
-    excused = record.destroyed | (ever_purged - expected.purged)
-    retractions = [
-        op
-        for host, op in record.acknowledged.values()
-        if op.kind == "ClaimRetracted"
-        and host.is_member
-        and op.id not in excused
-        and op.time_us <= world.now_us
-        and expected.members.counts(op)
-    ]
-    for claims in expected.active(world.now_us).values():
-        for claim in claims:
-            assert not any(model.retracts(r, claim) for r in retractions), (
-                f"the retracted claim {to_text(claim.id)} is back"
-            )
 
 
 async def _check_views(world, members, expected):

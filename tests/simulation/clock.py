@@ -2,7 +2,10 @@
 
 import asyncio
 import random
+from functools import lru_cache
 from unittest import mock
+
+from nacl import bindings
 
 
 class _Selector:
@@ -40,10 +43,15 @@ class VirtualLoop(asyncio.BaseEventLoop):
         pass
 
 
+_verify_once = lru_cache(4096)(bindings.crypto_sign_open)
+"""Every host checks the same signatures, and gets the same answer."""
+
+
 def run_virtually(main, seed):
     """Keys, nonces and salts all come from `os.urandom`, so that is seeded too."""
     with (
         mock.patch("os.urandom", random.Random(f"urandom {seed}").randbytes),
+        mock.patch.object(bindings, "crypto_sign_open", _verify_once),
         asyncio.Runner(loop_factory=VirtualLoop) as runner,
     ):
         return runner.run(main())

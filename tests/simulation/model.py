@@ -2,6 +2,7 @@
 
 import json
 from collections import defaultdict
+from functools import lru_cache
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -28,6 +29,11 @@ def listed(op):
     return {ids[at : at + 32] for at in range(0, len(ids), 32)}
 
 
+def origin(revocation):
+    """The revocation that a release stems from. Any other stands for itself."""
+    return revocation.body["replaces"][-1] if revocation.body.get("release") else revocation.id
+
+
 class Rank:
     """The keys that some statements grant, and what their revocations keep."""
 
@@ -48,26 +54,43 @@ class Rank:
             if self._is_whole(op.body)
             for op_id in op.body.get("replaces", ())
         }
-        self._revocations = [op.body for op in revocations if op.id not in replaced]
+        self._revocations = [op for op in revocations if op.id not in replaced]
 
     def _is_whole(self, revocation):
         return all(op_id in self._lists for op_id in revocation.get("keep", ()))
 
-    def _covering(self, key):
-        line = [key]
-        while self.parent[line[-1]]:
-            line.append(self.parent[line[-1]])
-        return [r for r in self._revocations if r["key"] in line and r.get("spare") not in line]
+    def line(self, key):
+        """The key, and those before it."""
+        return [key, *self.line(self.parent[key])] if key else []
+
+    def covers(self, revocation, key):
+        line = self.line(key)
+        return revocation.body["key"] in line and revocation.body.get("spare") not in line
+
+    def covering(self, key):
+        return [r for r in self._revocations if self.covers(r, key)]
+
+    def whole(self, key):
+        return [r for r in self.covering(key) if self._is_whole(r.body)]
 
     def is_active(self, key):
-        return key in self.parent and not self._covering(key)
+        return key in self.parent and not self.covering(key)
+
+    def keeps(self, revocation, op_id):
+        return any(op_id in self._lists[named] for named in revocation.body.get("keep", ()))
+
+    def objections(self, op):
+        """The revocations that exclude an op, unless another release of the same one keeps it."""
+        whole = self.whole(op.author)
+        released = {origin(r) for r in whole if r.body.get("release") and self.keeps(r, op.id)}
+        return [
+            r
+            for r in whole
+            if not self.keeps(r, op.id) and not (r.body.get("release") and origin(r) in released)
+        ]
 
     def counts(self, op):
-        return op.author in self.parent and all(
-            any(op.id in self._lists[op_id] for op_id in revocation.get("keep", ()))
-            for revocation in self._covering(op.author)
-            if self._is_whole(revocation)
-        )
+        return op.author in self.parent and not self.objections(op)
 
 
 class Model:
@@ -83,14 +106,7 @@ class Model:
         self.ids = {op.id for op in by_root + by_admins + self.data}
 
     def active(self, now_us):
-        """The active claims of each key."""
-        visible = [op for op in self.data if op.time_us <= now_us + 300_000_000]
-        retractions = [op for op in visible if op.kind == "ClaimRetracted"]
-        keys = defaultdict(list)
-        for op in sorted(op for op in visible if op.kind == "ClaimAdded"):
-            if not any(retracts(retraction, op) for retraction in retractions):
-                keys[op.namespace, op.body["subject"], op.body["predicate"]].append(op)
-        return keys
+        return active([op for op in self.data if op.time_us <= now_us + 300_000_000])
 
     def conflicts(self, now_us):
         return sorted(
@@ -100,12 +116,28 @@ class Model:
         )
 
 
+def active(visible):
+    """The active claims of each key."""
+    retractions = [op for op in visible if op.kind == "ClaimRetracted"]
+    keys = defaultdict(list)
+    for op in sorted(op for op in visible if op.kind == "ClaimAdded"):
+        if not any(retracts(retraction, op) for retraction in retractions):
+            keys[op.namespace, op.body["subject"], op.body["predicate"]].append(op)
+    return keys
+
+
+@lru_cache(1024)
+def _ref(namespace, subject, predicate, value):
+    key = {"namespace": namespace, "subject": subject, "predicate": predicate}
+    return sha256(
+        json.dumps({"key": key, "value": value}, sort_keys=True, separators=",:").encode()
+    ).digest()
+
+
 def retracts(retraction, claim):
     if retraction.namespace != claim.namespace:
         return False
     if ref := retraction.body.get("target_claim_ref"):
-        body = claim.body
-        key = {"namespace": claim.namespace} | {p: body[p] for p in ("subject", "predicate")}
-        text = json.dumps({"key": key, "value": body["value"]}, sort_keys=True, separators=",:")
-        return sha256(text.encode()).digest() == ref
+        said = (claim.body[part] for part in ("subject", "predicate", "value"))
+        return _ref(claim.namespace, *said) == ref
     return retraction.body["target_claim_id"] == claim.id

@@ -7,14 +7,16 @@ from unittest import mock
 
 from crypto.trust import Standing
 from replica.facts.indexing import Update
-from replica.membership import rotation
-from replica.store import admission
+from replica.membership import revocation, rotation, warnings
+from replica.membership.rotation import Rotation
+from replica.memory import compaction
+from replica.store import admission, trust_file
 from replica.store.store import Store
 from sync.pull import Pull
 from sync.puller import Puller
 
 BUGS = {
-    "one generous revocation saves an op": (Standing, "excludes", "any(", "all("),
+    "one generous revocation saves an op": (Standing, "excludes", "> 0", "== len(self.families)"),
     "purged ops are let back in": (admission, "_admit_signed", "trust.purges and", "False and"),
     "a late grant frees nothing": (admission, "_apply_control", "_readmit(tx, key)", "pass"),
     "a retraction misses a later target": (Update, "_add_handles", "if name in mentioned", "if 0"),
@@ -22,15 +24,42 @@ BUGS = {
     "large ops are never fetched": (Pull, "_rest", "*map(_FetchLarge, answer.large), ", ""),
     "agreement is never noticed": (
         Puller,
-        "lane_to_pull",
+        "_differs",
         "not known and (lane, theirs) not in self._recent_roots",
         "lane",
     ),
     "a rotation keeps none of the old key's ops": (
         rotation,
         "retire_predecessor",
-        'b"".join(held)',
-        'b""',
+        "sorted(kept)",
+        "[]",
+    ),
+    "a schedule retires a key without hearing every member": (
+        Rotation,
+        "_retire",
+        "completeness.has_consulted_everyone()",
+        "True",
+    ),
+    "keep lists leave out what was purged": (
+        revocation,
+        "purged_ops",
+        "return found",
+        "return set()",
+    ),
+    "a backup brings retired keys back": (trust_file, "reconcile", "saved.difference(held)", "[]"),
+    "a retraction is compacted ahead of its claim": (
+        compaction,
+        "removable",
+        "[target, r.op_id]",
+        "[r.op_id]",
+    ),
+    "excluded writes stay where they are": (Puller, "_offers_excluded", "theirs is None", "True"),
+    "releases cancel out": (Standing, "objections", "all(", "any("),
+    "missing keep lists are no cause for a warning": (
+        warnings,
+        "trust_warnings",
+        "cover.lists is None",
+        "False",
     ),
 }
 

@@ -7,13 +7,14 @@ import random
 import sqlite3
 from contextlib import AsyncExitStack
 from functools import wraps
+from typing import NamedTuple
 
 from crypto.envelope import sign
 from crypto.ids import to_text
 from crypto.keyfile import Credential
 from crypto.keys import SecretKey
 from crypto.statements import Granted
-from replica import Replica
+from replica import Replica, ReplicaError
 from replica.api import endpoints
 from replica.api.writes import Merged
 from replica.client.methods import make
@@ -23,7 +24,7 @@ from replica.membership import invitations
 from replica.membership.keyring import Keyring
 from replica.membership.revocation import sign_draft
 from replica.memory.contracts import Functions
-from replica.store import admission
+from replica.store import admission, trust_file
 from replica.store.database import connect
 from replica.store.signer import Stamp
 from replica.times import from_us
@@ -42,13 +43,18 @@ class Disk:
         self.db = connect(None, writer=True)
         self._rng = rng
         self._turn = asyncio.Lock()
+        self.after_change = lambda: None
+        self.notes = copy.copy(source.notes) if source else None
+        """What a witness remembers of this disk. It goes wherever the data does."""
         if source is not None:
             sqlite3.Connection.backup(source.db, self.db)
 
     async def run(self, work):
         async with self._turn:
             await asyncio.sleep(self._rng.random() * _DISK_LATENCY_S)
-            result = work(self.db)
+            changes, result = self.db.total_changes, work(self.db)
+            if self.db.total_changes != changes:
+                self.after_change()
             await asyncio.sleep(self._rng.random() * _DISK_LATENCY_S)
             return result
 
@@ -61,10 +67,29 @@ class Disk:
         return {op_id for (op_id,) in self.db.execute("SELECT id FROM ops")}
 
 
+def copy_of(db):
+    db.backup(copied := connect(None, writer=True))
+    return copied
+
+
 def copy_keys(keyring):
     copied = copy.copy(keyring)
     copied.waiting = dict(keyring.waiting)
     return copied
+
+
+class Image(NamedTuple):
+    """A copy of a whole home, keys and all."""
+
+    disk: Disk
+    keyring: Keyring
+    trust_db: sqlite3.Connection
+    retired: dict
+
+    def copy(self, rng):
+        return Image(
+            Disk(rng, self.disk), copy_keys(self.keyring), copy_of(self.trust_db), {**self.retired}
+        )
 
 
 class Host:
@@ -75,12 +100,17 @@ class Host:
         self.name = name
         self.keyring = keyring
         self.disk = disk or Disk(world.rng)
+        self.trust_db = trust_file.open_file(None)
+        self.retired = {}
+        """For a witness: each key that this home has seen revoked, with those revocations."""
         self.config = Config()
         self.functions = Functions()
         self.skew_s = 0.0
         self.node = self.replica = self.link = self._stack = None
 
     def __getattr__(self, name):
+        if self.replica is None:
+            raise ReplicaError("shutting_down", f"{self.name} is down")
         return getattr(self.replica, name)
 
     def clock_us(self):
@@ -88,14 +118,14 @@ class Host:
 
     async def start(self):
         disk = self.disk
+        disk.after_change = lambda: disk is self.disk and self.world.after_change(self)
 
         async def open_disk(path, *, writer):
             return disk
 
         self.link, self._stack = SimulatedLink(self.world.network, self.name), AsyncExitStack()
-        parts = Parts(
-            self.keyring, self.config, None, self.link, self.functions, self.clock_us, open_disk
-        )
+        about = self.keyring, self.config, None, self.link, self.functions, self.clock_us
+        parts = Parts(*about, open_disk, open_trust_file=lambda db=self.trust_db: db)
         self.service = await self._stack.enter_async_context(running(parts))
         node = self.service.node
         node.failed.add_done_callback(lambda failed: self.world.errors.append(failed.result()))
@@ -106,9 +136,15 @@ class Host:
         """What is on disk at this instant survives. The old node winds down on what is left."""
         self.link.cut = True
         self.link.drop()
-        self.disk, self.keyring = Disk(self.world.rng, self.disk), copy_keys(self.keyring)
+        self.put_back(self.image())
         self.node = self.replica = None
         await self._stack.aclose()
+
+    def image(self):
+        return Image(self.disk, self.keyring, self.trust_db, self.retired).copy(self.world.rng)
+
+    def put_back(self, image):
+        self.disk, self.keyring, self.trust_db, self.retired = image
 
     async def restart(self):
         await self.crash()
@@ -124,11 +160,12 @@ class Host:
         return self.node.store._turn
 
     async def call(self, endpoint, **fields):
-        return await self.replica._send(make(endpoint, **fields))
+        return await self._send(make(endpoint, **fields))
 
     async def offer(self, *ops):
-        checked = await self.node.verifier.check(ops)
-        done = await self.node.store.write(admission.admit, checked, "test")
+        node = self._node
+        checked = await node.verifier.check(ops)
+        done = await node.store.write(admission.admit, checked, "test")
         return Merged(done.added, done.duplicates, len(done.faults))
 
     def sign(self, kind, namespace, body, *, time_us=None, admin=False):
@@ -163,6 +200,7 @@ class World:
         self.errors = []
         self.stamp = Stamp()
         self.root = None
+        self.after_change = lambda host: None
         self._loop = asyncio.get_running_loop()
         self._loop.set_exception_handler(
             lambda loop, context: self.errors.append(context.get("exception") or context)
@@ -189,9 +227,9 @@ class World:
         if self.root is None:
             keyring, self.root = Keyring.found(name, self.now_us)
         else:
-            node, key = (by or next(iter(self.hosts.values()))).node, SecretKey.generate()
+            node, key = (by or next(iter(self.hosts.values())))._node, SecretKey.generate()
             await node.store.write(
-                invitations.grant, node.signer, key.public, name, role, namespaces
+                invitations.grant, node.signer, Granted(key.public, name, role, namespaces)
             )
             grants = tuple(node.trust.lineage(key.public))
             keyring = Keyring(None, Credential("member", self.root.cluster, key, grants), None)
@@ -207,7 +245,7 @@ class World:
     async def until(self, condition, what, timeout=600.0):
         deadline, pause = self.time + timeout, 0.01
         while not condition():
-            assert not self.errors, self.errors
+            assert not self.errors, self.errors[0]
             assert self.time < deadline, f"waited {timeout} s in vain for {what}"
             await asyncio.sleep(pause := min(1.0, 1.3 * pause))
 
@@ -265,7 +303,7 @@ def simulate(scenario, seed=0):
         world = World(seed)
         try:
             result = await scenario(world)
-            assert not world.errors, world.errors
+            assert not world.errors, world.errors[0]
             return result
         finally:
             await world.close()

@@ -9,6 +9,7 @@ from replica.api.writes import Imported, Merged
 from replica.cli import options as opt
 from replica.cli.output import count, say, show, warn, working
 from replica.client import files
+from replica.client.blocking import Client
 from replica.errors import ReplicaError
 
 
@@ -17,7 +18,24 @@ def _is_bundle(path: Path) -> bool:
         return False
     with files.open_to_read(path) as file:
         first = file.readline(4096)
+    if first.startswith(b"SQLite format 3\0"):
+        raise ReplicaError(
+            "invalid_file", f"{path} is a database; a backup goes back with `replica restore`"
+        )
     return b'"format"' in first and b'"statefuse-bundle"' in first and b'"subject"' not in first
+
+
+def _reclaim(client: Client, path: Path, names: list[str]) -> Imported:
+    from crypto.ids import from_text
+    from replica.client.importing import import_claims
+    from replica.retention import reclaiming
+
+    if not _is_bundle(path):
+        raise typer.BadParameter("it takes a bundle, from `replica export`", param_hint="--reclaim")
+    with files.open_to_read(path) as file:
+        cluster, contracts = from_text(client.status().cluster), client.contracts().items
+        claims = reclaiming.from_bundle(file, cluster, names, contracts)
+    return import_claims(client, [(claim.claim_id, reclaiming.again(claim)) for claim in claims])
 
 
 def _report(result: Merged) -> None:
@@ -44,6 +62,10 @@ def import_(
     date_order: Annotated[
         Literal["dmy", "mdy"] | None, typer.Option(help="How to read 03/04/2026.")
     ] = None,
+    reclaim: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ID", help="Only claim anew this purged claim, or ref, of a bundle."),
+    ] = None,
     as_json: opt.AsJson = False,
 ) -> None:
     """Import claims (JSON, JSON Lines, CSV, MCP memory, Mem0), or merge a bundle."""
@@ -55,7 +77,9 @@ def import_(
     guesses: dict[str, None] = {}
     try:
         with working("Importing") as progress:
-            if _is_bundle(file):
+            if reclaim:
+                result = _reclaim(client, file, reclaim)
+            elif _is_bundle(file):
                 if namespace:
                     raise typer.BadParameter("a bundle's ops are signed, and keep their namespaces")
                 result = client.import_bundle(file, strict=strict)

@@ -1,5 +1,7 @@
-"""Add, rotate and revoke admins with the root key."""
+"""Add, rotate and revoke admins, and undo a theft, with the root key."""
 
+from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -7,10 +9,12 @@ import typer
 from msgspec.structs import replace
 
 from replica.api import endpoints
+from replica.api.membership import Recovery
 from replica.cli import options as opt
 from replica.cli.operator.key import Alone
 from replica.cli.operator.member import Holder, Since, preview, report
-from replica.cli.output import confirm, show, working
+from replica.cli.output import confirm, count, say, short, show, warn, working
+from replica.cli.showing import print_ops
 from replica.client.blocking import Client
 from replica.client.methods import make
 
@@ -71,4 +75,60 @@ def revoke(
     show(replace(plan, drafts=(), revoked=not dry_run), as_json, report)
 
 
-COMMANDS = add, rotate, revoke
+def _preview_recovery(plan: Recovery) -> None:
+    say(f"Revoking the admin key of {plan.name} undoes {count(len(plan.undone), 'act')}.", err=True)
+    print_ops(plan.undone, 0)
+    if plan.kept:
+        say("These acts stay:", err=True)
+        print_ops(plan.kept, 0)
+    for member in plan.members:
+        preview(member)
+    warn(plan.warnings)
+
+
+def _report_recovery(plan: Recovery) -> None:
+    if not plan.done:
+        _preview_recovery(plan)
+        return
+    say(f"Revoked the admin {plan.name}, and undid {count(len(plan.undone), 'act')}.", "green")
+    for op in plan.undone:
+        say(f"  {short(op.op_id)}  {op.summary or op.kind}")
+    for member in plan.members:
+        report(member)
+    warn(plan.warnings)
+
+
+def recover(
+    client: opt.Connected,
+    name: Holder,
+    root_key: RootKey,
+    since: Annotated[datetime, opt.time_option("A time before the theft.")],
+    keep: Annotated[
+        list[str] | None, typer.Option(metavar="ID", help="An act in the preview that was yours.")
+    ] = None,
+    dry_run: opt.DryRun = False,
+    yes: opt.Yes = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """After the theft of an admin's home: revoke both its keys, and undo what was done since."""
+    from replica.cli.root_key import RootSigner
+
+    root, call = (
+        RootSigner(client, root_key),
+        partial(make, endpoints.ADMIN_RECOVER, name=name, since=since),
+    )
+    with working("Pulling from peers first"):
+        plan = client._send(call(keep=keep or ()))
+    if not (yes or dry_run):
+        _preview_recovery(plan)
+        confirm("Go ahead?")
+    if not dry_run:
+        with working("Recovering"):
+            root.revoke(plan.drafts)
+            if not client.status().admin:
+                root.add_admin()
+            plan = replace(plan, members=client._send(call(finish=True)).members, done=True)
+    show(replace(plan, drafts=()), as_json, _report_recovery)
+
+
+COMMANDS = add, rotate, revoke, recover

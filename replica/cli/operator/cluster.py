@@ -35,13 +35,17 @@ def up(
     replicas: Annotated[
         int | None, typer.Option(min=1, max=200, help="3 for a new cluster.", show_default=False)
     ] = None,
+    port: Annotated[
+        int | None,
+        typer.Option(min=1, max=65535, help="The broker's. By default its last, or a free one."),
+    ] = None,
     as_json: opt.AsJson = False,
 ) -> None:
     """Start a broker and daemons, or whichever of them are not running."""
     from replica.lab import standing
 
     with working("Starting"):
-        standing.up(directory, replicas)
+        standing.up(directory, replicas, port)
     _show_cluster(directory, as_json)
 
 

@@ -1,18 +1,21 @@
-"""`init`, `invite` and `join`: how a replica comes to be."""
+"""`init`, `join` and `restore`: the ways to make a home."""
 
 import shlex
 import sys
-from typing import TYPE_CHECKING, Annotated, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from replica.cli import options as opt
 from replica.cli.broker_options import Access, Brokers, broker_config
-from replica.cli.output import say, show, when, working
+from replica.cli.output import count, say, show, warn, working
 from replica.errors import invalid
 
 if TYPE_CHECKING:
+    from crypto.invitation import Invitation
     from replica.daemon.homes import Enrolled
+    from replica.daemon.restoring import Restored
 Name = Annotated[str, typer.Option("--name", help="This replica's name in the cluster.")]
 
 
@@ -43,6 +46,15 @@ def init(
     )
 
 
+def _invitation(token: str) -> "Invitation":
+    from crypto.invitation import Invitation, TokenError
+
+    try:
+        return Invitation.from_token(sys.stdin.read() if token == "-" else token)
+    except TokenError as error:
+        raise invalid(str(error)) from None
+
+
 def join(
     home: opt.Located,
     token: Annotated[
@@ -57,13 +69,9 @@ def join(
     """Join a cluster by invitation. The inviting replica must be running."""
     import asyncio
 
-    from crypto.invitation import Invitation, TokenError
     from replica.daemon import homes, logs
 
-    try:
-        invitation = Invitation.from_token(sys.stdin.read() if token == "-" else token)
-    except TokenError as error:
-        raise invalid(str(error)) from None
+    invitation = _invitation(token)
     settings = broker_config(home, access, broker, invitation.broker_url)
     logs.configure("critical")  # whatever goes wrong is in the error itself
     with working("Joining"):
@@ -71,19 +79,64 @@ def join(
     show(enrolled, as_json, _welcome)
 
 
-def invite(
-    client: opt.Connected,
-    role: Annotated[Literal["writer", "reader"], typer.Option()] = "writer",
-    namespace: Annotated[
-        list[str] | None,
-        typer.Option(metavar="PATTERN", help="Limit a writer to these, such as 'team-a/*'."),
+def _report_restored(restored: "Restored") -> None:
+    if restored.reclaimed is None:
+        say(f"Restored the backup into {restored.home}.", "green")
+    else:
+        say(f"Claimed {count(restored.reclaimed, 'claim')} anew, in a new cluster.", "green")
+        say(f"Move the root key offline now: {restored.root_key_file}", "yellow")
+    if restored.moved_aside:
+        say(
+            f"The database that was there is in {restored.moved_aside}; delete it once all is well."
+        )
+    say(f"Start it with: replica --home {shlex.quote(restored.home)} serve")
+    warn(restored.warnings)
+    for rank, key in restored.lost_keys.items():
+        root = " --root-key FILE" * (rank == "admin")
+        say(f"Then revoke the lost {rank} key: replica {rank} revoke {key[:12]}{root}")
+
+
+def restore(
+    home: opt.Located,
+    file: opt.File,
+    access: Access,
+    name: Annotated[
+        str | None, typer.Option(help="This replica's name, if it needs new keys.")
     ] = None,
-    expires: Annotated[float, opt.duration_option("How long it can be used.")] = "1h",  # type: ignore[assignment]
-    uses: Annotated[int, typer.Option(help="How many replicas may join with it.")] = 1,
+    token: Annotated[
+        str | None,
+        typer.Option(help="Get new keys by this invitation, or - to read it from stdin."),
+    ] = None,
+    root_key: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Get new keys, and be an admin, by the root key."),
+    ] = None,
+    new_cluster: Annotated[
+        bool, typer.Option("--new-cluster", help="Claim its facts anew, without their history.")
+    ] = False,
+    broker: Brokers = None,
+    timeout: opt.Timeout = 20.0,
     as_json: opt.AsJson = False,
 ) -> None:
-    """Print a secret token with which another host can join."""
-    invited = client.invite(role, namespace or (), expires_s=expires, uses=uses)
-    show(invited, as_json, invited.token)
-    if not as_json:
-        say(f"Before {when(invited.expires)}, run there: replica join TOKEN --name NAME", err=True)
+    """Put a backup into a home whose daemon is stopped, or onto a new disk."""
+    import asyncio
+
+    from replica.daemon import config, logs, restoring
+    from replica.membership.keyring import read_key
+
+    if sum(map(bool, (token, root_key, new_cluster))) != bool(name):
+        raise typer.BadParameter("--name goes with one of --token, --root-key and --new-cluster")
+    new = None
+    if name:
+        invitation = _invitation(token) if token else None
+        settings = config.load(home.config).broker if home.config.exists() else None
+        if invitation or broker or access:
+            settings = broker_config(
+                home, access, broker, invitation.broker_url if invitation else None
+            )
+        root = read_key(root_key, "root").key if root_key else None
+        new = restoring.NewKeys(name, settings, invitation, root, timeout)
+    logs.configure("critical")
+    with working("Restoring"):
+        restored = asyncio.run(restoring.restore(home, file, new))
+    show(restored, as_json, _report_restored)

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from replica.cli import options as opt
-from replica.cli.output import show, working
+from replica.cli.output import show, warn, working
 
 Alone = Annotated[
     bool, typer.Option("--alone", help="Go ahead without catching up: no peer holds more.")
@@ -22,6 +22,7 @@ def rotate(
     with working("Rotating"):
         rotated = client.rotate_key(timeout, alone=alone)
     show(rotated, as_json, f"Rotated to {rotated.key}. The old key is revoked.", "green")
+    warn(rotated.warnings)
 
 
 COMMANDS = (rotate,)

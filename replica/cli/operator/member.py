@@ -12,6 +12,7 @@ from replica.cli import options as opt
 from replica.cli.output import confirm, count, say, short, show, table, warn, working
 from replica.cli.showing import print_ops
 from replica.client.methods import make
+from replica.printable import name_some
 from replica.times import describe_duration as age
 
 Holder = Annotated[str, typer.Argument(metavar="NAME", help="A name, or the start of a key.")]
@@ -34,9 +35,10 @@ def list_(client: opt.Connected, as_json: opt.AsJson = False) -> None:
 
 
 def preview(plan: Revocation) -> None:
+    keys = name_some([key[:12] for key in reversed(plan.keys)], 3)
     say(
-        f"Revoking {plan.name} ({count(len(plan.keys), 'key')}) keeps {count(plan.kept, 'op')} "
-        f"and moves {plan.dropped:,} to quarantine.",
+        f"Revoking {plan.name} ({count(len(plan.keys), f'{plan.rank} key')}: {keys}) "
+        f"keeps {count(plan.kept, 'op')} and moves {plan.dropped:,} to quarantine.",
         err=True,
     )
     print_ops(plan.examples, plan.dropped)

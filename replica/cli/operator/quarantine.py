@@ -5,23 +5,38 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+from msgspec.structs import replace
 
 from replica.api import endpoints
-from replica.api.membership import QuarantineDetail, QuarantineItem
+from replica.api.membership import OpSummary, QuarantineDetail, QuarantineItem, Released
 from replica.api.reads import Page
 from replica.cli import options as opt
-from replica.cli.output import confirm, count, more, say, short, show, spell, table, when
+from replica.cli.output import (
+    agrees,
+    confirm,
+    count,
+    more,
+    say,
+    short,
+    show,
+    spell,
+    table,
+    warn,
+    when,
+)
+from replica.cli.showing import print_ops
 from replica.client.methods import make
 from replica.errors import refused
 
 
 def _print_items(page: Page[QuarantineItem]) -> None:
-    rows = (
-        (short(i.id), short(i.op_id), i.reason, author, i.source, when(i.first_seen), i.count)
-        for i in page.items
-        for author in [(i.author or "")[:32]]
-    )
-    table(("id", "op", "reason", "author", "source", "first seen", "count"), rows)
+    rows = []
+    for i in page.items:
+        author = (i.author or "")[:32] + (f" ({i.rank} key)" if i.rank else "")
+        what = short(i.op_id), i.kind or "", i.namespace or "", i.reason
+        rows.append((short(i.id), *what, author, i.source, when(i.first_seen), i.count))
+    about = "op", "kind", "namespace", "reason"
+    table(("id", *about, "author", "source", "first seen", "count"), rows)
     say(f"{count(page.total, 'op')} in quarantine.")
     more(page.next)
 
@@ -45,11 +60,13 @@ def _print_detail(item: QuarantineDetail) -> None:
         "id": item.id,
         "op": item.op_id,
         "author": item.author,
+        "key": item.rank,
         "source": item.source,
         "seen": f"{count(item.count, 'time')}, first at {when(item.first_seen)}",
         "kind": content.kind,
         "namespace": content.namespace,
         "dated": content.time and when(content.time),
+        "does": content.summary,
         "body": spell(content.body),
     }.items():
         if value:
@@ -73,6 +90,7 @@ def release(
     root_key: Annotated[
         Path | None, typer.Option(metavar="FILE", help="For an admin's ops.")
     ] = None,
+    yes: opt.Yes = False,
     as_json: opt.AsJson = False,
 ) -> None:
     """Let ops of a revoked key count after all, on every replica."""
@@ -82,14 +100,31 @@ def release(
         raise typer.BadParameter("give either some ids or --author NAME")
     root = RootSigner(client, root_key) if root_key else None
     result = client.release(ids or (), author=author)
-    if result.drafts:
-        if root is None:
-            raise refused(
-                f"{count(result.released, 'op')} released; the rest are an admin's, "
-                "and only the root can release those: add --root-key FILE"
-            )
+    if result.drafts and root is None and ids:
+        print_ops(result.admin_ops, len(result.admin_ops))
+        raise refused(
+            f"{count(result.released, 'op')} released. The rest are acts of a revoked admin: "
+            "releasing one that was not a thief's takes --root-key FILE"
+        )
+    if result.drafts and root is None:
+        acts = count(len(result.admin_ops), "op")
+        warn([f"{acts} by that host's admin key stay undone; `replica audit` lists them"])
+        result = Released(result.released)
+    elif result.drafts and root:
+        if sys.stdin.isatty() and not yes:
+            chosen = [op.op_id for op in result.admin_ops if _is_vouched_for(op)]
+            acts_only = client.release(chosen) if chosen else Released(0)
+            result = replace(acts_only, released=result.released)
         result = root.release(result)
+        for op in result.admin_ops:
+            say(f"Restored {short(op.op_id)}: {op.summary or op.kind}", "yellow", err=True)
     show(result, as_json, f"Released {count(result.released, 'op')}.")
+
+
+def _is_vouched_for(op: OpSummary) -> bool:
+    dated = f", dated {when(op.time)}" if op.time else ""
+    say(f"{short(op.op_id)}{dated}: the revoked admin key {op.summary or op.kind}.", err=True)
+    return agrees("Let that count again, on every replica?")
 
 
 def drop(

@@ -1,13 +1,16 @@
 import json
 import os
 import shlex
+import shutil
 import subprocess
+from datetime import UTC, datetime
 from functools import partial
 
 import pytest
 
 from replica import __version__
 from replica.lab.cluster import free_port
+from replica.times import to_rfc_3339
 from tests.support.tools import KEY, REPLICA, run, run_json
 
 FACT = " ".join(KEY)
@@ -202,3 +205,122 @@ def test_help_shows_no_value_after_a_flag():
     lines = run("member", "revoke", "--help").stdout.splitlines()
     assert any("--since" in line and "TIME" in line for line in lines)
     assert not any("bool" in line.lower() for line in lines)
+
+
+@pytest.fixture
+def undone_thief(lab, pair, replica):
+    """bravo was an admin, and its thief let a host in, set a contract and wrote a claim."""
+    root = f"--root-key {lab.home('alpha').root_key}"
+    replica(f"admin add {root}", on="bravo")
+    pair[0].sync()
+    since = to_rfc_3339(datetime.now(UTC))
+    run("join", pair[1].invite().token, "--name", "intruder", home=lab.home("intruder").path)
+    pair[1].set_contract("late", multi=True)
+    pair[1].claim(*KEY, "honest", wait_for=1)
+    replica(f"admin recover bravo {root} --since {since} --yes")
+    return root
+
+
+def acts_that_count(client):
+    return {entry.subject for entry in client.audit().items if entry.counts} & {"intruder", "late"}
+
+
+def test_releasing_a_hosts_writes_leaves_its_admin_acts_and_advises_no_root_key(
+    pair, replica, undone_thief
+):
+    output = replica("quarantine release --author bravo")
+    assert "Released 1 op" in output
+    assert "2 ops by that host's admin key stay undone" in output
+    assert "--root-key" not in output + replica("status")
+    assert acts_that_count(pair[0]) == set()
+
+
+def test_at_a_terminal_each_admin_act_is_shown_and_asked_about(pair, replica, undone_thief):
+    terminal, keyboard = os.openpty()
+    os.write(terminal, b"n\ny\n")
+    output = replica(
+        f"quarantine release --author bravo {undone_thief}", input=None, stdin=keyboard
+    )
+    os.close(terminal)
+    os.close(keyboard)
+    assert "the revoked admin key let intruder in" in output
+    assert acts_that_count(pair[0]) == {"late"}
+
+
+def test_a_script_is_told_which_admin_acts_it_restored(pair, replica, undone_thief):
+    restored = replica(f"quarantine release --author bravo {undone_thief} --json")["admin_ops"]
+    assert [op["summary"].split()[:2] for op in restored] == [["let", "intruder"], ["set", "the"]]
+    assert acts_that_count(pair[0]) == {"intruder", "late"}
+
+
+def test_with_only_a_backup_and_a_config_every_error_names_restore(lab, pair, replica, folder):
+    pair[1].backup(backup := folder / "copy.db")
+    (home := lab.home("new").path).mkdir()
+    shutil.copy(lab.home("bravo").config, home)
+    assert "`replica restore" in replica("serve", on="new", code=1)
+    assert "`replica restore" in replica(f"import {backup}", on="new", code=1)
+    shutil.copy(backup, home / "replica.db")
+    for line in ("serve", f"join {pair[0].invite().token} --name new", "init --name new"):
+        assert f"`replica restore {home}/replica.db`" in replica(line, on="new", code=1)
+    assert "--token TOKEN" in replica(f"restore {home}/replica.db", on="new", code=1)
+    replica(f"restore {home}/replica.db --name new --token {pair[0].invite().token}", on="new")
+    lab.start("new")
+    assert lab["new"].sync(2).ops == pair[0].status().ops
+
+
+def test_a_restore_that_is_refused_changes_nothing(lab, daemon, replica, folder):
+    daemon.claim(*KEY, "kept")
+    daemon.backup(folder / "copy.db")
+    daemon.export_bundle(folder / "all.bundle")
+    assert "already running" in replica(f"restore {folder}/copy.db", code=1)
+    (folder / "torn.db").write_bytes((folder / "copy.db").read_bytes()[:20_000])
+    run("init", "--name", "x", "--broker", "mqtt://127.0.0.1:1", home=folder / "x")
+    assert "different clusters" in replica(f"restore {folder}/copy.db", on="x", code=1)
+    lab.stop("alpha")
+    before = lab.home("alpha").database.read_bytes()
+    for line, message in {
+        "torn.db": "is damaged",
+        "all.bundle": "`replica import`",
+        "missing.db": "no such file",
+        "copy.db --name a --new-cluster": "still has its keys",
+    }.items():
+        assert message in replica(f"restore {folder}/{line}", code=1)
+    assert lab.home("alpha").database.read_bytes() == before
+
+
+def test_a_test_cluster_comes_back_without_its_revoked_member_and_on_another_port(folder):
+    cluster, where = partial(run_json, "cluster"), ("--dir", folder / "c")
+    try:
+        state = cluster("up", *where, "--port", port := free_port())
+        assert state["broker"].endswith(f":{port}")
+        assert "cluster down" in run("cluster", "up", *where, "--port", free_port(), code=1).stderr
+        cluster("partition", *where, "charlie")
+        run("member", "revoke", "charlie", "--yes", home=state["replicas"][0]["home"])
+        cluster("down", *where)
+        state = cluster("up", *where, "--port", port := free_port())
+        assert state["broker"].endswith(f":{port}")
+        assert [r["state"] for r in state["replicas"]] == ["online", "online", "revoked"]
+    finally:
+        cluster("down", *where)
+
+
+def test_a_claim_is_reclaimed_by_a_ref_over_its_normalized_value(daemon, replica, folder):
+    written = daemon.claim(*KEY, "25 March 2026")
+    daemon.export_bundle(folder / "all.bundle")
+    daemon.set_contract(KEY[2], normalize="date", normalize_ref=True)
+    ref = daemon.get(*KEY).claims[0].claim_ref
+    daemon.erase([written.claim_id], "by mistake")
+    assert "holds no claim" in replica(f"import {folder}/all.bundle --reclaim zz", code=1)
+    for added in (1, 0):
+        assert replica(f"import {folder}/all.bundle --reclaim {ref} --json")["added"] == added
+    assert daemon.get(*KEY).values == ("25 March 2026",)
+
+
+def test_starting_over_takes_large_claims_and_leaves_the_backup_where_it_is(lab, daemon, replica):
+    for subject, spare in (("fits", 200), ("does not", 107)):
+        daemon.claim("ns", subject, "is", "x" * (256 * 1024 - spare))
+    (home := lab.home("new").path).mkdir()
+    daemon.backup(home / "replica.db.bak")
+    restored = replica(f"restore {home}/replica.db.bak --name new --new-cluster --json", on="new")
+    assert (restored["reclaimed"], len(restored["warnings"])) == (1, 1)
+    assert (home / "replica.db.bak").exists()

@@ -143,6 +143,7 @@ async def test_an_admin_that_is_offline_retires_its_key_only_when_an_operator_as
     admin, _ = await world.cluster(2)
     admin.config = Config(rotate_after="100s")
     await admin.restart()
+    await admin.sync()
     await world.cut(admin)
     await admin.rotate_key()
     scheduled = admin.keyring.member.key.public
@@ -153,16 +154,6 @@ async def test_an_admin_that_is_offline_retires_its_key_only_when_an_operator_as
     await world.until(lambda: not admin.node.trust.members.is_active(scheduled), "its retirement")
 
 
-@pytest.mark.parametrize("who", [0, 1], ids=["admin", "member"])
-@simulated
-async def test_rotations_asked_for_at_once_leave_each_op_in_the_key_file_once(world, who):
-    host = (await world.cluster(2))[who]
-    rotations = await asyncio.gather(*(host.rotate_key() for _ in range(3)))
-    assert len(set(rotations)) == 1
-    kept = [op.op_id for op in host.keyring.member.grants]
-    assert len(kept) == len(set(kept))
-
-
 @simulated
 async def test_a_thief_cannot_have_the_old_keys_history_left_out_of_a_rotation(world, monkeypatch):
     admin, victim = await world.cluster(2)
@@ -171,3 +162,13 @@ async def test_a_thief_cannot_have_the_old_keys_history_left_out_of_a_rotation(w
     monkeypatch.setattr(rotation, "describe_ops", lambda db, key: nothing)
     await victim.rotate_key()
     assert await admin.values(*KEY) == ["true"]
+
+
+@pytest.mark.parametrize("who", [0, 1], ids=["admin", "member"])
+@simulated
+async def test_rotations_asked_for_at_once_are_one_rotation(world, who):
+    host = (await world.cluster(2))[who]
+    rotations = await asyncio.gather(*(host.rotate_key() for _ in range(3)))
+    assert len(set(rotations)) == 1
+    kept = [op.op_id for op in host.keyring.member.grants]
+    assert len(kept) == len(set(kept))

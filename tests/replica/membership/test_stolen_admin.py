@@ -5,7 +5,7 @@ import asyncio
 from crypto.ids import split_ids, to_text
 from crypto.statements import Purged, Revoked
 from replica.api import endpoints
-from tests.simulation.world import simulated
+from tests.simulation.world import Disk, simulated
 from tests.support.tools import KEY, refusal
 
 LIE = {"subject": KEY[1], "predicate": KEY[2], "value": "lie"}
@@ -212,3 +212,109 @@ async def test_an_undone_revocation_that_was_dropped_stays_away_after_a_restart(
     await member.call(endpoints.DROP, author=stolen.name)
     await member.restart()
     assert "do not count" not in await member.warnings()
+
+
+async def recover(world, host, name, since, **options):
+    plan = await host.call(endpoints.ADMIN_RECOVER, name=name, since=since, **options)
+    await world.sign_as_root(host, plan.drafts)
+    await host.call(endpoints.ADMIN_RECOVER, name=name, since=since, finish=True)
+    await world.settle()
+    return plan
+
+
+@simulated
+async def test_recovery_takes_the_thiefs_share_out_of_an_honest_release_and_can_be_repeated(world):
+    first, stolen, victim = await two_admins(world, 1)
+    await victim.claim(*KEY, "kept", wait_for=2)
+    await world.cut(victim)
+    honest = await victim.claim(*KEY, "honest")
+    since = await revoke_and_release_a_lie(world, first, stolen, victim)
+    await first.merge(victim.replica)
+    await first.release([honest.claim_id])
+    await world.settle()
+    for _ in range(2):
+        await recover(world, first, stolen.name, since)
+        assert await first.values(*KEY) == ["kept", "honest"]
+    assert not stolen.is_member
+
+
+@simulated
+async def test_recovery_keeps_this_hosts_own_rotation_and_those_that_are_vouched_for(world):
+    first, stolen, vouched, doubted = await two_admins(world, 2)
+    since, old = world.now, vouched.keyring.member.key.public
+    first.node.signer.admin, admin_key = None, first.node.signer.admin
+    for host in (first, vouched, doubted):
+        await host.rotate_key()
+    first.node.signer.admin = admin_key
+    await first.sync(3)
+    plan = await first.call(endpoints.ADMIN_RECOVER, name=stolen.name, since=since)
+    assert [warning.split()[0] for warning in plan.warnings] == ["host2", "host3"]
+    await recover(world, first, stolen.name, since, keep=[plan.warnings[0].split()[-1]])
+    assert [host.is_member for host in (first, vouched, doubted)] == [True, True, False]
+    assert not first.node.trust.members.is_active(old)
+
+
+@simulated
+async def test_recovery_is_refused_on_the_stolen_host_and_for_an_unknown_act(world):
+    first, stolen = await two_admins(world)
+    with refusal("refused", "another host"):
+        await stolen.call(endpoints.ADMIN_RECOVER, name=stolen.name, since=world.now)
+    with refusal("invalid_request", "exactly one act"):
+        await first.call(endpoints.ADMIN_RECOVER, name=stolen.name, since=world.now, keep=["0"])
+    with refusal("refused", "root has not revoked"):
+        await first.call(endpoints.ADMIN_RECOVER, name=stolen.name, since=world.now, finish=True)
+
+
+@simulated
+async def test_lies_that_a_thief_purged_itself_do_not_count_once_that_purge_is_undone(world):
+    first, stolen = await two_admins(world)
+    since, lie = world.now, stolen.sign("ClaimAdded", KEY[0], LIE, time_us=world.now_us - 10**6)
+    await stolen.offer(stolen.sign("Purged", None, Purged(lie.op_id), admin=True))
+    await world.settle()
+    await first.revoke(stolen.name, since=since)
+    await world.revoke_admin(first, stolen, since=since, undo=["purges"])
+    await first.offer(lie)
+    assert await first.values(*KEY) == []
+
+
+@simulated
+async def test_recovery_from_before_the_host_joined_revokes_its_member_key_too(world):
+    (first,) = await world.cluster(1)
+    since, stolen = world.now, await world.add("stolen")
+    await world.make_admin(stolen)
+    await stolen.claim(*KEY, "lie", wait_for=1)
+    await world.settle()
+    await recover(world, first, stolen.name, since)
+    assert (await first.values(*KEY), stolen.is_member) == ([], False)
+
+
+@simulated
+async def test_recovery_names_a_member_that_an_honest_release_keeps_revoked(world):
+    first, stolen, victim = await two_admins(world, 1)
+    since = world.now
+    written = await victim.claim(*KEY, "honest", wait_for=2)
+    await stolen.revoke(victim.name, since=since)
+    await world.settle()
+    await first.release([written.claim_id])
+    plan = await recover(world, first, stolen.name, since)
+    assert f"{victim.name} stays revoked" in " ".join(plan.warnings)
+
+
+@simulated
+async def test_recovery_works_after_the_thiefs_acts_were_dropped_and_they_stay_away(world):
+    first, stolen, victim = await two_admins(world, 1)
+    backup = Disk(world.rng, first.disk)
+    await world.cut(victim)
+    honest = await victim.claim(*KEY, "honest")
+    since = await revoke_and_release_a_lie(world, first, stolen, victim)
+    await first.merge(victim.replica)
+    await first.release([honest.claim_id])
+    await world.revoke_admin(first, stolen, since=since)
+    await first.call(endpoints.DROP, author=stolen.name)
+    await recover(world, first, stolen.name, since)
+    assert await first.values(*KEY) == ["honest"]
+    await first.crash()
+    await stolen.crash()
+    first.disk = backup
+    await first.start()
+    assert await first.reasons() == []

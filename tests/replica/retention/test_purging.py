@@ -6,6 +6,7 @@ import pytest
 
 from replica import Replica, ReplicaError
 from replica.memory.resolvers import RANKED
+from replica.store import ops
 from tests.simulation.world import simulate, simulated
 from tests.support.tools import KEY, bytes_in, claims, refusal
 
@@ -137,3 +138,120 @@ async def test_a_retraction_that_is_held_here_is_not_erased_without_its_claim(wo
     retraction = await b.retract(written.claim_id, reason="wrong", wait_for=1)
     with refusal("refused", "would bring back"):
         await a.erase([retraction.op_id], "tidying")
+
+
+@pytest.mark.parametrize("held_by_the_admin", [True, False])
+@pytest.mark.parametrize("ending", ["rotation", "revocation", "revocation since"])
+@simulated
+async def test_a_replica_that_missed_a_compaction_never_shows_the_claim_again(
+    world, ending, held_by_the_admin
+):
+    admin, retractor, away = await world.cluster(3)
+    await world.make_admin(retractor)
+    written = await admin.claim(*KEY, "wrong", wait_for=2)
+    await world.settle()
+    await admin.set_online(held_by_the_admin)
+    await retractor.retract(written.claim_id, reason="wrong", wait_for=1 + held_by_the_admin)
+    cursor = (await away.status()).cursor
+    await away.crash()
+    await admin.batch(claims(2000))
+    assert (await retractor.compact(grace_s=0)).ops == 2
+    await world.heal()
+    await world.revoke_admin(admin, retractor)
+    await world.settle()
+    if ending == "rotation":
+        await retractor.rotate_key()
+    else:
+        await admin.revoke(retractor.name, since=world.now if "since" in ending else None)
+    await away.start()
+    while away.root != admin.root:
+        assert await away.values(*KEY) == []
+        await asyncio.sleep(0.001)
+    async with aclosing(away.watch(KEY[0], cursor=cursor)) as watch:
+        await admin.claim(*KEY, "next")
+        assert (await anext(watch)).type == "claim"
+
+
+@simulated
+async def test_a_later_compaction_that_arrives_first_takes_the_claim_with_its_retraction(world):
+    admin, away = await world.cluster(2)
+    for value in "ab":
+        await admin.correct(*KEY, value, "next", wait_for=1)
+    await world.cut(away)
+    await admin.compact(grace_s=0)
+    await admin.correct(*KEY, "c", "next")
+    await admin.compact(grace_s=0)
+    newest = max(admin.node.trust.purges)
+    await away.offer(ops.get(admin.disk.db, newest))
+    assert "a" not in await away.values(*KEY)
+
+
+@pytest.mark.parametrize("how", ["correction", "retraction", "ban"])
+@simulated
+async def test_a_revocation_names_the_honest_claims_that_a_compaction_took(world, how):
+    admin, thief = await world.cluster(2)
+    await thief.retract((await thief.claim(*KEY, "wrong")).claim_id, reason="honestly")
+    true = await admin.claim(*KEY, "true", wait_for=1)
+    await world.settle()
+    since = world.now
+    await thief.retract((await thief.claim(*KEY, "a lie")).claim_id, reason="second thoughts")
+    if how == "correction":
+        await thief.correct(*KEY, "lie", "stolen")
+    else:
+        target = (
+            {"target_claim_ref": true.claim_ref}
+            if how == "ban"
+            else {"target_claim_id": true.claim_id}
+        )
+        await thief.retract(namespace=KEY[0], reason="stolen", **target)
+    await world.settle()
+    assert (await admin.revoke(thief.name, since=since, dry_run=True)).purged == ()
+    await admin.compact(grace_s=0)
+    preview = await admin.revoke(thief.name, since=since, dry_run=True)
+    assert preview.purged == (true.claim_ref if how == "ban" else true.claim_id,)
+    assert "--reclaim" in preview.warnings[-1]
+
+
+async def old_evidence(world):
+    admin, other = await world.cluster(2)
+    cited = (await admin.evidence(KEY[0], "page")).evidence_id
+    written = await admin.claim(*KEY, "old", evidence_ids=[cited])
+    await admin.retract(written.claim_id, reason="outdated", wait_for=1)
+    return admin, other, cited
+
+
+@pytest.mark.parametrize("citing", ["an absent replica", "a claim in quarantine"])
+@simulated
+async def test_evidence_that_an_unseen_claim_may_cite_is_kept(world, citing):
+    admin, other, cited = await old_evidence(world)
+    await world.cut(other)
+    await other.claim(*KEY, "new", evidence_ids=[cited])
+    if citing == "a claim in quarantine":
+        await admin.revoke(other.name)
+        await admin.merge(other.replica)
+    assert (await admin.compact(grace_s=0)).kinds == {"ClaimAdded": 1, "ClaimRetracted": 1}
+    await world.heal()
+    assert (await admin.get_evidence(cited)).pointer == "page"
+
+
+@simulated
+async def test_evidence_goes_when_every_member_is_in_reach_and_none_cites_it(world):
+    admin, _, _ = await old_evidence(world)
+    assert (await admin.compact(grace_s=0)).kinds["EvidenceAdded"] == 1
+
+
+@pytest.mark.parametrize("how", ["retraction", "correction"])
+@simulated
+async def test_a_revocation_does_not_name_a_claim_that_was_honestly_retracted_too(world, how):
+    admin, thief = await world.cluster(2)
+    wrong = await admin.claim(*KEY, "wrong")
+    await (
+        admin.correct(*KEY, "right", "checked")
+        if how == "correction"
+        else admin.retract(wrong.claim_id, reason="no")
+    )
+    await world.settle()
+    since = world.now
+    await thief.retract(wrong.claim_id, reason="stolen", wait_for=1)
+    await admin.compact(grace_s=0)
+    assert (await admin.revoke(thief.name, since=since, dry_run=True)).purged == ()

@@ -1,0 +1,60 @@
+"""Print a secret token with which another host can join; or list or cancel invitations."""
+
+from typing import Annotated, Literal
+
+import typer
+
+from replica.api.membership import OpenInvitation
+from replica.api.reads import Page
+from replica.cli import options as opt
+from replica.cli.output import count, say, show, table, when
+
+
+def invite(
+    context: typer.Context,
+    client: opt.Connected,
+    role: Annotated[Literal["writer", "reader"], typer.Option()] = "writer",
+    namespace: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PATTERN", help="Limit a writer to these, such as 'team-a/*'."),
+    ] = None,
+    expires: Annotated[float, opt.duration_option("How long it can be used.")] = "1h",  # type: ignore[assignment]
+    uses: Annotated[int, typer.Option(help="How many replicas may join with it.")] = 1,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Print a secret token with which another host can join."""
+    if context.invoked_subcommand:
+        return
+    invited = client.invite(role, namespace or (), expires_s=expires, uses=uses)
+    show(invited, as_json, invited.token)
+    if not as_json:
+        say(f"Before {when(invited.expires)}, run there: replica join TOKEN --name NAME", err=True)
+
+
+def _print_invitations(page: Page[OpenInvitation]) -> None:
+    rows = (
+        (i.id, i.role, " ".join(i.namespaces), when(i.expires), i.uses_left, " ".join(i.joined))
+        for i in page.items
+    )
+    table(("id", "role", "namespaces", "expires", "uses left", "joined"), rows)
+    say(f"{count(page.total, 'open invitation')}.")
+
+
+def list_(client: opt.Connected, as_json: opt.AsJson = False) -> None:
+    """List this admin's invitations that can still be used."""
+    show(client.invitations(), as_json, _print_invitations)
+
+
+def cancel(
+    client: opt.Connected,
+    invitation_id: Annotated[str, typer.Argument(metavar="ID", help="From `replica invite list`.")],
+    as_json: opt.AsJson = False,
+) -> None:
+    """Make an invitation useless. Members that have joined with it stay."""
+    cancelled = client.cancel_invitation(invitation_id)
+    joined = f" It had let in {', '.join(cancelled.joined)}." if cancelled.joined else ""
+    show(cancelled, as_json, f"Cancelled {cancelled.id}.{joined}")
+
+
+COMMANDS = list_, cancel
+BY_DEFAULT = invite

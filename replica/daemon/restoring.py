@@ -1,0 +1,159 @@
+"""`replica restore`: puts a backup into a home, and gets new keys if the old ones are gone."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory, mkdtemp
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from crypto.ids import to_text
+from crypto.invitation import Invitation
+from crypto.keyfile import sync_directory
+from crypto.keys import SecretKey
+from replica.api.writes import ImportRequest
+from replica.daemon import homes
+from replica.daemon.config import BrokerConfig
+from replica.daemon.service import INDEX, parts_of, running
+from replica.errors import ReplicaError, refused
+from replica.facts import importing
+from replica.facts.plugins import installed_functions
+from replica.facts.rows import Rows
+from replica.home import Home
+from replica.membership.keyring import Keyring, key_path
+from replica.memory.records import Claim
+from replica.node.node import Node
+from replica.retention import backups, reclaiming
+from replica.store.database import chunks
+from replica.store.transaction import Snapshot
+
+_NO_KEYS = (
+    "there are no keys in {home}, and a backup holds none. Add --name NAME and one of: "
+    "--token TOKEN, from `replica invite` on an admin; --root-key FILE, if no admin is left; "
+    "--new-cluster, if the root key is lost too"
+)
+_BATCH_CLAIMS = 2000
+
+
+class Restored(Struct, frozen=True):
+    """`moved_aside` holds the database that was there. `lost_keys` should now be revoked."""
+
+    cluster: str
+    home: str
+    moved_aside: str | None = None
+    lost_keys: dict[str, str] = {}
+    reclaimed: int | None = None
+    root_key_file: str | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class NewKeys:
+    """By an invitation, by the root key, or with neither as a new cluster."""
+
+    name: str
+    broker: BrokerConfig | None
+    invitation: Invitation | None = None
+    root_key: SecretKey | None = None
+    timeout: float = 20.0
+
+
+async def restore(home: Home, backup: Path, new: NewKeys | None) -> Restored:
+    has_keys = key_path(home.path, "member").exists()
+    if has_keys == (new is not None):
+        raise refused(
+            f"{home.path} still has its keys, so it needs no new ones; leave out those options"
+            if has_keys
+            else _NO_KEYS.format(home=home.path)
+        )
+    home.path.mkdir(0o700, parents=True, exist_ok=True)
+    with TemporaryDirectory(prefix="restoring-", dir=home.path) as scratch:
+        copy = Path(scratch, "replica.db")
+        opening = backups.opened_copy(backup, copy, installed_functions(), INDEX)
+        if new and not (new.invitation or new.root_key):
+            with opening as found:
+                return await _as_new_cluster(home, found, new)
+        with homes.locked(home):
+            with opening as found:
+                trust = found.trust
+            await _get_keys(home, trust.cluster, new)
+            aside = _move_aside(home.database)
+            copy.replace(home.database)
+            sync_directory(home.path)
+    lost = {
+        rank: to_text(standing.key)
+        for rank, keys in (("member", trust.members), ("admin", trust.admins))
+        for standing in keys.active
+        # An admin lets a name in only once its last holder is revoked.
+        if new and standing.name == new.name and (rank == "admin" or new.root_key)
+    }
+    return Restored(to_text(trust.cluster), str(home.path), aside, lost)
+
+
+async def _get_keys(home: Home, cluster: bytes, new: NewKeys | None) -> None:
+    def check(ours: bytes, what: str) -> None:
+        if ours != cluster:
+            raise refused(f"the backup and {what} are of different clusters; nothing was changed")
+
+    if new is None:
+        check(Keyring.load(home.path).cluster, "this home")
+    elif new.root_key:
+        check(new.root_key.public, "the root key")
+        homes.found_cluster(home, new.name, new.broker, root_key=new.root_key, restoring=True)
+    elif new.invitation and new.broker:
+        check(new.invitation.cluster, "the invitation")
+        terms = new.invitation, new.name, new.broker, new.timeout
+        await homes.join_cluster(home, *terms, restoring=True)
+
+
+def _move_aside(*databases: Path) -> str | None:
+    """A WAL that stayed behind would be applied to the file that takes its database's place."""
+    files = [
+        file
+        for path in databases
+        for end in ("", "-wal", "-shm")
+        if (file := Path(f"{path}{end}")).exists()
+    ]
+    if not files:
+        return None
+    folder = Path(mkdtemp(prefix="before-restore-", dir=files[0].parent))
+    for file in files:
+        file.rename(folder / file.name)
+    sync_directory(folder)
+    sync_directory(folder.parent)
+    return str(folder)
+
+
+async def _as_new_cluster(home: Home, found: Snapshot, new: NewKeys) -> Restored:
+    """Another cluster's ops count for nothing here, so what they say is claimed anew."""
+    with homes.locked(home):
+        homes.valid_name(new.name)
+        aside = _move_aside(home.database, home.trust_file)
+        founded = homes.found_cluster(home, new.name, new.broker)
+    count, warnings = 0, list[str]()
+    with parts_of(home) as parts:
+        async with running(parts) as service:
+            node = service.node
+            for rule in found.control.registry.rules.values():
+                if rule.contract.version:
+                    await node.store.write(node.signer.control, "ContractSet", rule.contract)
+            for claims in chunks(Rows(found).unretracted_claims(), _BATCH_CLAIMS):
+                count += await _claim_anew(node, claims, warnings)
+    made = founded.cluster, founded.home, aside
+    return Restored(
+        *made, reclaimed=count, root_key_file=founded.root_key_file, warnings=tuple(warnings)
+    )
+
+
+async def _claim_anew(node: Node, claims: list[Claim], warnings: list[str]) -> int:
+    """A claim that is refused, as one at the limit of size may be, must not hold up the others."""
+    requests = tuple(reclaiming.again(replace(claim, evidence_ids=())) for claim in claims)
+    try:
+        return (await importing.import_claims(node, ImportRequest(requests))).added
+    except ReplicaError as error:
+        if error.code not in ("too_large", "invalid_request"):
+            raise
+        if len(claims) > 1:
+            return sum([await _claim_anew(node, [claim], warnings) for claim in claims])
+        warnings.append(f"the claim {claims[0].claim_id} is only in the backup: {error}")
+        return 0

@@ -1,0 +1,170 @@
+"""Every subset of a few trust ops, in every order, gives each op one verdict: the model's.
+
+Orders that lead to the same stored state are followed on from there once, so the walk covers
+all of them without running each.
+"""
+
+import copy
+
+import pytest
+
+from crypto.envelope import sign
+from crypto.keys import SecretKey
+from crypto.statements import Granted, KeepList, Purged, Revoked
+from replica.daemon.service import INDEX
+from replica.memory.contracts import Functions
+from replica.store import admission
+from replica.store.bodies import ClaimAdded, ClaimRetracted
+from replica.store.database import connect
+from replica.store.ledger import Ledger
+from tests.simulation import model
+
+ROOT, FIRST, SECOND, OLD, NEW, RIVAL = (SecretKey(bytes([n]) * 32) for n in range(6))
+
+
+class Story:
+    """`given` ops come first. Those of `ops` then come in any order, or not at all."""
+
+    def __init__(self):
+        self.given, self.ops = [], []
+        for key, name in ((FIRST, "first"), (SECOND, "second")):
+            self.say(ROOT, Granted(key.public, name, "admin"))
+        self.settle()
+
+    def say(self, key, body, namespace=None):
+        time_us = 1 + len(self.ops) + len(self.given)
+        self.ops.append(sign(key, ROOT.public, time_us, type(body).__name__, namespace, body))
+        return self.ops[-1].op.op_id
+
+    def grant(self, admin, key, succeeds=None):
+        return self.say(
+            admin, Granted(key.public, "m", "writer", ("*",), succeeds and succeeds.public)
+        )
+
+    def claim(self, key):
+        return self.say(key, ClaimAdded("x", "is", len(self.ops)), "ns")
+
+    def keep(self, admin, *ids):
+        return self.say(admin, KeepList(b"".join(ids)))
+
+    def settle(self):
+        self.given, self.ops = self.given + self.ops, []
+
+
+def a_rotation_and_a_revocation(s):
+    s.grant(FIRST, OLD)
+    kept, _, late = s.claim(OLD), s.claim(OLD), s.claim(NEW)
+    s.grant(SECOND, NEW, OLD)
+    listed = s.keep(SECOND, kept)
+    s.say(SECOND, Revoked(OLD.public, (listed,), NEW.public))
+    s.say(FIRST, Revoked(OLD.public, (listed,)))
+    s.say(FIRST, Purged(late))
+
+
+def a_key_rotated_by_two_holders(s):
+    s.grant(FIRST, OLD)
+    s.settle()
+    for admin, key in ((FIRST, NEW), (SECOND, RIVAL)):
+        s.grant(admin, key, OLD)
+        s.claim(key)
+        s.say(admin, Revoked(OLD.public, spare=key.public))
+    s.claim(OLD)
+    s.say(ROOT, Revoked(SECOND.public))
+
+
+def two_releases_and_a_stricter_revocation(s):
+    s.grant(FIRST, OLD)
+    claims = s.claim(OLD), s.claim(OLD)
+    s.settle()
+    origin = s.say(FIRST, Revoked(OLD.public))
+    lists = [s.keep(admin, i) for admin, i in zip((FIRST, SECOND), claims, strict=True)]
+    releases = [
+        s.say(admin, Revoked(OLD.public, (listed,), replaces=(origin,), release=True))
+        for admin, listed in zip((FIRST, SECOND), lists, strict=True)
+    ]
+    s.say(FIRST, Revoked(OLD.public, tuple(lists), replaces=(*releases, origin), release=True))
+    s.say(
+        SECOND, Revoked(OLD.public, (lists[0],), replaces=(origin,))
+    )  # as the first release signs
+    s.say(FIRST, Revoked(OLD.public, (lists[1],)))
+    s.say(ROOT, Revoked(SECOND.public))
+
+
+def a_stolen_admin_and_roots_release(s):
+    s.grant(FIRST, OLD)
+    s.settle()
+    grant, claim = s.grant(SECOND, RIVAL), s.claim(OLD)
+    retraction = s.say(RIVAL, ClaimRetracted("no", claim), "ns")
+    s.say(SECOND, Purged(claim + retraction))
+    s.say(SECOND, Revoked(OLD.public))
+    origin = s.say(ROOT, Revoked(SECOND.public))
+    s.say(ROOT, Revoked(SECOND.public, (s.keep(ROOT, grant),), replaces=(origin,), release=True))
+
+
+def admit(ledger, arriving):
+    with ledger.transaction() as tx:
+        admission.admit(tx, arriving, "test")
+
+
+def fork(ledger):
+    ledger.db.backup(db := connect(None, writer=True))
+    copied = copy.copy(ledger)
+    copied.db = db
+    return copied
+
+
+def stored(ledger):
+    queries = (
+        "SELECT id FROM ops ORDER BY 1",
+        "SELECT op_id, reason, standing FROM quarantine ORDER BY 1",
+        "SELECT id, state FROM claims JOIN ops USING (seq) ORDER BY 1",
+    )
+    return tuple(tuple(ledger.db.execute(query)) for query in queries)
+
+
+def verdicts(arrived):
+    """Which ops count, which are purged, and which claims are active, by the model."""
+    expected = model.Model(ROOT.public, [model.read(s.op.op_id, s.op.content) for s in arrived])
+    active = {op.id for claims in expected.active(0).values() for op in claims}
+    return expected.ids, expected.purged, active
+
+
+@pytest.mark.parametrize(
+    "tell",
+    [
+        a_rotation_and_a_revocation,
+        a_key_rotated_by_two_holders,
+        two_releases_and_a_stricter_revocation,
+        a_stolen_admin_and_roots_release,
+    ],
+)
+def test_every_subset_and_order_gives_one_verdict_for_each_op(tell):
+    tell(story := Story())
+    start = Ledger(connect(None, writer=True), ROOT.public, lambda: 0, Functions(), INDEX)
+    start.open()
+    admit(start, story.given)
+    level, reasons, outcomes = {(frozenset(), stored(start)): start}, {}, set()
+    while level:
+        following = {}
+        for (subset, _), ledger in level.items():
+            for signed in set(story.ops) - subset:
+                admit(after := fork(ledger), [signed])
+                if following.setdefault((subset | {signed}, stored(after)), after) is not after:
+                    after.db.close()
+            arrived = [*story.given, *subset]
+            # What a purge destroyed before it was undone comes again, from whoever still has it.
+            if any(s.header.kind == "Purged" for s in subset):
+                admit(ledger, [s for s in arrived if s.header.namespace])
+            counting, purged, active = verdicts(arrived)
+            held, excluded, claims = stored(ledger)
+            assert {op_id for (op_id,) in held} == counting
+            assert {row[0] for row in excluded} == {s.op.op_id for s in arrived} - counting - purged
+            assert {op_id for op_id, state in claims if state} == active
+            why = [row[:2] for row in excluded]
+            assert reasons.setdefault(subset, why) == why
+            outcomes.add(frozenset(active))
+            ledger.db.close()
+        level = following
+    start.trust_db.close()
+    assert len(reasons) == 2 ** len(story.ops)
+    assert len(outcomes) > 1

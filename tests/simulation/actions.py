@@ -1,0 +1,253 @@
+"""Single things that agents, operators, thieves and the weather do to a host."""
+
+import asyncio
+import os
+from contextlib import asynccontextmanager
+from datetime import timedelta
+from itertools import product
+
+from msgspec.structs import replace
+
+from crypto.envelope import sign
+from crypto.ids import from_text
+from replica import ReplicaError
+from replica.daemon.config import Config
+from tests.simulation import model
+from tests.simulation.checks import KEYS
+from tests.simulation.network import Weather
+from tests.simulation.world import Disk
+
+_SKEWS_S = (0, 1, -1, 120, -120, 86_400, -86_400, 10 * 365 * 86_400)
+_ADMINS = ("host0", "host1")
+
+
+class Actions:
+    def __init__(self, world, witness):
+        self.world, self.witness, self.rng = world, witness, world.rng
+        self._backups, self._images, self._old_keys, self._joined = {}, {}, [], 0
+        self.work = [self.claim] * 4 + [self.correct] * 2 + [self.retract, self.retract_value]
+        self.faults = [
+            *(self.weather, self.partition, self.go_offline, self.replay, self.skew, self.crash),
+            *(self.back_up, self.restore, self.take_image, self.put_back, self.start_alone),
+            *(self.clone, self.delete, self.join, self.rotate, self.schedule_rotation),
+            *(self.revoke, self.release, self.release_one, self.revoke_admin),
+            *(self.compact, self.erase, self.claim_large, self.forge, self.use_old_key),
+        ]
+
+    # Agents
+
+    async def _write(self, host, request):
+        node, answer = host.node, await request
+        op_id = getattr(answer, "claim_id", None) or answer.op_id
+        if host.node is node:  # an answer from after a crash reached nobody
+            self.witness.acknowledge(host, from_text(op_id))
+        return op_id
+
+    def _value(self):
+        return self.rng.choice("abcd")
+
+    async def claim(self, host):
+        return await self._write(host, host.claim(*self.rng.choice(KEYS), self._value()))
+
+    async def claim_large(self, host):
+        value = os.urandom(self.rng.choice((6_000, 40_000, 100_000))).hex()
+        await self._write(host, host.claim(*self.rng.choice(KEYS), value))
+
+    async def correct(self, host):
+        await self._write(host, host.correct(*self.rng.choice(KEYS), self._value(), "seen"))
+
+    async def _some_claim(self, host):
+        claims = (await host.get(*self.rng.choice(KEYS))).claims
+        return self.rng.choice(claims) if claims and host.node else None
+
+    async def retract(self, host):
+        if claim := await self._some_claim(host):
+            where = {"namespace": claim.key.namespace, "reason": "wrong"}
+            await self._write(host, host.retract(claim.claim_id, **where))
+
+    async def retract_value(self, host):
+        key = dict(zip(("namespace", "subject", "predicate"), self.rng.choice(KEYS), strict=True))
+        await self._write(host, host.retract(**key, value=self._value(), reason="never"))
+
+    # Thieves and the weather
+
+    async def forge(self, host):
+        op = host.sign("ClaimAdded", "one", {"subject": "x", "predicate": "is", "value": "forged"})
+        await host.offer(replace(op, signature=os.urandom(64)))
+
+    async def use_old_key(self, host):
+        if self._old_keys:
+            key, said = (
+                self.rng.choice(self._old_keys),
+                {"subject": "x", "predicate": "is", "value": "old"},
+            )
+            time_us = self.world.stamp.after(self.world.now_us)
+            op = sign(key, host.keyring.cluster, time_us, "ClaimAdded", "one", said).op
+            self.witness.by_dead_keys.add(op.op_id)
+            await host.offer(op)
+
+    async def weather(self, host):
+        choose = self.rng.choice
+        self.world.network.weather = Weather(
+            loss=choose((0, 0.05, 0.3, 0.7)),
+            duplication=choose((0, 0.3)),
+            delay_s=choose((0.002, 0.1, 3)),
+            size_limit=choose((None, 10_000)),
+            disconnects_oversized=choose((False, True)),
+        )
+
+    async def partition(self, host):
+        names = list(self.world.hosts)
+        pairs = {pair for pair in product(names, names) if self.rng.random() < 0.4}
+        self.world.network.weather.blocked = pairs
+
+    async def go_offline(self, host):
+        await host.set_online(not host.node.replication.wanted_online)
+
+    async def replay(self, host):
+        network = self.world.network
+        for sent in self.rng.choices(network.sent, k=30):
+            network.carry("eavesdropper", sent.to, sent.frame)
+
+    async def skew(self, host):
+        host.skew_s = self.rng.choice(_SKEWS_S)
+
+    # Disks and hosts
+
+    @asynccontextmanager
+    async def stopped(self, host):
+        if host.node is None:
+            raise ReplicaError("shutting_down", f"{host.name} is already down")
+        await host.crash()
+        try:
+            yield
+        finally:
+            await host.start()
+
+    async def crash(self, host):
+        async with self.stopped(host):
+            await asyncio.sleep(self.rng.choice((0, 1, 10)))
+
+    def _throw_away(self, disk):
+        self.witness.destroyed |= disk.ids() | (disk.notes.ever_held if disk.notes else set())
+
+    async def back_up(self, host):
+        backup = self._backups[host.name] = Disk(self.rng, host.disk)
+        if self.rng.random() < 0.5:  # as `replica backup` marks it; a plain copy has no such mark
+            backup.db.execute("DELETE FROM meta WHERE name = 'complete_since'")
+
+    async def restore(self, host):
+        """Without a backup, the database is simply gone. The rest of the home stays."""
+        async with self.stopped(host):
+            self._throw_away(host.disk)
+            host.disk = Disk(self.rng, self._backups.get(host.name))
+            await asyncio.sleep(self.rng.choice((0, 1, 10)))
+
+    async def take_image(self, host):
+        self._images[host.name] = host.image()
+
+    async def put_back(self, host):
+        if image := self._images.get(host.name):
+            async with self.stopped(host):
+                self._throw_away(host.disk)
+                key = image.keyring.member.key.public
+                if key != host.keyring.member.key.public:
+                    self.witness.left_behind.add(key)
+                host.put_back(image.copy(self.rng))
+
+    @asynccontextmanager
+    async def alone(self, host):
+        """Nobody hears it meanwhile, and it hears nobody, or only one other."""
+        heard = self.rng.choice([host.name, host.name, *self.world.hosts])
+        others = [name for name in self.world.hosts if name not in (host.name, heard)]
+        pairs = {*product([host.name], others), *product(others, [host.name])}
+        pairs |= {*product([heard], others), *product(others, [heard])}
+        (blocked := self.world.network.weather.blocked).update(pairs)
+        try:
+            yield
+            await asyncio.sleep(self.rng.choice((4, 12, 30)))
+        finally:
+            blocked -= pairs
+
+    async def start_alone(self, host):
+        async with self.alone(host), self.stopped(host):
+            pass
+
+    async def clone(self, host):
+        name = f"{host.name}-clone"
+        if name not in self.world.hosts and len(self.world.hosts) < 20:
+            keys = host.keyring.member.key, *host.keyring.waiting.values()
+            self.witness.cloned.update(key.public for key in keys)
+            await host.clone(name)
+
+    async def delete(self, host):
+        """For good. Sooner or later, or never, an operator revokes it."""
+        if host.node and not host.name.startswith(_ADMINS) and len(self.world.hosts) > 2:
+            del self.world.hosts[host.name]
+            self._throw_away(host.disk)
+            await host.crash()
+            await asyncio.sleep(self.rng.choice((0, 1, 10)))
+            if self.rng.random() < 0.8:
+                await self.revoke(host)
+
+    async def join(self, host):
+        if self._joined < 2:
+            self._joined += 1
+            await self.world.add(f"late{self._joined}", by=self.admin())
+
+    # Operators
+
+    def admin(self):
+        if admins := [host for host in self.world.running if host.keyring.admin]:
+            return self.rng.choice(admins)
+        raise ReplicaError("not_admin", "no admin is running")
+
+    async def rotate(self, host):
+        keyring, alone = host.keyring, self.rng.random() < 0.2
+        self._old_keys.append(keyring.member.key)
+        rotate = host.rotate_key(timeout=5, alone=alone)
+        try:
+            self._note_by_hand(host)
+            await rotate
+        finally:
+            self._note_by_hand(host)
+
+    def _note_by_hand(self, host):
+        grants = (model.read(op.op_id, op.content).body for op in host.keyring.member.grants)
+        self.witness.rotated_by_hand.update(grant["key"] for grant in grants)
+
+    async def schedule_rotation(self, host):
+        self._old_keys.append(host.keyring.member.key)
+        async with self.stopped(host):
+            host.config = Config(rotate_after=self.rng.choice(("10s", "30s")))
+
+    async def revoke(self, host):
+        if not host.name.startswith(_ADMINS):
+            admin, name = self.admin(), host.name.partition("-")[0]
+            if self.rng.random() < 0.5:
+                await admin.revoke(name)
+                return
+            self.witness.backdating.append(admin)
+            try:
+                await admin.revoke(name, since=self.world.now - timedelta(seconds=3))
+            finally:
+                self.witness.backdating.remove(admin)
+
+    async def release(self, host):
+        await self.admin().release(author=host.name)
+
+    async def release_one(self, host):
+        admin = self.admin()
+        if items := (await admin.quarantine("revoked_key")).items:
+            await admin.release([self.rng.choice(items).id])
+
+    async def revoke_admin(self, host):
+        await self.world.revoke_admin(host, self.world.hosts["host1"])
+
+    async def compact(self, host):
+        await self.admin().compact(grace_s=0)
+
+    async def erase(self, host):
+        admin = self.admin()
+        if claim := await self._some_claim(admin):
+            await admin.erase([claim.claim_id], "private")

@@ -1,6 +1,7 @@
 """The programs behind scripts/, at small sizes. No figure of speed is asserted."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -34,6 +35,26 @@ def test_the_quick_benchmark_runs_every_part(tmp_path):
 
 def test_a_short_fault_run_loses_nothing():
     assert "None was lost" in output("scripts.faultrun", "--kills", 6)
+
+
+def test_power_cuts_in_each_kind_of_work_lose_nothing():
+    need("cc")
+    assert "None was lost" in output("scripts.powercut", "--cuts", 8)
+
+
+@pytest.mark.parametrize(
+    ("files", "work", "finding"),
+    [
+        ("/", "writes", "lost|broken"),
+        ("replica.db", "writes", "lost|broken"),
+        (".key", "rotation", r"\.key is damaged"),
+    ],
+)
+def test_the_power_cut_rig_fails_when_syncing_is_off(files, work, finding):
+    need("cc")
+    with pytest.raises(subprocess.CalledProcessError) as failed:
+        output("scripts.powercut", "--cuts", 20, "--work", work, "--no-sync", files)
+    assert re.search(f"After cut .*({finding})", failed.value.output)
 
 
 def test_the_simulator_measures_a_larger_cluster():

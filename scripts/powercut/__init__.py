@@ -1,0 +1,1 @@
+"""Power cuts: a real daemon on storage that drops or tears whatever was not synced."""

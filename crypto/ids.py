@@ -53,15 +53,15 @@ def position(packed: bytes, op_id: bytes) -> int:
 class IdList:
     """A frozen set of op ids at 32 bytes each: rotation puts every old op in such a list."""
 
-    __slots__ = ("_first", "_last", "_packed")
+    __slots__ = ("_first", "_packed", "last")
 
     def __init__(self, ids: Iterable[bytes]) -> None:
         self._packed = b"".join(sorted(ids))
         self._first = self._packed[:ID_BYTES]
-        self._last = self._packed[-ID_BYTES:]
+        self.last = self._packed[-ID_BYTES:]
 
     def __contains__(self, op_id: bytes) -> bool:
-        if not self._first <= op_id <= self._last:
+        if not self._first <= op_id <= self.last:
             return False
         return self._packed.startswith(op_id, position(self._packed, op_id))
 

@@ -5,6 +5,7 @@ above, so a pass from the top decides everything and arrival order can't matter.
 reads a clock: a thief chooses the time on the ops that it signs.
 """
 
+from bisect import bisect_left
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -222,7 +223,14 @@ class Trust:
 
     def is_purged(self, op_id: bytes) -> bool:
         """Whether a purge names this id. Only data ops can be purged: the caller checks that."""
-        return any(op_id in ids for ids in self.purges.values())
+        lasts, lists = self._purges_by_last_id
+        return any(op_id in ids for ids in lists[bisect_left(lasts, op_id) :])
+
+    @cached_property
+    def _purges_by_last_id(self) -> tuple[list[bytes], list[IdList]]:
+        """Ids start with their time, so a new op is past the end of every list."""
+        lists = sorted((ids for ids in self.purges.values() if ids), key=lambda ids: ids.last)
+        return [ids.last for ids in lists], lists
 
     def judge(self, op_id: bytes, header: Header) -> Reason | None:
         """Why a correctly signed op does not count, or None if it does."""

@@ -264,7 +264,7 @@ class Protocol:
                 room -= size
         self._unpushed, self._unpushed_bytes = [], 0
         # Every push costs each peer a commit, so a larger cluster coalesces for longer.
-        self._next_push_at = now + limits.PUSH_GAP_S * len(self.session.peers)
+        self._next_push_at = now + limits.PUSH_GAP_S * self.session.audience
         for batch in batches:
             size = self.session.broadcast(Push(tuple(batch)))
             if size > (self._large_push[0] if self._large_push else limits.MIN_FRAME_BYTES):

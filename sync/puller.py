@@ -40,6 +40,7 @@ class Puller:
         self._look_at = FOREVER
         self._rest_until = self._evicting_until = self._outsider_pulled_at = NEVER
         self._gap_s = _FIRST_GAP_S
+        self._removed = 0
 
     @property
     def deadline(self) -> float:
@@ -63,6 +64,7 @@ class Puller:
         """Peers are about to remove those ops too. Until then, a pull would bring them all back."""
         self.forget_roots()
         wait_s = min(limits.MAX_EVICTION_WAIT_S, count * limits.EVICTION_S_PER_OP)
+        self._removed = count + (self._removed if now < self._evicting_until else 0)
         self._evicting_until = max(self._evicting_until, now + wait_s)
 
     def look(self, now: float) -> None:
@@ -156,7 +158,9 @@ class Puller:
 
     def _ready_at(self, peer: Peer, lane: Lane) -> float:
         # The wait has an end, since trust can differ for good, as with a peer whose disk is full.
-        lags = lane is Lane.OPS and peer.state.roots[Lane.TRUST] != self._tries[Lane.TRUST].root
+        surplus = peer.state.ops - len(self._tries[Lane.OPS])  # a purge is no trust op
+        differs = peer.state.roots[Lane.TRUST] != self._tries[Lane.TRUST].root
+        lags = lane is Lane.OPS and (differs or surplus > self._removed // 2)
         return max(peer.pulled_at + peer.penalty_s, self._evicting_until if lags else NEVER)
 
     def _finish(self, pull: Pull, peer: Peer | None, now: float) -> None:

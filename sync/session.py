@@ -54,6 +54,8 @@ class Session:
         self.identity = identity
         self.trust = trust
         self.peers: dict[bytes, Peer] = {}
+        self.audience = 0
+        """How many peers set the pace: those that have neither left nor been revoked."""
         self.unechoed_since = FOREVER
         """When the oldest hello was sent that the broker has not yet delivered back to us."""
         self._exchange = Exchange()
@@ -89,11 +91,19 @@ class Session:
 
     def announce(self, now: float) -> None:
         """Say hello soon. The gap grows with the cluster, since everyone gets every hello."""
-        shared_s = len(self.peers) * self._hello_bytes / limits.HELLO_BYTES_PER_S
+        shared_s = self.audience * self._hello_bytes / limits.HELLO_BYTES_PER_S
         gap = max(limits.HELLO_MIN_GAP_S, shared_s)
         self._hello_gap_s = gap
         soon = max(now + limits.HELLO_DEBOUNCE_S, self._last_hello_at + gap)
         self._hello_at = min(self._hello_at, soon)
+
+    def _count_audience(self, now: float) -> None:
+        keys = self.trust.members.keys
+        self.audience = sum(
+            not (peer.order[1] or (peer.key in keys and keys[peer.key].revoked))
+            for peer in self.peers.values()
+            if now - peer.heard_at < limits.PRESENCE_S
+        )
 
     @property
     def deadline(self) -> float:
@@ -114,6 +124,7 @@ class Session:
             members.is_active(key) and not trust.members.is_active(key) for key in members.keys
         )
         self.trust = trust
+        self._count_audience(now)
         if lost_rights:
             self._push = Sealer.generate()
         for peer in self.peers.values():
@@ -150,6 +161,7 @@ class Session:
             for run, peer in self.peers.items()
             if now - peer.heard_at < limits.FORGET_PEER_S
         }
+        self._count_audience(now)
         nonce = os.urandom(NONCE_BYTES)
         self._nonces[nonce] = now
         echoes = b"".join(peer.nonce for peer in self.peers.values() if peer.is_present(now))
@@ -173,7 +185,10 @@ class Session:
         if not verify(hello.key, signature, Domain.HELLO, self.identity.cluster, body):
             raise BadFrameError(Fault.UNAUTHENTICATED)
         peer = peer or self._meet(frame.sender, hello, now)
+        is_news = peer.order[:2] != hello.order[:2]
         peer.order, peer.heard_at = hello.order, now
+        if is_news:
+            self._count_audience(now)
         if hello.leaving:
             peer.left_at, peer.challenge_at = now, FOREVER
             return peer

@@ -6,12 +6,18 @@ from msgspec import Meta, Struct
 
 from replica.api.fields import Reason, Request, Seconds
 from replica.api.membership import OpSummary
-from replica.memory.values import check_text
+from replica.memory.values import check_text, key_part
 
 
 class CompactRequest(Request):
+    """In namespaces that fit a pattern of `expired`, claims that expired that long ago go too."""
+
     grace_s: Seconds = 30 * 86400.0
     dry_run: bool = False
+    expired: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.expired = tuple(key_part(pattern, "expired") for pattern in self.expired)
 
 
 class EraseRequest(Request):

@@ -8,9 +8,35 @@ from aiohttp import web
 from replica.api import fields
 from replica.api.endpoints import Q
 from replica.errors import ReplicaError, http_status, invalid
-from replica.limits import MAX_REQUEST_BYTES
+from replica.limits import MAX_OP_BYTES, MAX_REQUEST_BYTES
 
 _REPEATABLE = "prefer"
+_MAX_OP_JSON_BYTES = 7 * MAX_OP_BYTES
+"""One byte of an op takes at most six as JSON, so anything longer can't fit one."""
+_NONE = msgspec.Raw(b"null")
+
+
+class _Values(msgspec.Struct, kw_only=True):
+    value: msgspec.Raw = _NONE
+    provenance: msgspec.Raw = _NONE
+    metadata: msgspec.Raw = _NONE
+    payload: msgspec.Raw = _NONE
+
+
+class _Write(_Values):
+    type: str
+
+
+class _Claim(_Values):
+    subject: str
+
+
+class _Outline(_Values):
+    """The free-form parts of any request, left as text."""
+
+    writes: tuple[_Write, ...] = ()
+    claims: tuple[_Claim, ...] = ()
+    samples: msgspec.Raw = _NONE
 
 
 def json_response(value: object, status: int = 200) -> web.Response:
@@ -43,5 +69,27 @@ async def read_body(request: web.BaseRequest) -> bytes:
             if len(body) > MAX_REQUEST_BYTES:
                 break
         else:
-            return bytes(body) or b"{}"
+            return _check_sizes(bytes(body)) or b"{}"
     raise fields.too_large()
+
+
+def _check_sizes(body: bytes) -> bytes:
+    """As objects, JSON can take thirty times its size. A value that can't fit is never built."""
+    if len(body) > _MAX_OP_JSON_BYTES:
+        outline = fields.decode(body, _Outline)
+        parts: dict[str, _Values] = {
+            "": outline,
+            **{f"`writes[{n}]`: ": w for n, w in enumerate(outline.writes)},
+        }
+        parts |= {f"`claims[{n}]`: ": claim for n, claim in enumerate(outline.claims)}
+        for place, part in parts.items():
+            for raw in (part.value, part.provenance, part.metadata, part.payload, outline.samples):
+                if (
+                    len(raw) > _MAX_OP_JSON_BYTES
+                    and len(msgspec.json.format(raw, indent=-1)) > _MAX_OP_JSON_BYTES
+                ):
+                    limit = f"an op may be {MAX_OP_BYTES >> 10} KiB at most"
+                    raise ReplicaError(
+                        "too_large", f"{place}a value is {len(raw):,} bytes, and {limit}"
+                    )
+    return body

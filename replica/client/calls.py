@@ -222,7 +222,7 @@ class MemoryCalls:
     def namespaces(
         self, prefix: str = "", *, limit: int = DEFAULT_PAGE, cursor: str | None = None
     ) -> Call[Page[str]]:
-        """List the namespaces that have unretracted claims."""
+        """List the namespaces that have claims which are neither retracted nor expired."""
         return make(endpoints.NAMESPACES, prefix=prefix, limit=limit, cursor=cursor)
 
 

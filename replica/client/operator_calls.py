@@ -122,9 +122,11 @@ class OperatorCalls:
         return make(endpoints.CONTRACTS)
 
     @Method
-    def compact(self, *, grace_s: float = 30 * 86400.0, dry_run: bool = False) -> Call[Purge]:
+    def compact(
+        self, *, grace_s: float = 30 * 86400.0, dry_run: bool = False, expired: Sequence[str] = ()
+    ) -> Call[Purge]:
         """Purge, from every replica, claims whose retraction is older than the grace period."""
-        return make(endpoints.COMPACT, grace_s=grace_s, dry_run=dry_run)
+        return make(endpoints.COMPACT, grace_s=grace_s, dry_run=dry_run, expired=expired)
 
     @Method
     def erase(self, op_ids: Sequence[str], reason: str, *, dry_run: bool = False) -> Call[Purge]:

@@ -10,6 +10,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from replica.api import fields
+from replica.api.retention import CompactRequest
 from replica.errors import ReplicaError
 from replica.facts.llm import Model
 from replica.files.text import read_text
@@ -94,6 +95,18 @@ class LlmConfig(_Section, frozen=True):
         return Model(self.url, self.model, key, self.timeout, self.max_calls_per_read)
 
 
+class RetentionConfig(_Section, frozen=True):
+    compact_after: str
+    expired: str | tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.request()
+
+    def request(self) -> CompactRequest:
+        patterns = (self.expired,) if isinstance(self.expired, str) else self.expired
+        return CompactRequest(_duration(self.compact_after, "compact_after"), expired=patterns)
+
+
 class Config(_Section, frozen=True):
     """Without a broker, a replica exchanges ops by bundles only."""
 
@@ -103,6 +116,7 @@ class Config(_Section, frozen=True):
     log_format: Literal["text", "json"] = "text"
     broker: BrokerConfig | None = None
     llm: LlmConfig | None = None
+    retention: RetentionConfig | None = None
 
     def __post_init__(self) -> None:
         if self.rotate_after and _duration(self.rotate_after, "rotate_after") < _MIN_ROTATE_AFTER_S:

@@ -36,7 +36,7 @@ class Routes:
         on(e.FACT, service.reader.fact)
         on(e.VIEW, service.reader.view)
         on_node(e.CONFLICTS, reads.list_conflicts)
-        on_snapshot(e.NAMESPACES, reads.namespaces)
+        on_node(e.NAMESPACES, reads.list_namespaces)
         on_snapshot(e.HISTORY, history.history)
         on_snapshot(e.DECISIONS, history.decisions)
         on_snapshot(e.EVIDENCE, history.evidence)

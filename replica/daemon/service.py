@@ -27,7 +27,7 @@ from replica.membership.rotation import Rotation
 from replica.memory.contracts import Functions
 from replica.node.node import SCRATCH_PREFIX, Node
 from replica.node.verifier import Verifier, default_workers
-from replica.retention import backups, purging
+from replica.retention import backups, compaction, purging
 from replica.search import index as word_index
 from replica.store import trust_file
 from replica.store.database import Connection, open_threaded
@@ -74,6 +74,7 @@ class Service:
         after_s = parse_duration(config.rotate_after) if config.rotate_after else None
         self.rotation = Rotation(node, keyring, after_s)
         self.reader = Reader(node, ModelResolver(parts.model, store) if parts.model else None)
+        self._retention = config.retention
         self.watchers = Watchers(node)
         node.on_trust_change = self.rotation.wake.fire
         node.on_control = partial(audit.log_acts, node)
@@ -94,6 +95,8 @@ class Service:
         node.spawn(node.completeness.run())
         node.spawn(self.rotation.run())
         node.spawn(self._keep_house())
+        if self._retention:
+            node.spawn(compaction.compact_on_schedule(node, self._retention.request()))
 
     async def _keep_house(self) -> None:
         store, ticks, last_error = self.node.store, 0, None

@@ -1,42 +1,65 @@
 """What was said: a key's claims and retractions, decisions, and evidence."""
 
+from heapq import merge
+from itertools import groupby
+from operator import itemgetter
+
+from msgspec import Struct
+
 from crypto.envelope import time_of
-from crypto.ids import from_text
+from crypto.ids import from_text, to_text
 from replica.api import reads as api
 from replica.api.paging import from_cursor, take_page
 from replica.api.reads import HistoryEntry, Page
-from replica.errors import ReplicaError
-from replica.facts.rows import JOIN_OPS, SELECT_RECORDS, Rows
-from replica.memory.materialize import Mentions
-from replica.memory.records import Decision, Evidence, Key
+from replica.errors import ReplicaError, invalid
+from replica.facts.rows import ACTIVE, JOIN_OPS, SELECT_RECORDS, Rows
+from replica.memory.records import Claim, Decision, Evidence, Key, Retraction
 from replica.store.database import scalar, where
 from replica.store.transaction import Snapshot
-from replica.times import from_us
+from replica.times import MAX_US, from_us
 
 
 def history(snapshot: Snapshot, query: api.HistoryQuery) -> Page[HistoryEntry]:
-    rows = Rows(snapshot)
+    rows, after = Rows(snapshot), from_cursor(query.cursor, "")
     key_id = rows.key_id(Key(query.namespace, query.subject, query.predicate))
-    claims = rows.claims(key_id, retracted_too=True)
-    mentions = Mentions(rows.retractions(claims).values(), rows.registry)
-    cited = {evidence.evidence_id: evidence for evidence in rows.evidence(claims)}
-    entries: dict[str, HistoryEntry] = {}
-    for claim in claims:
-        retractions = mentions.retracting(claim)
-        entries[claim.claim_id] = HistoryEntry(
-            claim.claim_id,
-            "claim",
-            from_us(time_of(from_text(claim.claim_id))),
-            claim.author,
-            claim,
-            tuple(r.op_id for r in retractions),
-            tuple(cited[i] for i in claim.evidence_ids if i in cited),
-        )
-        for r in retractions:
-            entries[r.op_id] = HistoryEntry(r.op_id, "retraction", r.time, r.author, retraction=r)
-    after = from_cursor(query.cursor, "")
-    page, cursor = take_page(((i, entries[i]) for i in sorted(entries) if i > after), query.limit)
-    return Page(page, len(entries), cursor)
+    try:
+        start = from_text(after) if after else b""
+    except ValueError:
+        raise invalid("`cursor` is not the `next` of an earlier page") from None
+    current = f"FROM claims {JOIN_OPS} WHERE key = ?1 AND state >= {ACTIVE}"
+    past = f"FROM past {JOIN_OPS} WHERE key = ?1 AND time >= ?2"
+    since_us = min(time_of(start), MAX_US)
+    by_time = rows.db.execute(f"SELECT time, id, seq {past} ORDER BY time", (key_id, since_us))
+    # Ids start with their time, so only ops of one microsecond are left to be sorted.
+    earlier = (
+        place
+        for _, tied in groupby(by_time, itemgetter(0))
+        for place in sorted({row[1:] for row in tied})
+    )
+    places = merge(earlier, sorted(rows.db.execute(f"SELECT id, seq {current}", (key_id,))))
+    entries = ((to_text(op_id), _entry(rows, seq)) for op_id, seq in places if op_id > start)
+    page, cursor = take_page(entries, query.limit)
+    retractions = "SELECT count(DISTINCT seq) FROM past WHERE key = ?1 AND seq != claim"
+    counting = f"SELECT count(*) + ({retractions}) FROM claims WHERE key = ?1"
+    return Page(page, scalar(rows.db, counting, (key_id,)), cursor)
+
+
+def _entry(rows: Rows, seq: int) -> HistoryEntry:
+    claim = rows.by_seq([seq], Struct)[seq]
+    if isinstance(r := claim, Retraction):
+        return HistoryEntry(r.op_id, "retraction", r.time, r.author, retraction=r)
+    assert isinstance(claim, Claim)
+    query = f"SELECT id FROM past {JOIN_OPS} WHERE claim = ? AND seq != claim ORDER BY id"
+    cited = {found.evidence_id: found for found in rows.evidence([claim])}
+    return HistoryEntry(
+        claim.claim_id,
+        "claim",
+        from_us(time_of(from_text(claim.claim_id))),
+        claim.author,
+        claim,
+        tuple(to_text(op_id) for (op_id,) in rows.db.execute(query, (seq,))),
+        tuple(cited[i] for i in claim.evidence_ids if i in cited),
+    )
 
 
 def decisions(snapshot: Snapshot, query: api.DecisionsQuery) -> Page[Decision]:

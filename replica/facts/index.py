@@ -23,6 +23,8 @@ LISTINGS = {
     f"LEFT {JOIN_OPS} LEFT JOIN keys ON keys.id = key ORDER BY 1",
     "key index": "SELECT namespace, subject, predicate, live, disputed, review_at FROM keys "
     "WHERE live OR disputed ORDER BY 1, 2, 3",
+    "index of the past": "SELECT namespace, subject, predicate, time, op.id, retracted_at, "
+    f"valid_until FROM past LEFT {JOIN_OPS} LEFT JOIN keys ON keys.id = key ORDER BY 5, 1, 2, 3",
     "retraction index": f"SELECT handle, id FROM mentions LEFT {JOIN_OPS} ORDER BY 1, 2",
     "decision index": "SELECT id, namespace, scope, conflict_id FROM decisions "
     f"LEFT {JOIN_OPS} ORDER BY 1",
@@ -43,7 +45,7 @@ class KeyIndex:
         Update(tx, self.follower).remove(entries, purged=purged)
 
     def clear(self, tx: Transaction) -> None:
-        for table in ("keys", "claims", "claim_handles", "mentions", "decisions"):
+        for table in ("keys", "claims", "claim_handles", "past", "mentions", "decisions"):
             tx.db.execute(f"DELETE FROM {table}")
         tx.db.execute("UPDATE events SET key = NULL")
         self.follower.clear(tx.db)
@@ -63,7 +65,10 @@ class KeyIndex:
                 log.warning("keys of %r are left unresolved: %s", predicate, rule.problem)
 
     def apply_clock(self, tx: Transaction, *, went_back: bool) -> None:
-        Update(tx, self.follower).review(everything=went_back)
+        if get_meta(tx.db, "past_due"):
+            Update(tx, self.follower).fill_past()
+            set_meta(tx.db, "past_due", 0)
+        Update(tx, self.follower).review(went_back=went_back)
 
     def due_us(self, tx: Transaction) -> int | None:
         due: int | None = scalar(tx.db, "SELECT min(review_at) FROM keys WHERE review_at NOT NULL")

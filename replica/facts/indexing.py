@@ -5,14 +5,25 @@ keys that a change can touch, so a write costs the same however long the log, or
 """
 
 import sqlite3
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from hashlib import sha256
 from typing import Protocol
 
+from crypto.envelope import time_of
+from crypto.ids import from_text
 from replica.api.reads import EventType
 from replica.facts import events
 from replica.facts.events import Note
-from replica.facts.rows import ACTIVE, ACTIVE_IN_INTERVAL, JOIN_OPS, RETRACTED, Rows, handle
+from replica.facts.rows import (
+    ACTIVE,
+    ACTIVE_IN_INTERVAL,
+    EXPIRED,
+    FEW_CLAIMS,
+    JOIN_OPS,
+    RETRACTED,
+    Rows,
+    handle,
+)
 from replica.memory.contracts import Rule
 from replica.memory.materialize import Mentions, materialize
 from replica.memory.records import Claim, Key
@@ -26,6 +37,8 @@ from replica.times import MAX_US, from_us, to_us
 
 _VALUE_HASH_BYTES = 16
 _CHUNK = 2000
+_REVIEWS_PER_STEP = 200
+"""Many keys may expire at once, and other writes get their turn between steps."""
 
 _KEY_SUMMARY = f"""
 SELECT id, namespace, predicate, live, disputed, review_at,
@@ -47,7 +60,7 @@ Statements = dict[int, tuple[str, str, Json]]
 
 
 class Follower(Protocol):
-    """An index over the claims that are not retracted."""
+    """An index over the claims that are neither retracted nor expired."""
 
     def update(self, db: sqlite3.Connection, left: Statements, entered: Statements) -> None: ...
 
@@ -65,7 +78,7 @@ class Update:
         self._announce = announce
         self._notes: list[Note] = []
         self._claims: set[int] = set()
-        """Claims whose retractions may have changed."""
+        """Claims that may have been retracted, revived or reached their end."""
         self._keys: set[int] = set()
         """Keys whose active claims may have changed."""
         self._entered: Statements = {}
@@ -95,14 +108,16 @@ class Update:
         query = "SELECT seq, key, state FROM claims WHERE seq IN (?)"
         claims = {seq: rest for seq, *rest in select_in(self._db, query, seqs)}
         self._db.executemany("DELETE FROM claims WHERE seq = ?", zip(seqs))
+        gone = [(seq,) for seq, (_, state) in claims.items() if state < ACTIVE]
+        self._db.executemany("DELETE FROM past WHERE claim = ?", gone)
         for entry in entries:
             body = entry.body
             if isinstance(body, ClaimAdded):
                 key_id, state = claims[entry.seq]
-                if state != RETRACTED:
+                if state >= ACTIVE:
                     self._keys.add(key_id)
                     self._left[entry.seq] = body.subject, body.predicate, body.value
-                if state != RETRACTED or not purged:
+                if state >= ACTIVE or not purged:
                     self._notes.append(
                         Note("claim_withdrawn", entry.namespace, key_id, entry.op_id)
                     )
@@ -134,12 +149,22 @@ class Update:
             self._keys.update(key_ids)
             self._settle()
 
-    def review(self, *, everything: bool) -> None:
+    def review(self, *, went_back: bool) -> None:
         """Look again at keys whose claims may have become valid, or ceased to be."""
-        due = MAX_US + 1 if everything else self._now_us
-        keys = self._db.execute("SELECT id FROM keys WHERE review_at <= ?", (due,))
+        if went_back:
+            query = "SELECT seq FROM past WHERE valid_until > ? AND retracted_at IS NULL"
+            self._claims.update(seq for (seq,) in self._db.execute(query, (self._now_us,)))
+        due = (MAX_US + 1, -1) if went_back else (self._now_us, _REVIEWS_PER_STEP)
+        keys = self._db.execute("SELECT id FROM keys WHERE review_at <= ? LIMIT ?", due)
         self._keys.update(key_id for (key_id,) in keys)
         self._settle()
+
+    def fill_past(self) -> None:
+        """After the migration that added that table."""
+        seqs = self._db.execute(f"SELECT seq FROM claims WHERE state != {ACTIVE}").fetchall()
+        for some in chunks((seq for (seq,) in seqs), FEW_CLAIMS):
+            self._claims.update(some)
+            self._settle()
 
     def _add_claims(self, claims: Sequence[tuple[Entry, ClaimAdded]]) -> dict[int, int]:
         """Returns each claim's key id, by seq."""
@@ -205,8 +230,7 @@ class Update:
         return found[0][1] if found else None
 
     def _settle(self) -> None:
-        for seqs in chunks(sorted(self._claims), _CHUNK):
-            self._settle_claims(seqs)
+        self._settle_claims(self._claims)
         self._settle_keys(sorted(self._keys))
         self._follower.update(self._db, self._left, self._entered)
         if self._announce:
@@ -215,27 +239,51 @@ class Update:
             done.clear()
 
     def _settle_claims(self, seqs: Collection[int]) -> None:
-        stored = select_in(self._db, "SELECT seq, key, state FROM claims WHERE seq IN (?)", seqs)
-        claims = self._rows.by_seq((seq for seq, _, _ in stored), Claim)
-        mentions = Mentions(self._rows.retractions(claims.values()).values(), self._rows.registry)
-        for seq, key_id, was in stored:
-            claim = claims[seq]
-            if bool(mentions.retracting(claim)) == (was == RETRACTED):
-                continue
-            said = claim.key.subject, claim.key.predicate, claim.value
-            if was == RETRACTED:
-                state = ACTIVE_IN_INTERVAL if claim.valid_from or claim.valid_until else ACTIVE
-                self._entered[seq] = said
-            else:
-                state = RETRACTED
-                if self._entered.pop(seq, None) is None:
-                    self._left[seq] = said
+        for some in chunks(sorted(seqs), FEW_CLAIMS):
+            stored = select_in(
+                self._db, "SELECT seq, key, state FROM claims WHERE seq IN (?)", some
+            )
+            claims = self._rows.by_seq((seq for seq, _, _ in stored), Claim)
+            retractions = self._rows.retractions(claims.values())
+            mentions = Mentions(retractions.values(), self._rows.registry)
+            seq_of = {retraction.op_id: seq for seq, retraction in retractions.items()}
+            for seq, key_id, was in stored:
+                ended = {seq_of[r.op_id]: to_us(r.time) for r in mentions.retracting(claims[seq])}
+                self._settle_claim(seq, claims[seq], key_id, was, ended)
+
+    def _settle_claim(
+        self, seq: int, claim: Claim, key_id: int, was: int, retracted: dict[int, int]
+    ) -> None:
+        """`retracted` has the time of each retraction of it, by seq."""
+        until_us = to_us(claim.valid_until) if claim.valid_until else None
+        state = ACTIVE_IN_INTERVAL if claim.valid_from or claim.valid_until else ACTIVE
+        if retracted:
+            state = RETRACTED
+        elif until_us is not None and until_us <= self._now_us:
+            state = EXPIRED
+            set_meta(self._db, REVIEWED_AT, self._now_us)
+        if was < ACTIVE:
+            self._db.execute("DELETE FROM past WHERE claim = ?", (seq,))
+        if state < ACTIVE:
+            end = min(retracted.values(), default=None), until_us
+            rows = [(key_id, time_of(from_text(claim.claim_id)), seq, seq, *end)]
+            rows += [(key_id, at, by, seq, None, None) for by, at in retracted.items()]
+            self._db.executemany("INSERT INTO past VALUES (?, ?, ?, ?, ?, ?)", rows)
+        if state != was:
             self._db.execute("UPDATE claims SET state = ? WHERE seq = ?", (state, seq))
+        if (state < ACTIVE) != (was < ACTIVE):
+            said = claim.key.subject, claim.key.predicate, claim.value
+            if state >= ACTIVE:
+                self._entered[seq] = said
+            elif self._entered.pop(seq, None) is None:
+                self._left[seq] = said
             self._keys.add(key_id)
 
-    def _settle_keys(self, key_ids: Iterable[int]) -> None:
+    def _settle_keys(self, key_ids: Sequence[int]) -> None:
         rows = select_in(self._db, _KEY_SUMMARY, key_ids)
-        if any(row[-1] for row in rows):
+        if timed_keys := [row[0] for row in rows if row[-1]]:
+            self._settle_claims(self._expired(timed_keys))
+            rows = select_in(self._db, _KEY_SUMMARY, key_ids)
             set_meta(self._db, REVIEWED_AT, self._now_us)
         for row in rows:
             key_id, namespace, predicate, *was, lowest, highest, timed = row
@@ -251,6 +299,13 @@ class Update:
             if disputed != was[1]:
                 kind: EventType = "conflict_opened" if disputed else "conflict_closed"
                 self._notes.append(Note(kind, namespace, key_id, None))
+
+    def _expired(self, key_ids: Sequence[int]) -> list[int]:
+        timed = f"state = {ACTIVE_IN_INTERVAL}"
+        query = f"SELECT seq, id, content FROM claims {JOIN_OPS} WHERE key IN (?) AND {timed}"
+        entries = (to_entry(*row) for row in select_in(self._db, query, key_ids))
+        ends = ((e.seq, e.body.valid_until) for e in entries if isinstance(e.body, ClaimAdded))
+        return [seq for seq, end in ends if end is not None and end <= self._now_us]
 
     def _materialize(self, key_id: int) -> tuple[bool, int | None]:
         claims = self._rows.claims(key_id)

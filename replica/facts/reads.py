@@ -53,13 +53,23 @@ class Reader:
         return projection
 
 
-async def list_conflicts(node: Node, query: api.ConflictsQuery) -> Page[Conflict]:
+async def _apply_clock(node: Node) -> None:
+    """Before a read that trusts the index on which claims hold now."""
     try:
         await node.store.apply_clock()
     except ReplicaError as error:  # reads go on while writes fail, which status reports
         if error.code not in ("storage_full", "database_replaced"):
             raise
+
+
+async def list_conflicts(node: Node, query: api.ConflictsQuery) -> Page[Conflict]:
+    await _apply_clock(node)
     return await node.store.read(conflicts, query)
+
+
+async def list_namespaces(node: Node, query: api.NamespacesQuery) -> Page[str]:
+    await _apply_clock(node)
+    return await node.store.read(_namespaces, query)
 
 
 def _keys(
@@ -72,12 +82,17 @@ def _keys(
     # Columns fixed by a filter are left out of the comparison, so that it can seek in the index.
     fixed = next((n for n in range(2) if filters[_COLUMNS[n]] is None), 2)
     rest, marks = ", ".join(_COLUMNS[fixed:]), ", ".join("?" * (3 - fixed))
+    table = "keys" if flag == "1" else f"keys INDEXED BY keys_{flag}"
     for key_id, *key in rows.db.execute(
-        f"SELECT id, namespace, subject, predicate FROM keys WHERE {flag} AND {condition} "
+        f"SELECT id, namespace, subject, predicate FROM {table} WHERE {flag} AND {condition} "
         f"AND ({rest}) > ({marks}) ORDER BY namespace, subject, predicate",
         (*values, *after[fixed:]),
     ):
         yield tuple(key), key_id
+
+
+def _looks_back(options: api.ViewOptions) -> bool:
+    return bool(options.as_of or options.valid_at)
 
 
 def _project(rows: Rows, state: MemoryState, options: api.ViewOptions) -> Projection:
@@ -101,15 +116,17 @@ def fact(
     snapshot: Snapshot, query: api.FactQuery, at: datetime
 ) -> tuple[tuple[Claim, ...], Projection]:
     rows, key = Rows(snapshot), Key(query.namespace, query.subject, query.predicate)
-    state = rows.state(rows.key_id(key), at, query.as_of)
+    state = rows.state(rows.key_id(key), at, query.as_of, past=_looks_back(query))
     claims = state.keys[key].claims if state.keys else ()
     return claims, _project(rows, state, query)
 
 
 def view(snapshot: Snapshot, query: api.ViewQuery, at: datetime) -> tuple[Projection, str | None]:
     rows = Rows(snapshot)
-    keys = _keys(rows, query, "1" if query.as_of else "live")
-    states = ((key, rows.state(key_id, at, query.as_of)) for key, key_id in keys)
+    keys = _keys(rows, query, "1" if _looks_back(query) else "live")
+    states = (
+        (key, rows.state(key_id, at, query.as_of, past=_looks_back(query))) for key, key_id in keys
+    )
     projections = ((key, _project(rows, state, query)) for key, state in states if state.keys)
     page, cursor = take_page(projections, query.limit)
     return Projection(
@@ -137,9 +154,9 @@ def conflicts(snapshot: Snapshot, query: api.ConflictsQuery) -> Page[Conflict]:
     return Page(page, count_conflicts(snapshot, query), cursor)
 
 
-def namespaces(snapshot: Snapshot, query: api.NamespacesQuery) -> Page[str]:
+def _namespaces(snapshot: Snapshot, query: api.NamespacesQuery) -> Page[str]:
     names: list[str] = []
-    first = "SELECT namespace FROM keys WHERE namespace {} ? AND live ORDER BY namespace LIMIT 1"
+    first = "SELECT min(namespace) FROM keys INDEXED BY keys_live WHERE namespace {} ? AND live"
     name = scalar(snapshot.db, first.format(">="), (query.prefix,))
     while name is not None and name.startswith(query.prefix):
         names.append(name)

@@ -4,20 +4,24 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from typing import TypeVar
 
+from msgspec import Struct
+
 from crypto.ids import ID_CHARS, from_text, to_text
 from replica.errors import ReplicaError, invalid
 from replica.memory.materialize import MemoryState, materialize
 from replica.memory.records import Claim, Evidence, Key, Record, Retraction
 from replica.store import ops
 from replica.store.bodies import Entry, to_entry, to_record
-from replica.store.database import scalar, select_in
+from replica.store.database import chunks, scalar, select_in
 from replica.store.ops import id_range
 from replica.store.transaction import Snapshot
-from replica.times import to_us
+from replica.times import MIN_US, to_us
 
-R = TypeVar("R", bound=Record)
+R = TypeVar("R", bound=Struct)
 
-RETRACTED, ACTIVE, ACTIVE_IN_INTERVAL = 0, 1, 2
+EXPIRED, RETRACTED, ACTIVE, ACTIVE_IN_INTERVAL = -1, 0, 1, 2
+
+FEW_CLAIMS = 32
 
 SELECT_RECORDS = "SELECT op.seq, op.id, content, author FROM"
 JOIN_OPS = f"JOIN {ops.VIEW} USING (seq)"
@@ -55,10 +59,36 @@ class Rows:
         found: int | None = scalar(self.db, query, (key.namespace, key.subject, key.predicate))
         return found
 
-    def claims(self, key_id: int | None, *, retracted_too: bool = False) -> list[Claim]:
-        query = f"{SELECT_RECORDS} claims {JOIN_OPS} WHERE key = ? AND state >= ?"
-        rows = self.db.execute(query, (key_id, RETRACTED if retracted_too else ACTIVE))
-        return list(self.records(rows, Claim).values())
+    def claims(self, key_id: int | None) -> list[Claim]:
+        """Those that are neither retracted nor expired."""
+        query = f"{SELECT_RECORDS} claims {JOIN_OPS} WHERE key = ? AND state >= {ACTIVE}"
+        return list(self.records(self.db.execute(query, (key_id,)), Claim).values())
+
+    def past_claims(
+        self, key_id: int | None, valid_at: datetime | None, as_of: datetime | None
+    ) -> list[Claim]:
+        """The others that had not expired by `valid_at`, and had not been retracted by `as_of`."""
+        until_us = to_us(valid_at) if valid_at else MIN_US
+        unexpired = "seq = claim AND (valid_until IS NULL OR valid_until > ?)"
+        if as_of is None:
+            expired = f"SELECT seq FROM claims WHERE key = ? AND state = {EXPIRED}"
+            found = self.db.execute(
+                f"SELECT seq FROM past WHERE claim IN ({expired}) AND {unexpired}",
+                (key_id, until_us),
+            )
+        else:
+            then = "key = ?1 AND time <= ?2 AND (retracted_at IS NULL OR retracted_at > ?2)"
+            found = self.db.execute(
+                f"SELECT seq FROM past WHERE {then} AND {unexpired}",
+                (key_id, to_us(as_of), until_us),
+            )
+        return list(self.by_seq([seq for (seq,) in found], Claim).values())
+
+    def every_claim(self, key_id: int) -> Iterator[list[Claim]]:
+        """A few at a time, since a long past of large values would not fit in memory."""
+        seqs = self.db.execute("SELECT seq FROM claims WHERE key = ?", (key_id,)).fetchall()
+        for some in chunks((seq for (seq,) in seqs), FEW_CLAIMS):
+            yield list(self.by_seq(some, Claim).values())
 
     def claims_with(self, refs_or_evidence: Iterable[bytes]) -> list[Entry]:
         """At least the claims that have one of these refs, or cite one of these ids."""
@@ -68,12 +98,15 @@ class Rows:
         return [to_entry(*row) for row in select_in(self.db, query, handles)]
 
     def unretracted_claims(self) -> Iterator[Claim]:
-        for (key_id,) in self.db.execute("SELECT id FROM keys WHERE live"):
-            yield from self.claims(key_id)
+        for (key_id,) in self.db.execute("SELECT id FROM keys"):
+            yield from (*self.claims(key_id), *self.past_claims(key_id, None, None))
 
-    def keys_with_retracted_claims(self) -> list[int]:
-        query = f"SELECT DISTINCT key FROM claims WHERE state = {RETRACTED}"
-        return [key_id for (key_id,) in self.db.execute(query)]
+    def keys_with_a_past(self) -> list[tuple[int, str, bool]]:
+        """Each one's id and namespace, and whether any of its claims is retracted."""
+        return self.db.execute(
+            "SELECT key, namespace, max(retracted_at NOT NULL) FROM past "
+            "JOIN keys ON keys.id = key GROUP BY key"
+        ).fetchall()
 
     def retractions(self, claims: Iterable[Claim]) -> dict[int, Retraction]:
         """At least those that name one of the claims, as their target or its replacement."""
@@ -95,9 +128,15 @@ class Rows:
         return [*claims, *self.retractions(claims).values(), *self.evidence(claims)]
 
     def state(
-        self, key_id: int | None, valid_at: datetime, as_of: datetime | None = None
+        self,
+        key_id: int | None,
+        valid_at: datetime,
+        as_of: datetime | None = None,
+        *,
+        past: bool = False,
     ) -> MemoryState:
-        claims = self.claims(key_id, retracted_too=as_of is not None)
+        """`past` is for any instant but the present, which needs the current claims alone."""
+        claims = self.claims(key_id) + (self.past_claims(key_id, valid_at, as_of) if past else [])
         if as_of is None:
             # A lone active claim has no rival to be ranked against.
             records = self.around(claims) if len(claims) > 1 else [*claims]
@@ -121,7 +160,7 @@ class Rows:
             raise ReplicaError("not_found", f"`{field}`: no {what} here has an id starting {text}")
         return found[0] if found else None
 
-    def find_id(self, text: str, field: str, kind: type[R]) -> bytes:
+    def find_id(self, text: str, field: str, kind: type[Claim | Evidence]) -> bytes:
         record = self.find(text, field, kind)
         return from_text(id_of(record)) if record else id_range(text, field)[0]
 

@@ -6,14 +6,16 @@ from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 from msgspec.structs import asdict, astuple
 
+from crypto.envelope import time_of
 from crypto.ids import from_text, to_text
 from replica.api import writes as api
 from replica.errors import ReplicaError, invalid, refused
 from replica.facts.receipts import Receipt
 from replica.facts.rows import RETRACTED, Rows
 from replica.limits import MAX_CLOCK_LEAD_US
+from replica.memory import corrections
 from replica.memory.materialize import Mentions
-from replica.memory.records import Claim, Evidence, Key, overlap
+from replica.memory.records import Claim, Evidence, Key
 from replica.memory.values import ref_from_text, ref_to_text
 from replica.node import waiting
 from replica.node.node import Node
@@ -24,6 +26,8 @@ from replica.store.transaction import Transaction
 from replica.times import MAX_US, from_us, to_rfc_3339, to_us
 
 R = TypeVar("R")
+
+_REPEATED = "claimed again since"
 
 
 def _key(request: api.ClaimRequest) -> Key:
@@ -193,23 +197,27 @@ class Writer:
             )
         body = self.claim_body(request)
         self._catch_up(key).add(key)
-        claims = rows.claims(rows.key_id(key))
+        # An expired rival would still dispute the new claim in a view of its own time.
+        key_id = rows.key_id(key)
+        claims = rows.claims(key_id) + rows.past_claims(key_id, request.valid_from, None)
         op_id = self._sign(key.namespace, body)
-        new = bodies.to_record(Entry(0, op_id, 0, key.namespace, body), "", rows.registry)
+        author = self._tx.trust.label(self._signer.member.public) or ""
+        entry = Entry(0, op_id, time_of(op_id), key.namespace, body)
+        new = bodies.to_record(entry, author, rows.registry)
         assert isinstance(new, Claim)
+        rivals, repeats = corrections.rivals_and_repeats(new, claims, rule)
+        mentions = Mentions(rows.retractions([new, *repeats]).values(), rows.registry)
         # A value that was retracted for good replaces nothing: the key would be left empty.
-        if Mentions(rows.retractions([new]).values(), rows.registry).retracting(new):
-            claims = []
-        groups = rule.groups([request.value, *(claim.value for claim in claims)])[1:]
-        rivals = sorted(
-            claim.claim_id
-            for claim, group in zip(claims, groups, strict=True)
-            if group != 0 and overlap(claim, new)
-        )
+        if mentions.retracting(new):
+            return _StagedClaim(request, op_id, ())
         for rival in rivals:
-            retraction = ClaimRetracted(request.reason, from_text(rival), supersedes_claim_id=op_id)
-            self._sign(key.namespace, retraction)
-        return _StagedClaim(request, op_id, tuple(rivals))
+            self._sign(
+                key.namespace,
+                ClaimRetracted(request.reason, from_text(rival.claim_id), None, op_id),
+            )
+        for repeat in (old for old in repeats if corrections.adds_nothing(old, new, mentions)):
+            self._sign(key.namespace, ClaimRetracted(_REPEATED, from_text(repeat.claim_id)))
+        return _StagedClaim(request, op_id, tuple(rival.claim_id for rival in rivals))
 
     def _retract(self, request: api.RetractionRequest) -> bytes:
         rows, namespace = self._rows, request.namespace

@@ -135,7 +135,7 @@ def purged_ops(tx: Transaction, keys: Sequence[bytes], since: datetime | None = 
     for purge, ids in trust.purges.items():
         # The thief of a whole home could name its own back-dated lies in a purge.
         is_own = trust.admins.keys[tx.control.statements[purge].author].name == standing.name
-        if ids and time_of(ids[len(ids) - 1]) >= earliest_us and not (is_own and purge in late):
+        if ids and time_of(ids.last) >= earliest_us and not (is_own and purge in late):
             unknown = purges.by_unknown_authors(tx, purge)
             found.update(op_id for op_id in unknown if earliest_us <= time_of(op_id) < until_us)
     return found

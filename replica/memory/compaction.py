@@ -15,15 +15,21 @@ def removable(
     registry: Registry,
     aged: Collection[str],
     is_purged: Callable[[str], bool],
+    expired: Collection[str] = (),
 ) -> list[list[str]]:
     """Groups of op ids, each of which must be purged together, with its claim first.
 
-    `aged` are the retractions that were received before the grace period began.
+    `aged` are the retractions that were received before the grace period began. `expired` are
+    claims that the operator lets go, retracted or not.
     """
     retractions = [record for record in records if isinstance(record, Retraction)]
     mentions = Mentions(retractions, registry)
     retracted = {c.claim_id: mentions.retracting(c) for c in records if isinstance(c, Claim)}
-    dead = {i: found for i, found in retracted.items() if any(r.op_id in aged for r in found)}
+    dead = {
+        i: found
+        for i, found in retracted.items()
+        if i in expired or any(r.op_id in aged for r in found)
+    }
 
     def is_spent(r: Retraction) -> bool:
         # A ref reaches claims that are yet to come, and a replacement that lives is ranked by it.
@@ -46,13 +52,19 @@ def may_discard(evidence: Evidence) -> bool:
 def is_equivalent(
     before: Sequence[Record], after: Sequence[Record], registry: Registry, now: datetime
 ) -> bool:
-    """Whether active claims, conflicts and views agree, now and wherever a validity changes."""
-    claims = [record for record in before if isinstance(record, Claim)]
-    edges = {edge for claim in claims for edge in (claim.valid_from, claim.valid_until) if edge}
-    for instant in {now, *edges}:
-        old, new = materialize(before, registry, instant), materialize(after, registry, instant)
-        if (old.keys, old.superseding) != (new.keys, new.superseding) or any(
-            build_view(old, resolver) != build_view(new, resolver) for resolver in RANKED.values()
-        ):
-            return False
-    return True
+    """Whether views agree now, and the same claims stand with the same backing at all times."""
+    old, new = materialize(before, registry, now), materialize(after, registry, now)
+    return _standing(before, registry) == _standing(after, registry) and all(
+        build_view(old, resolver) == build_view(new, resolver) for resolver in RANKED.values()
+    )
+
+
+def _standing(records: Sequence[Record], registry: Registry) -> dict[str, object]:
+    """All that a view at any instant takes from other records than the unretracted claims."""
+    mentions = Mentions((r for r in records if isinstance(r, Retraction)), registry)
+    evidence = {e.evidence_id: quality_of(e) for e in records if isinstance(e, Evidence)}
+    return {
+        c.claim_id: (bool(mentions.favouring(c)), [evidence.get(i, "none") for i in c.evidence_ids])
+        for c in records
+        if isinstance(c, Claim) and not mentions.retracting(c)
+    }

@@ -1,63 +1,142 @@
 """Compaction: purging long-retracted claims, and what only they needed."""
 
+import asyncio
+import logging
+from datetime import datetime
 from functools import partial
+
+from msgspec.structs import replace
 
 from crypto.envelope import read_header
 from crypto.ids import from_text, to_text
 from crypto.statements import MAX_LIST_IDS
+from crypto.trust import matches
 from replica.api import retention as api
-from replica.errors import ReplicaError
+from replica.errors import ReplicaError, refused
 from replica.facts.rows import Rows, id_of
 from replica.memory import compaction
-from replica.memory.records import Evidence, Record
+from replica.memory.materialize import Mentions
+from replica.memory.records import Claim, Evidence, Record, Retraction, is_valid_at
+from replica.memory.values import Json
 from replica.node import waiting
 from replica.node.node import Node
 from replica.retention.purging import Plan, purge
 from replica.store import ops, quarantine
 from replica.store.bodies import ClaimAdded, read_body
 from replica.store.transaction import Snapshot
+from replica.times import to_us
+
+log = logging.getLogger(__name__)
+
+_MAX_SCHEDULE_GAP_S = 86400.0
+_RETRY_S = 1.0
 
 
 async def compact(node: Node, request: api.CompactRequest) -> api.Purge:
     # A member that is away may be citing any evidence, so that goes only when none is.
-    is_all_here = not (node.completeness.others() and (await waiting.pull_from_others(node)).missed)
-    plan = partial(plan_compaction, grace_us=int(request.grace_s * 1e6), with_evidence=is_all_here)
+    missed = (await waiting.pull_from_others(node)).missed if node.completeness.others() else []
+    plan = partial(plan_compaction, request=request, with_evidence=not missed)
     return await purge(node, plan, "compaction", dry_run=request.dry_run)
 
 
-def plan_compaction(snapshot: Snapshot, grace_us: int, *, with_evidence: bool) -> Plan:
-    plan, cited, rows, trust = Plan(), set[str](), Rows(snapshot), snapshot.trust
-    for key_id in rows.keys_with_retracted_claims():
-        claims = rows.claims(key_id, retracted_too=True)
+async def compact_on_schedule(node: Node, request: api.CompactRequest) -> None:
+    """At the start, and then four times in a grace period, or daily if that is more often."""
+    while True:
+        # A home that was put back may still take a revoked thief's retractions for good ones.
+        link, completeness = node.replication.link, node.completeness
+        is_informed = completeness.reached and completeness.has_consulted_those_in_reach()
+        if not (
+            node.signer.is_admin(node.trust)
+            and is_informed
+            and (link is None or node.replication.protocol.online)
+        ):
+            await asyncio.sleep(_RETRY_S)
+            continue
+        try:
+            await compact(node, request)
+        except ReplicaError as error:
+            log.error("the scheduled compaction failed, and will be tried again: %s", error)
+        await asyncio.sleep(min(_MAX_SCHEDULE_GAP_S, max(_RETRY_S, request.grace_s / 4)))
+
+
+def _load(rows: Rows, key_id: int, now: datetime) -> tuple[list[Claim], list[Retraction]]:
+    """A key's claims and their retractions, without the values that no longer matter."""
+    claims, retractions = list[Claim](), dict[int, Retraction]()
+    values: dict[str, Json] = {}
+    for some in rows.every_claim(key_id):
+        retractions |= (found := rows.retractions(some))
+        mentions = Mentions(found.values(), rows.registry)
+        for claim in some:
+            ending = mentions.retracting(claim)
+            by_ref = any(
+                r.target_claim_ref or r.supersedes_claim_ref
+                for r in (*ending, *mentions.favouring(claim))
+            )
+            matters = by_ref or (is_valid_at(claim, now) and not ending)
+            value = values.setdefault(claim.claim_ref, claim.value) if matters else claim.claim_id
+            claims.append(
+                replace(claim, value=value, provenance=claim.provenance if matters else {})
+            )
+    return claims, list(retractions.values())
+
+
+def plan_compaction(
+    snapshot: Snapshot, request: api.CompactRequest, *, with_evidence: bool
+) -> Plan:
+    plan, rows, trust = Plan(), Rows(snapshot), snapshot.trust
+    cut_us, cited, relied_on = (
+        snapshot.now_us - int(request.grace_s * 1e6),
+        set[str](),
+        set[bytes](),
+    )
+    for key_id, namespace, has_retractions in rows.keys_with_a_past():
+        lets_expire = any(matches(pattern, namespace) for pattern in request.expired)
+        if not (has_retractions or lets_expire):
+            continue
+        claims, retractions = _load(rows, key_id, snapshot.now)
         if problem := rows.registry[claims[0].key.predicate].problem:
             plan.warnings = [f"some keys were left alone, because {problem}"]
             continue
-        retractions = rows.retractions(claims)
-        stored = ops.by_id(rows.db, [from_text(r.op_id) for r in retractions.values()])
-        cut_us = snapshot.now_us - grace_us
-        aged = {to_text(s.signed.op.op_id) for s in stored if s.received_us <= cut_us}
-        before: list[Record] = [*claims, *retractions.values(), *rows.evidence(claims)]
+        received = ops.received(rows.db, [from_text(r.op_id) for r in retractions])
+        aged = {to_text(op_id) for op_id, at in received.items() if at <= cut_us}
+        ended = (
+            claim for claim in claims if claim.valid_until and to_us(claim.valid_until) <= cut_us
+        )
+        expired = {claim.claim_id for claim in ended} if lets_expire else set()
+        records: list[Record] = [*claims, *retractions, *rows.evidence(claims)]
         groups = compaction.removable(
-            before, rows.registry, aged, lambda op_id: trust.is_purged(from_text(op_id))
+            records, rows.registry, aged, lambda i: trust.is_purged(from_text(i)), expired
         )
         going = {op_id for group in groups for op_id in group}
-        after = [record for record in before if id_of(record) not in going]
+        before, after = ([r for r in records if id_of(r) not in less] for less in (expired, going))
         if not compaction.is_equivalent(before, after, rows.registry, snapshot.now):
             raise ReplicaError("internal", f"compacting {claims[0].key} would change its view")
         plan.keys_checked += 1
         plan.groups += [[from_text(op_id) for op_id in group[:MAX_LIST_IDS]] for group in groups]
         cited.update(i for claim in claims if claim.claim_id in going for i in claim.evidence_ids)
+        relied_on.update(map(from_text, aged))
     leaving = {op_id for group in plan.groups for op_id in group} if cited else set()
     found = rows.by_id(map(from_text, sorted(cited)), Evidence)
-    unrated = {from_text(e.evidence_id) for e in found if compaction.may_discard(e)}
-    if unneeded := _uncited(snapshot, unrated, leaving):
-        if with_evidence:
-            plan.groups += [[op_id] for op_id in sorted(unneeded)]
-            plan.still_holds = lambda later: _uncited(later, unneeded, leaving) == unneeded
-        else:
-            plan.warnings.append(
-                "evidence is kept, since a member that is out of reach may cite it"
-            )
+    unneeded = _uncited(
+        snapshot, {from_text(e.evidence_id) for e in found if compaction.may_discard(e)}, leaving
+    )
+    if unneeded and not with_evidence:
+        plan.warnings.append("evidence is kept, since a member that is out of reach may cite it")
+        unneeded = set()
+    plan.groups += [[op_id] for op_id in sorted(unneeded)]
+
+    def check_again(later: Snapshot) -> None:
+        # Members may come and go meanwhile. What counts is whether a claim could be back.
+        withdrawn = relied_on - ops.present(later.db, relied_on) if later.trust is not trust else ()
+        if (
+            not all(map(later.trust.is_purged, withdrawn))
+            or not later.trust.purges.keys() >= trust.purges.keys()
+            or later.control.registry is not snapshot.control.registry
+            or _uncited(later, unneeded, leaving) != unneeded
+        ):
+            raise refused("a revocation, a contract or a claim overtook the plan; run it again")
+
+    plan.check_again = check_again
     return plan
 
 

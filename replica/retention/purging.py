@@ -11,7 +11,6 @@ from crypto.envelope import read_header
 from crypto.statements import MAX_LIST_IDS, Purged
 from replica.api import retention as api
 from replica.api.membership import OpSummary
-from replica.errors import refused
 from replica.facts import index as key_index
 from replica.facts import receipts
 from replica.membership import review
@@ -21,10 +20,11 @@ from replica.store import ops, quarantine
 from replica.store.database import chunks, disk_bytes, get_meta, set_meta
 from replica.store.signer import Signer
 from replica.store.store import Store
-from replica.store.transaction import Control, Snapshot, Transaction
+from replica.store.transaction import Snapshot, Transaction
 
 EXAMPLES = 10
 _SCRUB_ATTEMPTS = 5
+_FEW_OPS = 64
 
 
 @dataclass
@@ -33,8 +33,8 @@ class Plan:
     """The ops of one group go in one `Purged`, so that no claim is ever left unretracted."""
     keys_checked: int = 0
     warnings: list[str] = field(default_factory=list)
-    still_holds: Callable[[Snapshot], bool] = lambda snapshot: True
-    """Asked when it is signed, since writes go on while it is planned."""
+    check_again: Callable[[Snapshot], object] = lambda snapshot: None
+    """Raises if the plan no longer holds when it is signed. Writes go on while it is made."""
 
 
 async def purge(
@@ -42,13 +42,12 @@ async def purge(
 ) -> api.Purge:
     if not dry_run:
         node.signer.admin_key(node.trust)
-    planned_under = node.store.control
     plan, report = await node.store.read(_prepare, make_plan, reader="bulk")
     after, warnings = report.disk_bytes_before, report.warnings
     if not node.signer.is_admin(node.trust):
         warnings += ("this replica is not an admin, so it can only plan a purge",)
     if plan.groups and not dry_run:
-        await node.store.write(_sign, node.signer, plan, reason, planned_under)
+        await node.store.write(_sign, node.signer, plan, reason)
         for _ in range(_SCRUB_ATTEMPTS):
             if await scrub(node.store):
                 break
@@ -64,7 +63,7 @@ def _prepare(snapshot: Snapshot, make_plan: Callable[[Snapshot], Plan]) -> tuple
     kinds: Counter[str] = Counter()
     examples: list[OpSummary] = []
     size = 0
-    for ids in chunks((op_id for group in plan.groups for op_id in group), MAX_LIST_IDS):
+    for ids in chunks((op_id for group in plan.groups for op_id in group), _FEW_OPS):
         found = quarantine.ops_of(db, quarantine.having(db, "op_id", ids))
         found += [stored.signed.op for stored in ops.by_id(db, ids)]
         for op in {op.op_id: op for op in found}.values():
@@ -85,12 +84,8 @@ def _prepare(snapshot: Snapshot, make_plan: Callable[[Snapshot], Plan]) -> tuple
     )
 
 
-def _sign(tx: Transaction, signer: Signer, plan: Plan, reason: str, planned_under: Control) -> None:
-    # A revocation could have revived a claim that the plan takes for dead.
-    if tx.trust is not planned_under.trust or tx.control.registry is not planned_under.registry:
-        raise refused("trust or contracts changed while the purge was planned; run it again")
-    if not plan.still_holds(tx):
-        raise refused("a new claim cites evidence that was to be purged; run it again")
+def _sign(tx: Transaction, signer: Signer, plan: Plan, reason: str) -> None:
+    plan.check_again(tx)
     lists: list[list[bytes]] = []
     for group in sorted(plan.groups):
         if not lists or len(lists[-1]) + len(group) > MAX_LIST_IDS:
@@ -123,4 +118,5 @@ def _scrub(db: sqlite3.Connection) -> bool:
     if db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:
         return False
     set_meta(db, "scrub_due", 0)
+    set_meta(db, "unscrubbed", 0)
     return True

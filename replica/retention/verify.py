@@ -87,7 +87,10 @@ def _examine(copy: Path, store: Store, now_us: int) -> Findings:
             found.problems.append(f"{len(found.damaged)} ops fail their id or signature: {named}")
         else:  # damaged ops would make every index differ, and a repair rebuilds them anyway
             # The snapshot is brought to the same instant, or a lapsing claim would look like harm.
-            ledger.Ledger(db, *settings).open()
+            (stored := ledger.Ledger(db, *settings)).open()
+            while stored.clock_is_due(now_us):
+                with stored.transaction():
+                    pass
             differing = _differences(db, scratch)
             found.problems += [f"the {name} differs from what the ops imply" for name in differing]
     return found

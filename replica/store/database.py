@@ -40,6 +40,29 @@ class ThreadedDatabase(aiosqlite.Connection):
         return result
 
 
+class Pool:
+    """Connections to read on, so that one slow read delays no other."""
+
+    def __init__(self) -> None:
+        self._all: list[Database] = []
+        self._idle: asyncio.LifoQueue[Database] = asyncio.LifoQueue()  # the last has a warm cache
+
+    def add(self, database: Database) -> None:
+        self._all.append(database)
+        self._idle.put_nowait(database)
+
+    async def run(self, work: Callable[[sqlite3.Connection], T]) -> T:
+        database = await self._idle.get()
+        try:
+            return await database.run(work)
+        finally:
+            self._idle.put_nowait(database)
+
+    async def close(self) -> None:
+        for _ in self._all:
+            await (await self._idle.get()).close()
+
+
 async def open_threaded(path: Path | None, *, writer: bool) -> Database:
     database = ThreadedDatabase(lambda: connect(path, writer=writer), iter_chunk_size=64)
     try:

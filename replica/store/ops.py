@@ -2,7 +2,8 @@
 
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from contextlib import closing
+from typing import Any, NamedTuple
 
 from crypto.envelope import Op, Reason, Signed, read_header
 from crypto.ids import ID_BYTES, prefix_range, to_text
@@ -27,6 +28,7 @@ LISTING = (
 """Equal in any two databases that admitted the same ops."""
 
 _BY = "author = (SELECT id FROM authors WHERE key = ?)"
+_CHUNK_BYTES = 4 * 1024 * 1024
 _LOAD_CHUNK = 16384
 
 _SELECT_STORED = "SELECT seq, id, signature, content, held, received FROM ops"
@@ -45,21 +47,43 @@ class Stored(NamedTuple):
 def _stored(rows: Sequence[tuple[int, bytes, bytes, bytes, int, int]]) -> list[Stored]:
     # An op without a header was damaged on disk. `verify` reports and repairs those.
     return [
-        Stored(seq, Signed(Op(op_id, signature, content), header), bool(held), received)
-        for seq, op_id, signature, content, held, received in rows
+        Stored(seq, Signed(Op(op_id, signature, content), header), bool(held), at)
+        for seq, op_id, signature, content, held, at in rows
         if (header := read_header(content))
     ]
 
 
 def scan(db: sqlite3.Connection, condition: str, *parameters: object) -> Iterator[list[Stored]]:
     """The ops that meet a condition, in chunks. The table may be changed between chunks."""
-    after = 0
-    while rows := db.execute(
-        f"{_SELECT_STORED} WHERE {condition} AND seq > ? ORDER BY seq LIMIT {CHUNK}",
-        (*parameters, after),
-    ).fetchall():
+    query, after = f"{_SELECT_STORED} WHERE {condition} AND seq > ? ORDER BY seq LIMIT {CHUNK}", 0
+    while rows := _some(db.execute(query, (*parameters, after))):
         after = rows[-1][0]
         yield _stored(rows)
+
+
+def _some(cursor: sqlite3.Cursor) -> list[Any]:
+    rows, size = [], 0
+    with closing(cursor):
+        for row in cursor:
+            rows.append(row)
+            if (size := size + len(row[3])) > _CHUNK_BYTES:
+                break
+    return rows
+
+
+def scan_ids(db: sqlite3.Connection, ids: Sequence[bytes]) -> Iterator[list[Stored]]:
+    """As `by_id`, in chunks of bounded size."""
+    chunk, size = [], 0
+    for op_id, length in select_in(db, "SELECT id, length(content) FROM ops WHERE id IN (?)", ids):
+        chunk.append(op_id)
+        if (size := size + length) > _CHUNK_BYTES:
+            yield by_id(db, chunk)
+            chunk, size = [], 0
+    yield by_id(db, chunk)
+
+
+def received(db: sqlite3.Connection, ids: Iterable[bytes]) -> dict[bytes, int]:
+    return dict(select_in(db, "SELECT id, received FROM ops WHERE id IN (?)", ids))
 
 
 def by_id(db: sqlite3.Connection, ids: Sequence[bytes]) -> list[Stored]:
@@ -118,10 +142,10 @@ def id_range(text: str, field: str) -> tuple[bytes, bytes]:
 
 def insert(db: sqlite3.Connection, ops: Sequence[Stored], trust: Trust) -> None:
     authors, rows = dict[bytes, int](), []
-    for seq, signed, held, received in ops:
+    for seq, signed, held, at in ops:
         op, key, control = signed.op, signed.header.author, signed.header.namespace is None
         author = authors.get(key) or authors.setdefault(key, _author_id(db, key, trust))
-        rows.append((seq, op.op_id, author, +control, +held, received, op.signature, op.content))
+        rows.append((seq, op.op_id, author, +control, +held, at, op.signature, op.content))
     db.executemany("INSERT INTO ops VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
 
 

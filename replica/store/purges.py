@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from replica.store import ops, opset, quarantine
 from replica.store.bodies import ClaimRetracted, read_body
-from replica.store.database import scalar, set_meta
+from replica.store.database import get_meta, scalar, set_meta
 from replica.store.transaction import Snapshot, Transaction
 
 _ENTRY = struct.Struct("<Hqh")
@@ -20,22 +20,25 @@ _UNKNOWN = b""
 
 
 def apply(tx: Transaction, purge: bytes, ids: list[bytes]) -> None:
-    data = [s for s in ops.by_id(tx.db, ids) if s.signed.header.namespace is not None]
     places = {op_id: place for place, op_id in enumerate(ids)}
     entries, unseen = defaultdict[bytes, list[bytes]](list), dict(places)
-    for stored in data:
-        op, header = stored.signed.op, stored.signed.header
-        body = read_body(header, op.content) if header.kind == "ClaimRetracted" else None
-        target = body.target_claim_id if isinstance(body, ClaimRetracted) else None
-        entry = unseen.pop(op.op_id, 0), stored.received_us, places.get(target or b"", -1)
-        entries[header.author].append(_ENTRY.pack(*entry))
+    for chunk in ops.scan_ids(tx.db, ids):
+        data = [stored for stored in chunk if stored.signed.header.namespace is not None]
+        for stored in data:
+            op, header = stored.signed.op, stored.signed.header
+            body = read_body(header, op.content) if header.kind == "ClaimRetracted" else None
+            target = body.target_claim_id if isinstance(body, ClaimRetracted) else None
+            entry = unseen.pop(op.op_id, 0), stored.received_us, places.get(target or b"", -1)
+            entries[header.author].append(_ENTRY.pack(*entry))
+        opset.remove(tx, data, purged=True)
     entries[_UNKNOWN] = [_ENTRY.pack(place, 0, -1) for place in unseen.values()]
     rows = [(author, purge, b"".join(packed)) for author, packed in entries.items()]
     tx.db.executemany("INSERT OR IGNORE INTO purged VALUES (?, ?, ?)", rows)
-    opset.remove(tx, data, purged=True)
     quarantine.delete_purged(tx, ids)
-    set_meta(tx.db, "scrub_due", 1)
-    tx.changes.purged = True
+    # What was deleted from quarantine earlier may be among these, and may linger in free pages.
+    if len(unseen) < len(places) or get_meta(tx.db, "unscrubbed"):
+        set_meta(tx.db, "scrub_due", 1)
+        tx.changes.purged = True
 
 
 def by_author(snapshot: Snapshot, key: bytes) -> Iterator[tuple[bytes, int]]:

@@ -143,6 +143,24 @@ CREATE TABLE purged (
 CREATE TABLE dropped (op_id BLOB PRIMARY KEY) WITHOUT ROWID;
 """
 
+_VERSION_3 = """
+-- What current reads need not see: claims that are retracted or expired (state -1), and a row for
+-- each retraction of each of them. `time` is the op's. It follows from the ops.
+CREATE TABLE past (
+    key INTEGER NOT NULL,
+    time INTEGER NOT NULL,
+    seq INTEGER NOT NULL,
+    claim INTEGER NOT NULL,
+    retracted_at INTEGER,
+    valid_until INTEGER,
+    PRIMARY KEY (key, time, seq, claim)
+) WITHOUT ROWID;
+CREATE INDEX past_by_claim ON past (claim);
+CREATE INDEX keys_live ON keys (namespace, subject, predicate) WHERE live;
+INSERT INTO meta VALUES ('past_due', 1);
+INSERT INTO meta SELECT 'unscrubbed', 1 FROM ops LIMIT 1;
+"""
+
 _TRUST_VERSION_1 = """
 CREATE TABLE trust_ops (id BLOB NOT NULL UNIQUE, signature BLOB NOT NULL, content BLOB NOT NULL);
 
@@ -159,7 +177,7 @@ CREATE TABLE invitations (
 """
 
 TRUST_MIGRATIONS: Sequence[str] = (_TRUST_VERSION_1,)
-MIGRATIONS: Sequence[str] = (_VERSION_1, _VERSION_2)
+MIGRATIONS: Sequence[str] = (_VERSION_1, _VERSION_2, _VERSION_3)
 """Entry n takes a database from version n to n + 1. A released entry is never edited."""
 
 

@@ -14,7 +14,7 @@ from typing import Any, Generic, Literal, NamedTuple, Protocol, Self, TypeVar, T
 from replica import limits
 from replica.errors import ReplicaError
 from replica.store import admission, ops, quarantine
-from replica.store.database import Database, storage_error
+from replica.store.database import Database, Pool, storage_error
 from replica.store.file_guard import FileGuard
 from replica.store.ledger import Ledger
 from replica.store.transaction import Changes, Snapshot, Transaction
@@ -28,10 +28,11 @@ Answer_co = TypeVar("Answer_co", covariant=True)
 Args = TypeVarTuple("Args")
 
 Reader = Literal["api", "peers", "bulk"]
-"""Each has its own connection, so that no long read delays an agent or a peer."""
+"""Each has its own connections, so that no long read delays an agent or a peer."""
 Connect = Callable[..., Awaitable[Database]]
 
 _READERS: tuple[Reader, ...] = ("api", "peers", "bulk")
+_API_READERS = 4
 _MAX_GROUP = 256
 _MAX_WAL_BYTES = 64 * 1024 * 1024
 
@@ -113,8 +114,10 @@ class Store:
                 guard = await writer.run(partial(FileGuard, path)) if path else None
                 readers = dict.fromkeys(_READERS, writer)  # a database in memory has one connection
                 for name in _READERS if path else ():
-                    readers[name] = await connect(path, writer=False)
-                    stack.push_async_callback(readers[name].close)
+                    readers[name] = pool = Pool()
+                    stack.push_async_callback(pool.close)
+                    for _ in range(_API_READERS if name == "api" else 1):
+                        pool.add(await connect(path, writer=False))
             except sqlite3.Error as error:
                 raise storage_error(error) from error
             stack.pop_all()
@@ -174,8 +177,10 @@ class Store:
 
     async def apply_clock(self) -> None:
         """Let claims lapse and future-dated ops through, if their time has come."""
-        if self._ledger.clock_is_due(self.clock_us()):
+        now_us = self.clock_us()
+        while self._ledger.clock_is_due(now_us):  # it goes in steps
             await self.write(admission.flush)
+            now_us = self.clock_us()
 
     def submit(self, job: Job[T]) -> Awaitable[T]:
         """The answer comes once the job's transaction is durable."""

@@ -95,16 +95,17 @@ async def test_a_hello_and_a_join_request_are_understood(home):
         assert [peer.name for peer in protocol.session.peers.values()] == ["alpha"]
 
 
-V2 = Path(__file__).parent / "v2"
-"""Database 2 and trust file 1, with the fields that were added to ops and frames beside them."""
+V2, V3 = (Path(__file__).parent / version for version in ("v2", "v3"))
+"""Databases 2 and 3, each with trust file 1. Beside 2 are the fields that were added to frames."""
 
 
-async def test_a_home_of_the_second_database_format_opens_whole(tmp_path):
-    expected = json.loads((V2 / "expected.json").read_text())
-    for key in V2.glob("*.key"):
+@pytest.mark.parametrize("sample", [V2, V3], ids=["v2", "v3"])
+async def test_a_home_of_a_later_database_format_opens_whole(tmp_path, sample):
+    expected = json.loads((sample / "expected.json").read_text())
+    for key in sample.glob("*.key"):
         Path(shutil.copy(key, tmp_path)).chmod(0o600)
     for name in ("replica.db", "trust.db"):
-        (tmp_path / name).write_bytes(gzip.decompress((V2 / f"{name}.gz").read_bytes()))
+        (tmp_path / name).write_bytes(gzip.decompress((sample / f"{name}.gz").read_bytes()))
     (tmp_path / "config.toml").write_text("version = 1")
     async with Replica.open(tmp_path) as memory:
         status, preview = (
@@ -119,6 +120,7 @@ async def test_a_home_of_the_second_database_format_opens_whole(tmp_path):
             "purged": preview.purged,
             "excluded": len(memory._node.store.tries[Lane.EXCLUDED]),
             "values": [claim.value for claim in (await memory.get(*KEY)).claims],
+            "history": (await memory.history(*KEY)).items,
         }
         assert as_known(json.loads(msgspec.json.encode(found)), expected) == expected
         assert (await memory.verify()).ok

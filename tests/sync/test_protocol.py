@@ -237,3 +237,24 @@ async def test_a_failed_pull_is_no_warning_once_its_ops_have_come_from_another_p
     await world.settle()
     await asyncio.sleep(60)
     assert await late.warnings() == ""
+
+
+@simulated
+async def test_members_that_have_left_do_not_slow_the_pushes_of_those_that_remain(world):
+    admin, peer = await world.cluster(2)
+
+    async def spread_s():
+        await asyncio.sleep(1)
+        started = world.time
+        for number in range(10):
+            await admin.claim("ns", str(number), "is", started, wait_for=1)
+        return world.time - started
+
+    before = await spread_s()
+    for number in range(30):
+        visitor = await world.add(f"pod{number}")
+        await world.settle()
+        await visitor.crash()
+        await admin.revoke(visitor.name)
+    assert await spread_s() < 1.5 * before
+    assert admin.root == peer.root

@@ -45,12 +45,21 @@ def _purge(run: Callable[[bool], Purge], dry_run: bool, yes: bool, as_json: bool
 def compact(
     client: opt.Connected,
     grace: Annotated[float, opt.duration_option("Spare what was retracted more recently.")] = "30d",  # type: ignore[assignment]
+    expired: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PATTERN", help="In these namespaces, purge long-expired claims too."),
+    ] = None,
     dry_run: opt.DryRun = False,
     yes: opt.Yes = False,
     as_json: opt.AsJson = False,
 ) -> None:
     """Purge long-retracted claims from every replica, leaving all views as they are."""
-    _purge(lambda dry: client.compact(grace_s=grace, dry_run=dry), dry_run, yes, as_json)
+    _purge(
+        lambda dry: client.compact(grace_s=grace, dry_run=dry, expired=expired or ()),
+        dry_run,
+        yes,
+        as_json,
+    )
 
 
 def erase(

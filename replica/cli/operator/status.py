@@ -1,16 +1,17 @@
 """`status` and `sync`."""
 
+from functools import partial
 from typing import Annotated
 
 import typer
 
 from replica.api.status import Status
 from replica.cli import options as opt
-from replica.cli.output import ago, count, say, show, table, working
+from replica.cli.output import ago, count, say, short, show, table, working
 from replica.times import describe_duration
 
 
-def _print_status(status: Status) -> None:
+def _print_status(status: Status, *, everyone: bool) -> None:
     broker = status.broker
     ages = {member.key: describe_duration(member.key_age_s) for member in status.members}
     health = "healthy" if status.healthy else "needs attention"
@@ -32,20 +33,32 @@ def _print_status(status: Status) -> None:
         say(f"  frames dropped: {dropped}")
     say()
     rows = []
-    for p in status.peers:
+    listed = [p for p in status.peers if everyone or p.state not in ("away", "revoked")]
+    for p in listed:
         contact = ago(p.last_contact), f"{p.clock_offset_s:+.1f}s"
         rows.append((p.name, p.state, f"{p.ops:,}", *contact, ages.get(p.key, "")))
     if rows:
         table(("peer", "state", "ops", "last contact", "clock", "key age"), rows)
-    else:
+    elif not status.peers:
         say("No peer has answered since this replica started.")
+    revoked = [m for m in status.members if m.status == "revoked"]
+    if everyone and revoked:
+        table(("revoked", "role", "key"), ((m.name, m.role, short(m.key)) for m in revoked))
+    elif hidden := len(status.peers) - len(listed):
+        say(f"Away or revoked: {count(hidden, 'peer')}. Add --all to list them.")
     for warning in status.warnings:
         say(f"warning: {warning}", "yellow")
 
 
-def status(client: opt.Connected, as_json: opt.AsJson = False) -> None:
+def status(
+    client: opt.Connected,
+    everyone: Annotated[
+        bool, typer.Option("--all", help="List departed peers and revoked members too.")
+    ] = False,
+    as_json: opt.AsJson = False,
+) -> None:
     """Show the digest, the broker, each peer's state, and warnings."""
-    show(client.status(), as_json, _print_status)
+    show(client.status(), as_json, partial(_print_status, everyone=everyone))
 
 
 def sync(

@@ -1,10 +1,12 @@
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
 from contextlib import closing
 from functools import partial
+from pathlib import Path
 
 import pytest
 from openapi_schema_validator import OAS31Validator
@@ -140,3 +142,25 @@ def test_a_long_search_is_answered_up_to_the_limit_of_a_url(daemon):
     assert daemon.search("東" * 7000).total == 0
     with refusal("too_large", "64 KiB"):
         daemon.search("東" * 8000)
+
+
+@pytest.mark.parametrize(
+    ("outline", "place"),
+    [
+        ('{"value": %s}', ""),
+        ('{"writes": [{"type": "claim", "provenance": {"a": %s}}]}', "`writes[0]`: "),
+    ],
+)
+def test_a_value_that_cannot_fit_is_refused_before_it_is_built(lab, daemon, outline, place):
+    process = Path(f"/proc/{lab.processes['alpha'].pid}/status")
+    if not process.exists():
+        pytest.skip("the peak of a process's memory is read from /proc")
+    target, body = "/v1/batch" if place else "/v1/claims", outline % f"[{'{},' * 5_000_000}1]"
+    status, answer = sockets.request(lab.home("alpha").socket, "POST", target, body)
+    assert (status, answer["error"]["message"].startswith(f"{place}a value is")) == (413, True)
+    assert int(re.search(r"VmHWM:\s*(\d+)", process.read_text())[1]) < 200_000
+
+
+def test_a_small_value_is_taken_however_widely_it_is_spaced(lab, daemon):
+    body = f'{{"namespace": "n", "subject": "s", "predicate": "p", "value": [{" " * 3_000_000}1]}}'
+    assert sockets.request(lab.home("alpha").socket, "POST", "/v1/claims", body)[0] == 200

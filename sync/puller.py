@@ -14,6 +14,7 @@ from sync.session import Session
 
 log = logging.getLogger(__name__)
 
+_FEW_OPS = 200
 _FIRST_GAP_S = 0.05
 
 
@@ -63,8 +64,8 @@ class Puller:
     def removed(self, count: int, now: float) -> None:
         """Peers are about to remove those ops too. Until then, a pull would bring them all back."""
         self.forget_roots()
-        wait_s = min(limits.MAX_EVICTION_WAIT_S, count * limits.EVICTION_S_PER_OP)
         self._removed = count + (self._removed if now < self._evicting_until else 0)
+        wait_s = min(limits.MAX_EVICTION_WAIT_S, self._removed * limits.EVICTION_S_PER_OP)
         self._evicting_until = max(self._evicting_until, now + wait_s)
 
     def look(self, now: float) -> None:
@@ -160,7 +161,7 @@ class Puller:
         # The wait has an end, since trust can differ for good, as with a peer whose disk is full.
         surplus = peer.state.ops - len(self._tries[Lane.OPS])  # a purge is no trust op
         differs = peer.state.roots[Lane.TRUST] != self._tries[Lane.TRUST].root
-        lags = lane is Lane.OPS and (differs or surplus > self._removed // 2)
+        lags = lane is Lane.OPS and (differs or surplus > min(self._removed // 2, _FEW_OPS))
         return max(peer.pulled_at + peer.penalty_s, self._evicting_until if lags else NEVER)
 
     def _finish(self, pull: Pull, peer: Peer | None, now: float) -> None:

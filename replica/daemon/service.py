@@ -1,6 +1,5 @@
 """One replica's parts, wired together, and the work that it does unasked."""
 
-import asyncio
 import logging
 import shutil
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -27,7 +26,7 @@ from replica.membership.rotation import Rotation
 from replica.memory.contracts import Functions
 from replica.node.node import SCRATCH_PREFIX, Node
 from replica.node.verifier import Verifier, default_workers
-from replica.retention import backups, compaction, purging
+from replica.retention import backups, compaction, scrubbing
 from replica.search import index as word_index
 from replica.store import trust_file
 from replica.store.database import Connection, open_threaded
@@ -44,6 +43,7 @@ INDEX = KeyIndex(word_index)
 
 _TICK_S = 1.0
 _EXPIRE_RECEIPTS_EVERY = 300
+_SCRUB_AT_LEAST_EVERY = 60
 
 
 @dataclass(frozen=True)
@@ -100,13 +100,17 @@ class Service:
 
     async def _keep_house(self) -> None:
         store, ticks, last_error = self.node.store, 0, None
+        purges = len(self.node.trust.purges)
         while True:
             try:
                 await store.check_files()
+                await store.finish_evicting()
                 await store.apply_clock()
                 await release.merge_for_old_hosts(self.node)
-                if store.scrub_due:
-                    await purging.scrub(store)
+                # A large purge comes as many ops, and one scrub after the last does for all.
+                before, purges = purges, len(self.node.trust.purges)
+                if store.scrub_due and (purges == before or ticks % _SCRUB_AT_LEAST_EVERY == 0):
+                    await scrubbing.scrub(self.node)
                 if ticks % _EXPIRE_RECEIPTS_EVERY == 0:
                     await store.write(receipts.expire)
                 await self.node.verifier.release_if_idle()
@@ -115,7 +119,7 @@ class Service:
                     log.error("housekeeping failed, and will be tried again: %s", error)
                 last_error = error.message
             ticks += 1
-            await asyncio.sleep(_TICK_S)
+            await self.node.evicting.wait(_TICK_S)
 
 
 def _ledger(parts: Parts, db: Connection) -> Ledger:

@@ -98,7 +98,7 @@ class ModelResolver:
         try:
             async with self._slots:
                 choice = _read_verdict(await self._call(_question(conflict, ranking)), conflict)
-            kept = await self._store.write(_cache, model, conflict_id, choice)
+            kept = await self._store.write_now(_cache, model, conflict_id, choice)
             return self._resolution(kept)
         except (_NoAnswerError, ReplicaError) as error:
             log.warning("the llm resolver left conflict %s unresolved: %s", conflict_id, error)

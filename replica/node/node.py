@@ -40,6 +40,8 @@ class Node:
     def __post_init__(self, identity: Callable[[], Identity], link: Link | None) -> None:
         store = self.store
         self.clock_us = store.clock_us
+        self.evicting = Signal()
+        """Fires after a commit that leaves an eviction unfinished."""
         self.changed = Signal()
         """Fires after every commit."""
         self.on_trust_change: Callable[[], None] = lambda: None
@@ -86,6 +88,8 @@ class Node:
                 log.error("%s", problem)
             self._trust = self.trust
             self.on_trust_change()
+        if self.store.is_evicting:
+            self.evicting.fire()
         self.changed.fire()
 
     @contextmanager

@@ -29,6 +29,8 @@ from sync.session import Identity, Publish
 log = logging.getLogger(__name__)
 
 _BATCH_OPS = 2000
+_LONG_LIST_BYTES = 16 * 1024
+"""An op of this size may purge hundreds, so it ends its batch."""
 
 _Batch = list[tuple[Protocol, Deliver]]
 Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
@@ -75,7 +77,8 @@ class Replication:
     def _wants_excluded(self, peer: Peer) -> bool:
         trust = self._store.control.trust
         muted = peer.key in self._store.reports.muted and not trust.members.is_active(peer.key)
-        return self._signer.is_admin(trust) and not muted and self.has_room_for_reports(peer)
+        is_ready = self._signer.is_admin(trust) and not self._store.is_evicting
+        return is_ready and not muted and self.has_room_for_reports(peer)
 
     def has_room_for_reports(self, peer: Peer) -> bool:
         """A revoked key can sign any number of ops, and hand them to us or to an unwary peer."""
@@ -181,7 +184,9 @@ class Replication:
             unchecked: list[Op] = []
             while self._arrived and len(unchecked) < _BATCH_OPS:
                 batch.append(self._arrived.popleft())
-                unchecked += batch[-1][1].ops
+                unchecked += (arrived := batch[-1][1].ops)
+                if any(len(op.content) > _LONG_LIST_BYTES for op in arrived):
+                    break
             checked = await self._verifier.check(unchecked)
             if committing:
                 await committing
@@ -189,7 +194,7 @@ class Replication:
 
     async def _commit(self, batch: _Batch, checked: Sequence[Signed | Forged]) -> None:
         try:
-            stored = await self._store.write(_admit, batch, checked)
+            stored = await self._store.write_now(_admit, batch, checked)
         except ReplicaError as error:
             log.warning("could not store ops from peers: %s", error)
             stored = [None] * len(batch)

@@ -108,6 +108,8 @@ def held_warnings(snapshot: Snapshot) -> list[str]:
 def store_warnings(store: Store) -> Iterator[str]:
     if store.failure:
         yield store.failure.message
+    if store.is_evicting:
+        yield "a revocation is still being applied, so reads may show ops that no longer count"
     for predicate, rule in store.control.registry.rules.items():
         if rule.problem:
             yield f"keys of `{predicate}` are left unresolved: {rule.problem}"

@@ -84,11 +84,8 @@ def plan_compaction(
     snapshot: Snapshot, request: api.CompactRequest, *, with_evidence: bool
 ) -> Plan:
     plan, rows, trust = Plan(), Rows(snapshot), snapshot.trust
-    cut_us, cited, relied_on = (
-        snapshot.now_us - int(request.grace_s * 1e6),
-        set[str](),
-        set[bytes](),
-    )
+    cut_us, cited = snapshot.now_us - int(request.grace_s * 1e6), set[str]()
+    relied_on: dict[bytes, bytes] = {}  # for each retracted claim, a retraction that lets it go
     for key_id, namespace, has_retractions in rows.keys_with_a_past():
         lets_expire = any(matches(pattern, namespace) for pattern in request.expired)
         if not (has_retractions or lets_expire):
@@ -114,7 +111,11 @@ def plan_compaction(
         plan.keys_checked += 1
         plan.groups += [[from_text(op_id) for op_id in group[:MAX_LIST_IDS]] for group in groups]
         cited.update(i for claim in claims if claim.claim_id in going for i in claim.evidence_ids)
-        relied_on.update(map(from_text, aged))
+        old = Mentions((r for r in retractions if r.op_id in aged), rows.registry)
+        for claim in (claim for claim in claims if claim.claim_id not in expired):
+            for retraction in old.retracting(claim)[:1]:
+                relied_on[from_text(claim.claim_id)] = from_text(retraction.op_id)
+    plan.groups.sort()  # by time, so that each list spans little of it
     leaving = {op_id for group in plan.groups for op_id in group} if cited else set()
     found = rows.by_id(map(from_text, sorted(cited)), Evidence)
     unneeded = _uncited(
@@ -125,14 +126,15 @@ def plan_compaction(
         unneeded = set()
     plan.groups += [[op_id] for op_id in sorted(unneeded)]
 
-    def check_again(later: Snapshot) -> None:
+    def check_again(later: Snapshot, ids: list[bytes]) -> None:
         # Members may come and go meanwhile. What counts is whether a claim could be back.
-        withdrawn = relied_on - ops.present(later.db, relied_on) if later.trust is not trust else ()
+        needed = {relied_on[op_id] for op_id in ids if op_id in relied_on}
+        withdrawn, evidence = needed - ops.present(later.db, needed), unneeded.intersection(ids)
         if (
             not all(map(later.trust.is_purged, withdrawn))
             or not later.trust.purges.keys() >= trust.purges.keys()
             or later.control.registry is not snapshot.control.registry
-            or _uncited(later, unneeded, leaving) != unneeded
+            or _uncited(later, evidence, leaving) != evidence
         ):
             raise refused("a revocation, a contract or a claim overtook the plan; run it again")
 

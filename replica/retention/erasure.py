@@ -30,7 +30,7 @@ def plan_erasure(snapshot: Snapshot, request: api.EraseRequest) -> Plan:
     rows = Rows(snapshot)
     ids = sorted({_data_op(rows.db, text) for text in request.op_ids})
     going = set(map(to_text, ids))
-    plan = Plan([ids], check_again=partial(plan_erasure, request=request))
+    plan = Plan([ids], check_again=lambda later, _: plan_erasure(later, request))
     for retraction in _retractions(rows, ids):
         if revived := [i for i in _suppressed(rows, retraction) if i not in going]:
             raise refused(

@@ -1,6 +1,5 @@
-"""What compaction and erasure share: signing a `Purged`, and scrubbing what it leaves."""
+"""What compaction and erasure share: reporting a plan, and signing it in steps."""
 
-import sqlite3
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,21 +7,19 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from crypto.envelope import read_header
-from crypto.statements import MAX_LIST_IDS, Purged
+from crypto.statements import Purged
 from replica.api import retention as api
 from replica.api.membership import OpSummary
-from replica.facts import index as key_index
-from replica.facts import receipts
 from replica.membership import review
 from replica.node.node import Node
-from replica.search import index as word_index
+from replica.retention.scrubbing import scrub
 from replica.store import ops, quarantine
-from replica.store.database import chunks, disk_bytes, get_meta, set_meta
+from replica.store.database import chunks, disk_bytes
 from replica.store.signer import Signer
-from replica.store.store import Store
 from replica.store.transaction import Snapshot, Transaction
 
 EXAMPLES = 10
+STEP_IDS = 1000
 _SCRUB_ATTEMPTS = 5
 _FEW_OPS = 64
 
@@ -33,8 +30,8 @@ class Plan:
     """The ops of one group go in one `Purged`, so that no claim is ever left unretracted."""
     keys_checked: int = 0
     warnings: list[str] = field(default_factory=list)
-    check_again: Callable[[Snapshot], object] = lambda snapshot: None
-    """Raises if the plan no longer holds when it is signed. Writes go on while it is made."""
+    check_again: Callable[[Snapshot, list[bytes]], object] = lambda snapshot, ids: None
+    """Raises if these of its ids may no longer go. Writes go on while a plan is carried out."""
 
 
 async def purge(
@@ -42,14 +39,16 @@ async def purge(
 ) -> api.Purge:
     if not dry_run:
         node.signer.admin_key(node.trust)
+        await node.store.finish_evicting()
     plan, report = await node.store.read(_prepare, make_plan, reader="bulk")
     after, warnings = report.disk_bytes_before, report.warnings
     if not node.signer.is_admin(node.trust):
         warnings += ("this replica is not an admin, so it can only plan a purge",)
     if plan.groups and not dry_run:
-        await node.store.write(_sign, node.signer, plan, reason)
+        for ids in _steps(plan.groups):
+            await node.store.write(_sign, node.signer, plan, ids, reason)
         for _ in range(_SCRUB_ATTEMPTS):
-            if await scrub(node.store):
+            if await scrub(node):
                 break
         else:
             warnings += ("a long read still holds the WAL, which is scrubbed once that ends",)
@@ -84,39 +83,16 @@ def _prepare(snapshot: Snapshot, make_plan: Callable[[Snapshot], Plan]) -> tuple
     )
 
 
-def _sign(tx: Transaction, signer: Signer, plan: Plan, reason: str) -> None:
-    plan.check_again(tx)
+def _steps(groups: list[list[bytes]]) -> list[list[bytes]]:
+    """Each is one op and one transaction, so a purge that is cut short leaves only whole groups."""
     lists: list[list[bytes]] = []
-    for group in sorted(plan.groups):
-        if not lists or len(lists[-1]) + len(group) > MAX_LIST_IDS:
+    for group in groups:
+        if not lists or len(lists[-1]) + len(group) > STEP_IDS:
             lists.append([])
         lists[-1] += group
-    for ids in lists:
-        signer.control(tx, "Purged", Purged(b"".join(sorted(set(ids))), reason))
+    return lists
 
 
-async def scrub(store: Store) -> bool:
-    """Finish any purge that is still to be scrubbed from the files. False if that must wait."""
-    store.scrub_due, done = False, False
-    try:
-        done = await store.run(_scrub, None)
-    finally:
-        store.scrub_due |= not done
-    return done
-
-
-def _scrub(db: sqlite3.Connection) -> bool:
-    """Remove every trace of purged ops from the files. False if a reader kept the WAL alive."""
-    if not get_meta(db, "scrub_due"):
-        return True
-    db.execute("BEGIN IMMEDIATE")
-    with db:
-        for owner in (key_index, receipts, word_index):
-            owner.forget_purged(db)
-    db.execute("VACUUM")
-    db.execute("PRAGMA busy_timeout = 2000")
-    if db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:
-        return False
-    set_meta(db, "scrub_due", 0)
-    set_meta(db, "unscrubbed", 0)
-    return True
+def _sign(tx: Transaction, signer: Signer, plan: Plan, ids: list[bytes], reason: str) -> None:
+    plan.check_again(tx, ids)
+    signer.control(tx, "Purged", Purged(b"".join(sorted(set(ids))), reason))

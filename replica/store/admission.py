@@ -1,24 +1,20 @@
 """The one way into the op-set: the first stage of admission, and what a change of trust undoes.
 
 Whatever order ops arrive in, the op-set ends up as exactly those that `Trust.judge` accepts and
-no purge names.
+no purge names. A large eviction gets there in steps.
 """
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from crypto.envelope import Forged, Op, Reason, Signed, read_header
-from crypto.ids import to_text
 from crypto.trust import Trust
 from replica.errors import ReplicaError
 from replica.memory.contracts import Registry
-from replica.store import ops, opset, purges, quarantine
+from replica.store import eviction, ops, opset, purges, quarantine
 from replica.store.database import chunks
 from replica.store.quarantine import Suspect
 from replica.store.transaction import Control, Transaction
-
-log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -80,10 +76,13 @@ def _admit_signed(
             refused.append(Suspect(op, header, reason, tx.now_us))
         else:
             counting.append((signed, tx.now_us))
+    # One that waits for its eviction must not enter quarantine as junk, which a trim could take.
+    waiting = ops.present(tx.db, (suspect.op.op_id for suspect in refused))
+    unknown = [suspect for suspect in refused if suspect.op.op_id not in waiting]
     new, held = opset.insert(tx, counting, source)
-    reports = [s for s in refused if result.reported and s.reason is Reason.REVOKED_KEY]
+    reports = [s for s in unknown if result.reported and s.reason is Reason.REVOKED_KEY]
     quarantine.put(tx, reports, "reported", source)
-    quarantine.put(tx, [] if result.reported else refused, "junk", source)
+    quarantine.put(tx, [] if result.reported else unknown, "junk", source)
     result.stored += new + len(reports)
     result.added += new - len(held)
     result.duplicates += len(arriving) - new - len(refused)
@@ -97,31 +96,19 @@ def _apply_control(tx: Transaction, before: Control) -> None:
         statements, old = tx.control.statements, tx.trust
         new = Trust(old.cluster, statements.values())
         tx.control = replace(tx.control, trust=new)
-        for rank, was in ((new.admins, old.admins), (new.members, old.members)):
-            for key in rank.judged_otherwise(was):
-                _readmit(tx, key)  # first, or it would read again all that is about to be evicted
-                _evict(tx, key)
+        for key in new.admins.judged_otherwise(old.admins):
+            _readmit(tx, key)  # first, or it would read again all that is about to be evicted
+            eviction.evict_at_once(tx, key)
+        for key in new.members.judged_otherwise(old.members):
+            _readmit(tx, key)
+            eviction.begin(tx, key)
+        eviction.step(tx)
         for op_id, ids in new.purges.items():
             if op_id not in old.purges:
                 purges.apply(tx, op_id, list(ids))
         ops.relabel(tx.db, new)
     if tx.control.contracts.keys() != before.contracts.keys():
         apply_contracts(tx)
-
-
-def _evict(tx: Transaction, key: bytes) -> None:
-    trust, evicted = tx.trust, 0
-    for chunk in ops.scan_author(tx.db, key):
-        verdicts = ((s, trust.judge(s.signed.op.op_id, s.signed.header)) for s in chunk)
-        if leaving := [(stored, reason) for stored, reason in verdicts if reason]:
-            opset.remove(tx, [stored for stored, _ in leaving])
-            quarantine.put(tx, [s.suspect(reason) for s, reason in leaving], "evicted", "op-set")
-            evicted += len(leaving)
-    if evicted:
-        name, rank = trust.label(key) or "a host without a grant", trust.rank_of(key) or "its"
-        log.warning(
-            "%d ops by %s (%s key %.12s) no longer count", evicted, name, rank, to_text(key)
-        )
 
 
 def _readmit(tx: Transaction, key: bytes) -> None:

@@ -110,6 +110,13 @@ def copying(db: sqlite3.Connection, target: Path) -> Iterator[sqlite3.Connection
         partial.unlink(missing_ok=True)
 
 
+def vacuum(db: sqlite3.Connection, spare: Path) -> None:
+    """Rewrite the file by way of `spare`. A plain VACUUM would use the temporary directory."""
+    db.execute("VACUUM INTO ?", (str(spare),))
+    with closing(sqlite3.connect(spare)) as clean:
+        clean.backup(db)
+
+
 def storage_error(error: sqlite3.Error) -> ReplicaError:
     name = getattr(error, "sqlite_errorname", "")
     if name in ("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE"):

@@ -11,7 +11,7 @@ from crypto.trust import Trust
 from replica.errors import ReplicaError
 from replica.limits import MAX_CLOCK_LEAD_US
 from replica.memory.contracts import Functions, Registry
-from replica.store import admission, ops, opset, schema, trust_file
+from replica.store import admission, eviction, ops, opset, schema, trust_file
 from replica.store.database import get_meta, scalar, set_meta
 from replica.store.transaction import Control, Index, Transaction
 from replica.times import MAX_US
@@ -33,6 +33,7 @@ class Ledger:
 
     def __post_init__(self) -> None:
         self.control = Control({}, {}, Trust(self.cluster), Registry())
+        self.is_evicting = False
         self._checked_us = 0
         """When the clock was last applied."""
         self._due_us = 0
@@ -52,6 +53,7 @@ class Ledger:
             trust_ids = _reload(tx)
             trust_file.reconcile(tx, trust_ids)
             admission.add_up_releases(tx)
+            eviction.finish(tx)
             opset.recheck(tx, "SELECT op_id FROM quarantine WHERE standing = 'held'")
             self._apply_clock(tx)
         present = dict.fromkeys(trust_ids, True) | tx.changes.trust_ops
@@ -69,6 +71,10 @@ class Ledger:
                 self._apply_clock(tx)
             yield tx
             admission.flush(tx)
+            if self.is_evicting:
+                eviction.step(tx)
+            may_be_evicting = self.is_evicting or tx.trust is not self.control.trust
+            is_evicting = may_be_evicting and eviction.is_under_way(self.db)
             if tx.changes.ops:
                 self._schedule(tx)
             self.db.execute("COMMIT")
@@ -76,7 +82,7 @@ class Ledger:
             self._due_us = due_us
             self.db.rollback()
             raise
-        self.control, self._checked_us = tx.control, tx.now_us
+        self.control, self._checked_us, self.is_evicting = tx.control, tx.now_us, is_evicting
         trust_file.save(tx, [op_id for op_id, new in tx.changes.trust_ops.items() if new])
 
     def clock_is_due(self, now_us: int) -> bool:

@@ -90,8 +90,13 @@ def by_id(db: sqlite3.Connection, ids: Sequence[bytes]) -> list[Stored]:
     return _stored(select_in(db, f"{_SELECT_STORED} WHERE id IN (?)", ids))
 
 
-def scan_author(db: sqlite3.Connection, key: bytes) -> Iterator[list[Stored]]:
-    return scan(db, _BY, key)
+def newest_by(
+    db: sqlite3.Connection, key: bytes, below: int, most: int
+) -> tuple[list[int], list[Stored]]:
+    """The seqs of a key's last ops before `below`, in order, and those ops if undamaged."""
+    query = f"{_SELECT_STORED} WHERE {_BY} AND seq < ? ORDER BY seq DESC LIMIT ?"
+    rows = _some(db.execute(query, (key, below, most)))[::-1]
+    return [row[0] for row in rows], _stored(rows)
 
 
 def authored(db: sqlite3.Connection, key: bytes) -> dict[bytes, int]:

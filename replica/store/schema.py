@@ -157,6 +157,15 @@ CREATE TABLE past (
 ) WITHOUT ROWID;
 CREATE INDEX past_by_claim ON past (claim);
 CREATE INDEX keys_live ON keys (namespace, subject, predicate) WHERE live;
+
+-- Keys whose ops before the seq `below` are still to be judged under a new trust.
+CREATE TABLE evicting (
+    key BLOB PRIMARY KEY,
+    below INTEGER NOT NULL,
+    evicted INTEGER NOT NULL
+) WITHOUT ROWID;
+CREATE INDEX evicting_by_place ON evicting (below);
+
 INSERT INTO meta VALUES ('past_due', 1);
 INSERT INTO meta SELECT 'unscrubbed', 1 FROM ops LIMIT 1;
 """

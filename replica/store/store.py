@@ -13,7 +13,7 @@ from typing import Any, Generic, Literal, NamedTuple, Protocol, Self, TypeVar, T
 
 from replica import limits
 from replica.errors import ReplicaError
-from replica.store import admission, ops, quarantine
+from replica.store import admission, eviction, ops, quarantine
 from replica.store.database import Database, Pool, storage_error
 from replica.store.file_guard import FileGuard
 from replica.store.ledger import Ledger
@@ -50,9 +50,12 @@ class _Alone(Generic[T]):
     """Work that sees all the writes before it."""
 
     work: Callable[[Transaction], T]
+    after_evictions: bool = False
 
     def stage(self, tx: Transaction) -> None:
         admission.flush(tx)
+        if self.after_evictions:
+            eviction.finish(tx)  # one may have begun while this waited in line
         self._result = self.work(tx)
         admission.flush(tx)
 
@@ -82,6 +85,8 @@ class Store:
     def __post_init__(self) -> None:
         ledger = self._ledger
         self.control = ledger.control
+        self.is_evicting = False
+        """Whether the op-set still has ops that may no longer count."""
         self._failure: ReplicaError | None = None
         self.on_commit: Callable[[Changes], None] = lambda _: None
         self.scrub_due = True
@@ -105,6 +110,8 @@ class Store:
             try:
                 writer = await connect(path, writer=True)
                 stack.push_async_callback(writer.close)
+                # SQLite's temporary files would take copies of pages out of the home.
+                await writer.run(lambda db: db.execute("PRAGMA temp_store = MEMORY").close())
                 ledger = await writer.run(make)
                 stack.push_async_callback(writer.run, lambda _: ledger.trust_db.close())
                 tries = {Lane.TRUST: IdTrie(await writer.run(lambda _: ledger.open()))}
@@ -172,14 +179,28 @@ class Store:
             await self.run(lambda _: None, None)
 
     async def write(self, work: Callable[[Transaction, *Args], T], *args: *Args) -> T:
-        """Run `work` in a transaction. It may run twice, and only the last run counts."""
+        """Run `work` in a transaction. It may run twice, and only the last run counts.
+
+        It sees no eviction half done, and any that it begins has ended when this returns.
+        """
+        await self.finish_evicting()
+        result = await self.submit(_Alone(lambda tx: work(tx, *args), after_evictions=True))
+        await self.finish_evicting()
+        return result
+
+    async def write_now(self, work: Callable[[Transaction, *Args], T], *args: *Args) -> T:
+        """As `write`, but between the steps of an eviction."""
         return await self.submit(_Alone(lambda tx: work(tx, *args)))
+
+    async def finish_evicting(self) -> None:
+        while self.is_evicting:  # every transaction takes a step
+            await self.write_now(admission.flush)
 
     async def apply_clock(self) -> None:
         """Let claims lapse and future-dated ops through, if their time has come."""
         now_us = self.clock_us()
         while self._ledger.clock_is_due(now_us):  # it goes in steps
-            await self.write(admission.flush)
+            await self.write_now(admission.flush)
             now_us = self.clock_us()
 
     def submit(self, job: Job[T]) -> Awaitable[T]:
@@ -215,7 +236,7 @@ class Store:
                 jobs = [job for job, _ in group]
                 outcomes, commits = await self._writer.run(partial(self._commit_guarded, jobs))
                 # Published first, so that a writer that has its answer finds its op everywhere.
-                self.control = self._ledger.control
+                self.control, self.is_evicting = self._ledger.control, self._ledger.is_evicting
                 for changes in commits:
                     self._publish(changes)
             for (_, future), (result, error) in zip(group, outcomes, strict=True):

@@ -64,6 +64,8 @@ class Transaction(Snapshot):
     changes: Changes = field(default_factory=Changes)
     staged: list[Signed] = field(default_factory=list)
     """Ops that were signed here. Those of concurrent requests are admitted together."""
+    judged_again: int = 0
+    """How much of its share of an eviction it has done."""
 
 
 class Index(Protocol):

@@ -1,19 +1,21 @@
 """Measures real daemons through their sockets and Mosquitto, with every check on."""
 
 import argparse
+import logging
 import os
 import platform
 import shutil
 import sqlite3
 from pathlib import Path
 
-from scripts.benchmarks import fleet, latency, others, paired, rig, scale, upkeep
+from scripts.benchmarks import age, fleet, latency, others, paired, rig, scale, upkeep
 from scripts.benchmarks.report import Report
 
 _PARTS = {
     "scale": scale.run,
     "latency": latency.run,
     "paired": paired.run,
+    "age": age.run,
     "fleet": fleet.run,
     "revocation": upkeep.revocation,
     "compaction": upkeep.compaction,
@@ -35,6 +37,7 @@ def main() -> None:
     if not shutil.which("mosquitto"):
         parser.error("mosquitto is not on PATH; install it first")
 
+    logging.disable(logging.WARNING)  # of replicas that run in this process
     python = f"Python {platform.python_version()}, SQLite {sqlite3.sqlite_version}"
     print(f"{os.cpu_count()} cores, {platform.machine()}, {platform.system()}, {python}\n")
     print("| Work | Measured | Target | |\n|---|---|---|---|")

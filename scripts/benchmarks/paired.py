@@ -4,7 +4,6 @@ import subprocess
 import sys
 from collections.abc import Callable
 from functools import partial
-from statistics import median
 from typing import Any
 
 from replica.client import wire
@@ -52,9 +51,5 @@ def run(report: Report, quick: bool) -> None:
 
 
 def _compare(report: Report, what: str, turns: list[Callable[[str], None]]) -> None:
-    took: dict[str, list[float]] = {"old": [], "new": []}
-    for number, turn in enumerate(turns):
-        for name in sorted(took, reverse=bool(number % 2)):
-            took[name].append(rig.seconds(partial(turn, name)))
-    old, new = median(took["old"]), median(took["new"])
+    old, new = rig.in_turns(turns, "old", "new")
     report.note(f"{what}, against the first release", f"{new / old:.2f} times ({new * 1e3:.2f} ms)")

@@ -7,9 +7,10 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import Any, TypeVar
 
 import psutil
 from nacl import bindings
@@ -21,6 +22,8 @@ from replica.client import wire
 from replica.client.blocking import Client
 from replica.client.methods import Call, make
 from replica.lab.cluster import LocalCluster, throwaway_cluster, wait_until
+
+T = TypeVar("T")
 
 PATIENCE_S = 3600.0
 _HEALTH = wire.to_http(make(endpoints.HEALTH))
@@ -39,6 +42,15 @@ def seconds(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
+
+
+def in_turns(turns: Iterable[Callable[[T], object]], first: T, second: T) -> tuple[float, float]:
+    """The median seconds for each of two subjects, which alternate so that drift cancels out."""
+    took: tuple[list[float], list[float]] = [], []
+    for number, turn in enumerate(turns):
+        for side in (number % 2, 1 - number % 2):
+            took[side].append(seconds(partial(turn, (first, second)[side])))
+    return median(took[0]), median(took[1])
 
 
 def verify_rate(rounds: int = 7) -> float:

@@ -31,7 +31,7 @@ def run(report: Report, quick: bool) -> None:
             in_v[_IMPORT, size], in_v[_CATCH_UP, size] = scale.load(), scale.catch_up()
             in_e[size] = scale.read()
             if size == medium:
-                for work, target in ((_CATCH_UP, 0.5), (_IMPORT, 0.6)):
+                for work, target in ((_CATCH_UP, 1.0), (_IMPORT, 0.8)):
                     rate = f"{1e6 / report.costs[work][size]:,.0f} ops/s"
                     report.at_least(f"{work}, {size:,} ops", in_v[work, size], target, "V", rate)
                 scale.catch_up_beside_reads()

@@ -3,12 +3,31 @@
 import os
 import random
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import partial
+from uuid import uuid4
 
-from replica.lab.cluster import wait_until
+from replica.lab.cluster import LocalCluster, wait_until
 from scripts.benchmarks import rig, workload
 from scripts.benchmarks.report import Report
+
+
+@contextmanager
+def _writing(report: Report, cluster: LocalCluster, during: str) -> Iterator[None]:
+    """Writes to the admin and to a peer meanwhile, and reports the slowest."""
+
+    def write(name: str) -> float:
+        return rig.seconds(lambda: cluster[name].claim("meanwhile", uuid4().hex, "is", "written"))
+
+    with (
+        rig.sampling(partial(write, "alpha"), 0.05) as admin,
+        rig.sampling(partial(write, "bravo"), 0.05) as peer,
+    ):
+        yield
+    raw = f"99th percentile {rig.percentile(admin + peer, 0.99):.2f} s of {len(admin + peer):,}"
+    report.at_most(f"the slowest write while {during}", max(admin + peer), 0.5, "s", raw)
 
 
 def revocation(report: Report, quick: bool) -> None:
@@ -23,22 +42,22 @@ def revocation(report: Report, quick: bool) -> None:
 
         def revoke() -> None:
             cluster["alpha"].revoke("victim", since=since)
-            # An eviction is one transaction, so one key tells.
-            while any(cluster[name].get(*workload.key(0)).claims for name in names):
-                time.sleep(0.1)
+            while any(cluster[name].status().quarantined < size for name in names):
+                time.sleep(0.25)
 
         read = partial(cluster["bravo"].get, *workload.key(0))
-        with rig.sampling(partial(rig.seconds, read), 0.02) as reads:
+        with (
+            rig.sampling(partial(rig.seconds, read), 0.02) as reads,
+            _writing(report, cluster, f"{size:,} ops are revoked"),
+        ):
             took = rig.seconds(revoke)
-        if any(cluster[name].status().quarantined != size for name in names):
-            raise RuntimeError("not every op was evicted")
     meanwhile = f"{len(reads):,} reads meanwhile, the slowest {max(reads) * 1e3:.0f} ms"
     report.at_most(f"revoking {size:,} ops on three replicas", took, 30, "s", meanwhile)
 
 
 def compaction(report: Report, quick: bool) -> None:
     keys, rounds = (20, 5) if quick else (1000, 100)
-    with rig.cluster_of(["alpha"]) as cluster:
+    with rig.cluster_of(["alpha", "bravo"]) as cluster:
         alpha = cluster["alpha"]
         for turn in range(rounds):
             alpha.batch(
@@ -48,10 +67,13 @@ def compaction(report: Report, quick: bool) -> None:
                     for n, claim in enumerate(workload.claims(keys, turn * keys))
                 ]
             )
-        view, started = alpha.view(limit=keys).selected, time.monotonic()
-        done = alpha.compact(grace_s=0)
-        took, after = time.monotonic() - started, rig.disk_bytes(cluster, "alpha")
-        if alpha.view(limit=keys).selected != view:
+        cluster.sync(timeout=rig.PATIENCE_S)
+        view, started = alpha.view(workload.NAMESPACE, limit=keys).selected, time.monotonic()
+        with _writing(report, cluster, f"{keys * rounds:,} corrections are purged"):
+            done = alpha.compact(grace_s=0)
+            took, after = time.monotonic() - started, done.disk_bytes_after or 0
+            time.sleep(0 if quick else 5)  # for the peer's scrub
+        if alpha.view(workload.NAMESPACE, limit=keys).selected != view:
             raise RuntimeError("compaction changed the view")
     report.at_most(
         f"disk after compacting {keys * rounds:,} corrections to {keys:,} keys",

@@ -123,7 +123,8 @@ int ftruncate64(int fd, off64_t size) {
 int fsync(int fd) {
     char path[PATH_MAX];
     const char *name = watched_fd(fd, path);
-    if (!name) return REAL(fsync)(fd);
+    struct stat status;
+    if (!name || (*name && !fstat(fd, &status) && S_ISDIR(status.st_mode))) return REAL(fsync)(fd);
     begin();
     end(!(ignored && strstr(path + strlen(directory), ignored)), *name ? SYNC : SYNC_DIRECTORY, fd,
         0, "", 0, "");

@@ -135,5 +135,6 @@ def test_keys_that_a_released_restore_revived_are_retired_again(lab, released, f
     shutil.copy(folder / "copy.db", lab.home("alpha").database)
     lab.start("alpha")
     alpha.rotate_key(alone=True)
+    lab.wait_for_broker("alpha")  # a new key connects anew
     status = alpha.status()
     assert (status.warnings, status.members[0].status) == ((), "active")

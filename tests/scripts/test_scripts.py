@@ -29,7 +29,9 @@ def evaluate(*arguments):
 def test_the_quick_benchmark_runs_every_part(tmp_path):
     need("mosquitto")
     table = output("scripts.benchmarks", "--quick", "--plot", tmp_path / "cost.png")
-    assert all(part in table for part in ("catch-up", "32 writers", "daemons", "junk", "pycrdt"))
+    assert all(
+        part in table for part in ("catch-up", "32 writers", "daemons", "a year", "junk", "pycrdt")
+    )
     assert (tmp_path / "cost.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -3,10 +3,13 @@
 import asyncio
 import os
 from functools import partial
+from unittest import mock
 
 from msgspec.structs import replace
 
 from replica import ReplicaError
+from replica.retention import purging
+from replica.store import eviction
 from sync.messages import Ask, Digests, Part, Ping
 from tests.simulation.actions import Actions
 from tests.simulation.checks import check_run
@@ -25,7 +28,12 @@ _EXPECTED_REFUSALS = {
 
 def run_seed(seed):
     """Returns a hash of every frame that was sent, or raises AssertionError."""
-    return simulate(_run, seed)
+    step = 2 if seed % 2 else 1000  # so that long jobs meet every fault halfway
+    with (
+        mock.patch.object(eviction, "STEP_OPS", step),
+        mock.patch.object(purging, "STEP_IDS", step),
+    ):
+        return simulate(_run, seed)
 
 
 async def _run(world):

@@ -63,7 +63,10 @@ class Witness:
             self.ops[op_id] = model.read(op_id, db.execute(query, (op_id,)).fetchone()[0])
             new.append(self.ops[op_id])
         here = model.Model(self.world.root.cluster, [self.ops[op_id] for op_id in flags])
-        assert here.ids == flags.keys(), f"{host.name} counts an op that it should not"
+        if leaving := flags.keys() - here.ids:
+            is_evicting = db.execute("SELECT 1 FROM evicting").fetchone()
+            assert is_evicting, f"{host.name} counts an op that it should not"
+            flags, excluded = {i: flags[i] for i in here.ids}, excluded | leaving
         for op in new:
             if op.namespace and op.author in self.left_behind:
                 self.by_dead_keys.add(op.id)
@@ -72,7 +75,9 @@ class Witness:
             elif op.kind == "Purged":
                 self._check_purge(before, op)
         self.must_warn.pop(host.name, None)
-        shown = self._check_writes(host, before, here, flags, excluded)
+        if leaving:
+            self.must_warn[host.name] = "an eviction is under way"
+        shown = self._check_writes(host, before, here, flags, excluded, leaving)
         retracted = self._check_retractions(host, before, here, flags, excluded, shown)
         self._check_keys(host, here)
         held = frozenset(flags)
@@ -127,19 +132,19 @@ class Witness:
             else:
                 assert op.body["target_claim_id"] in listed, "a retraction went without its claim"
 
-    def _check_writes(self, host, before, here, flags, excluded):
-        """Returns the claims that are shown."""
+    def _check_writes(self, host, before, here, flags, excluded, leaving):
+        """Returns the claims that are shown, or will be once the ops in `leaving` have left."""
         gone = before.held - flags.keys() - excluded - self.ever_purged
         assert not gone, f"{len(gone)} ops left {host.name} without a trace"
         visible = [op for op in here.data if not flags[op.id]]
         expected = {op.id for claims in model.active(visible).values() for op in claims}
         query = "SELECT id FROM claims JOIN ops USING (seq) WHERE state"
         shown = {op_id for (op_id,) in host.disk.db.execute(query)}
-        assert shown == expected, f"{host.name} shows other claims than its ops imply"
+        assert leaving or shown == expected, f"{host.name} shows other claims than its ops imply"
         for op in (self.ops[op_id] for op_id in excluded - here.purged):
             if op.namespace:
                 assert not here.members.counts(op), f"{host.name} excludes a write that counts"
-        return shown
+        return expected
 
     @property
     def ever_purged(self):

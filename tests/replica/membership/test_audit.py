@@ -16,6 +16,7 @@ async def a_busy_admin(world):
     since = world.now
     written = await victim.claim(*KEY, "late", wait_for=2)
     await second.revoke(victim.name, since=since)
+    await world.settle()  # or the release might overtake it
     await second.release([written.claim_id])
     await second.erase([written.claim_id], "private")
     await second.set_contract("tag", multi=True)

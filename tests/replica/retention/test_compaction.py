@@ -10,7 +10,7 @@ from replica.api import endpoints
 from replica.client.methods import make
 from replica.daemon.config import Config, RetentionConfig
 from replica.memory import compaction
-from replica.retention import purging
+from replica.retention import purging, scrubbing
 from tests.simulation.world import simulated
 from tests.support.tools import KEY, bytes_in, refusal
 
@@ -118,7 +118,7 @@ async def test_erasure_scrubs_an_op_that_was_dropped_from_quarantine_before(tmp_
         await memory._send(make(endpoints.DROP, author="bravo"))
         node = memory._node
         await node.store.write(node.signer.control, "Purged", Purged(from_text(secret.claim_id)))
-        await purging.scrub(node.store)
+        await scrubbing.scrub(node)
         assert b"zqxjkv" not in bytes_in(tmp_path)
 
 

@@ -119,6 +119,8 @@ class Protocol:
     def changed(self, trust: Trust, local: Sequence[Op], now: float, *, removed: int) -> None:
         """The op-set changed. `local` are the new ops that were signed here."""
         if trust is not self.session.trust:
+            if not trust.purges.keys() >= self.session.trust.purges.keys():
+                self.puller.forget_pulls(now)
             self.session.set_trust(trust, now)
         if removed:
             self.puller.removed(removed, now)

@@ -41,7 +41,7 @@ class Puller:
         self._look_at = FOREVER
         self._rest_until = self._evicting_until = self._outsider_pulled_at = NEVER
         self._gap_s = _FIRST_GAP_S
-        self._removed = 0
+        self._removed, self._void_until = 0, NEVER
 
     @property
     def deadline(self) -> float:
@@ -60,6 +60,11 @@ class Puller:
         self._recent_roots.clear()
         for peer in self._session.peers.values():
             peer.settled.clear()
+
+    def forget_pulls(self, now: float) -> None:
+        """A purge was undone, so any peer may hold ops that were destroyed or turned away here."""
+        self.pulled_from.clear()
+        self._void_until = now
 
     def removed(self, count: int, now: float) -> None:
         """Peers are about to remove those ops too. Until then, a pull would bring them all back."""
@@ -170,7 +175,8 @@ class Puller:
             self._outsider_pulled_at = now
         if peer is not None:
             peer.pulled_at, peer.pull_failure = now, pull.failure
-            if pull.failure is None and pull.their_root is not None:
+            is_void = pull.began <= self._void_until
+            if pull.failure is None and pull.their_root is not None and not is_void:
                 peer.penalty_s = 0.0
                 ours, theirs = self.root(pull.lane), (self._announced, pull.their_root)
                 peer.settled[pull.lane] = Settled(ours, theirs, pull.began, self._was_complete)

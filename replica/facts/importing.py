@@ -14,7 +14,7 @@ _MAX_WARNINGS = 10
 
 
 async def import_claims(node: Node, request: api.ImportRequest) -> api.Imported:
-    return await node.store.write_now(_add_new, node.signer, request)
+    return await node.store.write(_add_new, node.signer, request)
 
 
 def _add_new(tx: Transaction, signer: Signer, request: api.ImportRequest) -> api.Imported:

@@ -103,7 +103,7 @@ class Update:
         self._settle()
 
     def remove(self, entries: Sequence[Entry], *, purged: bool) -> None:
-        """Purging what had no effect on any view is not worth telling watchers."""
+        """Watchers hear nothing of purging what they were already told was retracted."""
         seqs = [entry.seq for entry in entries if isinstance(entry.body, ClaimAdded)]
         query = "SELECT seq, key, state FROM claims WHERE seq IN (?)"
         claims = {seq: rest for seq, *rest in select_in(self._db, query, seqs)}
@@ -117,7 +117,7 @@ class Update:
                 if state >= ACTIVE:
                     self._keys.add(key_id)
                     self._left[entry.seq] = body.subject, body.predicate, body.value
-                if state >= ACTIVE or not purged:
+                if state != RETRACTED or not purged:
                     self._notes.append(
                         Note("claim_withdrawn", entry.namespace, key_id, entry.op_id)
                     )

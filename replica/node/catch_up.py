@@ -5,7 +5,8 @@ A revocation keeps the ops that are here, and throws out the rest. Two things sp
 - The database is *complete*: it is a cluster's first, or since it was made or restored it has
   caught up with every peer in reach, one of which is complete itself.
 - The other members have been *consulted*: pulled from since the daemon started. A home that was
-  put back from a disk image looks complete, so every start is taken for one.
+  put back from a disk image looks complete, so every start is taken for one. When a purge is
+  undone they are all consulted again.
 
 An operator's command needs the members in reach. A schedule needs all of them.
 """

@@ -17,7 +17,6 @@ from replica.facts.rows import Rows, id_of
 from replica.memory import compaction
 from replica.memory.materialize import Mentions
 from replica.memory.records import Claim, Evidence, Record, Retraction, is_valid_at
-from replica.memory.values import Json
 from replica.node import waiting
 from replica.node.node import Node
 from replica.retention.purging import Plan, purge
@@ -60,23 +59,17 @@ async def compact_on_schedule(node: Node, request: api.CompactRequest) -> None:
 
 
 def _load(rows: Rows, key_id: int, now: datetime) -> tuple[list[Claim], list[Retraction]]:
-    """A key's claims and their retractions, without the values that no longer matter."""
+    """A key's claims and their retractions. Where it can, it leaves out the values of the past."""
     claims, retractions = list[Claim](), dict[int, Retraction]()
-    values: dict[str, Json] = {}
     for some in rows.every_claim(key_id):
         retractions |= (found := rows.retractions(some))
         mentions = Mentions(found.values(), rows.registry)
         for claim in some:
-            ending = mentions.retracting(claim)
-            by_ref = any(
-                r.target_claim_ref or r.supersedes_claim_ref
-                for r in (*ending, *mentions.favouring(claim))
-            )
-            matters = by_ref or (is_valid_at(claim, now) and not ending)
-            value = values.setdefault(claim.claim_ref, claim.value) if matters else claim.claim_id
-            claims.append(
-                replace(claim, value=value, provenance=claim.provenance if matters else {})
-            )
+            is_active = is_valid_at(claim, now) and not mentions.retracting(claim)
+            claims.append(claim if is_active else replace(claim, value=None, provenance={}))
+    if any(r.target_claim_ref or r.supersedes_claim_ref for r in retractions.values()):
+        # What a ref names depends on each claim's exact value.
+        claims = [claim for some in rows.every_claim(key_id) for claim in some]
     return claims, list(retractions.values())
 
 

@@ -1,8 +1,10 @@
 """Scrubbing: rewriting the database, so that its files keep no trace of purged ops."""
 
+import errno
 import sqlite3
 from functools import partial
 
+from replica.errors import ReplicaError
 from replica.facts import index as key_index
 from replica.facts import receipts
 from replica.node.node import Node
@@ -32,8 +34,15 @@ def _scrub(node: Node, db: sqlite3.Connection) -> bool:
     if node.store.path is None:
         db.execute("VACUUM")
     else:
-        with node.scratch() as folder:
-            vacuum(db, folder / "clean.db")
+        try:
+            with node.scratch() as folder:
+                vacuum(db, folder / "clean.db")
+        except OSError as error:
+            raise ReplicaError(
+                "storage_full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "storage",
+                f"purged ops are not yet scrubbed from the files, since no copy can be made in "
+                f"the home ({error.strerror}); it is tried again until it works",
+            ) from error
     db.execute("PRAGMA busy_timeout = 2000")
     if db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:
         return False

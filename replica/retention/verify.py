@@ -88,7 +88,7 @@ def _examine(copy: Path, store: Store, now_us: int) -> Findings:
         else:  # damaged ops would make every index differ, and a repair rebuilds them anyway
             # The snapshot is brought to the same instant, or a lapsing claim would look like harm.
             (stored := ledger.Ledger(db, *settings)).open()
-            while stored.clock_is_due(now_us):
+            while stored.has_more_to_review(now_us):
                 with stored.transaction():
                     pass
             differing = _differences(db, scratch)

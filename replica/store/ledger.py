@@ -36,6 +36,8 @@ class Ledger:
         self.is_evicting = False
         self._checked_us = 0
         """When the clock was last applied."""
+        self._review_us = MAX_US
+        """When the index next has something to do."""
         self._due_us = 0
         """When the clock will next change a verdict or a conflict, at the earliest."""
 
@@ -64,7 +66,7 @@ class Ledger:
         tx = Transaction(
             self.db, self.control, self.clock_us(), self.index, self.functions, self.trust_db
         )
-        due_us = self._due_us
+        schedule = self._due_us, self._review_us
         self.db.execute("BEGIN IMMEDIATE")
         try:
             if apply_clock and self.clock_is_due(tx.now_us):
@@ -79,7 +81,7 @@ class Ledger:
                 self._schedule(tx)
             self.db.execute("COMMIT")
         except BaseException:
-            self._due_us = due_us
+            self._due_us, self._review_us = schedule
             self.db.rollback()
             raise
         self.control, self._checked_us, self.is_evicting = tx.control, tx.now_us, is_evicting
@@ -87,6 +89,10 @@ class Ledger:
 
     def clock_is_due(self, now_us: int) -> bool:
         return now_us >= self._due_us or now_us < self._checked_us - _CLOCK_JITTER_US
+
+    def has_more_to_review(self, now_us: int) -> bool:
+        """The index takes the clock in steps, each of which is sure to get further."""
+        return now_us >= self._review_us
 
     def _apply_clock(self, tx: Transaction) -> None:
         crossed = (
@@ -102,7 +108,8 @@ class Ledger:
         query = "SELECT min(op_id) FROM quarantine WHERE reason = ?"
         waiting = scalar(self.db, query, (Reason.FUTURE_TIMESTAMP.value,))
         release_at = time_of(waiting) - MAX_CLOCK_LEAD_US if waiting else MAX_US
-        self._due_us = min(release_at, self.index.due_us(tx) or MAX_US)
+        self._review_us = self.index.due_us(tx) or MAX_US
+        self._due_us = min(release_at, self._review_us)
 
 
 def _reload(tx: Transaction) -> list[bytes]:

@@ -198,10 +198,10 @@ class Store:
 
     async def apply_clock(self) -> None:
         """Let claims lapse and future-dated ops through, if their time has come."""
-        now_us = self.clock_us()
-        while self._ledger.clock_is_due(now_us):  # it goes in steps
+        is_due = self._ledger.clock_is_due(self.clock_us())
+        while is_due:
             await self.write_now(admission.flush)
-            now_us = self.clock_us()
+            is_due = self._ledger.has_more_to_review(self.clock_us())
 
     def submit(self, job: Job[T]) -> Awaitable[T]:
         """The answer comes once the job's transaction is durable."""

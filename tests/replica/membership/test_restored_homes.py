@@ -69,6 +69,26 @@ async def test_a_schedule_waits_for_every_member(world):
 
 
 @simulated
+async def test_a_schedule_asks_everyone_again_once_a_purge_is_undone(world):
+    admin, thief, holder = await world.cluster(3)
+    await world.make_admin(thief)
+    admin.config = Config(rotate_after="100s")
+    await admin.restart()
+    old, written = admin.keyring.member.key.public, await admin.claim(*KEY, "kept", wait_for=2)
+    await asyncio.sleep(5)
+    await holder.crash()
+    since = world.now
+    await thief.erase([written.claim_id], "spite")
+    await world.settle()
+    await world.revoke_admin(admin, thief, since=since, undo=["purges"])
+    await asyncio.sleep(200)
+    await holder.start()
+    await world.until(lambda: is_retired(admin, old), "the rotation")
+    await world.settle()
+    assert await admin.values(*KEY) == await holder.values(*KEY) == ["kept"]
+
+
+@simulated
 async def test_a_schedule_goes_on_once_a_member_that_is_gone_is_revoked(world):
     admin, holder, old = await an_image_whose_writes_only_an_absent_member_holds(world)
     await admin.revoke(holder.name)

@@ -1,5 +1,8 @@
 import asyncio
-from datetime import UTC, datetime
+import errno
+import tempfile
+from contextlib import aclosing
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -31,6 +34,51 @@ async def test_claims_with_a_ttl_are_checked_without_a_view_for_each(world, monk
     for _ in range(20):
         await with_a_past(host, 5, ttl_s=60)
     assert ((await host.compact(grace_s=0)).kinds["ClaimAdded"], len(made)) == (99, 2)
+
+
+@simulated
+async def test_a_ban_on_one_spelling_does_not_take_a_live_claim_of_another(world):
+    (host,) = await world.cluster(1)
+    banned = await host.claim(*KEY, "ALICE")
+    await host.retract(target_claim_ref=banned.claim_ref, namespace=KEY[0], reason="spelling")
+    await host.claim(*KEY, "Alice")
+    await host.set_contract(KEY[2], normalize="text", normalize_ref=True)
+    assert ((await host.compact(grace_s=0)).ops, await host.values(*KEY)) == (1, ["Alice"])
+
+
+@simulated
+async def test_a_ban_does_not_take_a_claim_of_another_value_that_is_yet_to_hold(world):
+    (host,), tomorrow = await world.cluster(1), world.now + timedelta(days=1)
+    banned = await host.claim(*KEY, None)
+    await host.retract(target_claim_ref=banned.claim_ref, namespace=KEY[0], reason="never")
+    await host.claim(*KEY, "soon", valid_from=tomorrow)
+    assert (await host.compact(grace_s=0)).ops == 1
+    assert await host.values(*KEY, valid_at=tomorrow) == ["soon"]
+
+
+async def test_a_scrub_that_finds_no_room_says_so_and_is_done_later(tmp_path, monkeypatch):
+    def refuse(*given, **named):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    async with Replica.open(tmp_path, name="alpha") as memory:
+        secret = await memory.claim(*KEY, "zqxjkv")
+        with monkeypatch.context() as patch, refusal("storage_full", "not yet scrubbed"):
+            patch.setattr(tempfile, "mkdtemp", refuse)
+            await memory.erase([secret.claim_id], "a secret")
+        assert await scrubbing.scrub(memory._node)
+        assert b"zqxjkv" not in bytes_in(tmp_path)
+
+
+@simulated
+async def test_watchers_hear_that_an_expired_claim_was_erased(world):
+    (host,) = await world.cluster(1)
+    secret = await host.claim(*KEY, "secret", ttl=1)
+    await asyncio.sleep(5)
+    cursor = (await host.status()).cursor
+    await host.erase([secret.claim_id], "a secret")
+    async with aclosing(host.watch(cursor=cursor)) as events:
+        event = await asyncio.wait_for(anext(events), 5)
+    assert (event.type, event.op_id) == ("claim_withdrawn", secret.claim_id)
 
 
 @simulated

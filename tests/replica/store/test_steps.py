@@ -8,6 +8,7 @@ import pytest
 
 from crypto.envelope import Op
 from replica import Replica, ReplicaError
+from replica.api import endpoints
 from replica.retention import purging
 from replica.store import admission, eviction
 from tests.simulation.world import simulated
@@ -136,6 +137,26 @@ async def test_an_op_that_comes_again_before_its_eviction_is_not_taken_for_junk(
     assert admin.disk.db.execute("SELECT DISTINCT standing FROM quarantine").fetchall() == [
         ("evicted",)
     ]
+
+
+@simulated
+async def test_an_import_does_not_take_a_row_for_a_repeat_of_an_op_that_is_about_to_go(world):
+    _, peer, work = await stolen(world)
+    counts, job = removals(peer), asyncio.create_task(work())
+    await until_begun(peer, counts)
+    rows = [{name: claim[name] for name in claim if name != "type"} for claim in claims(COUNT)]
+    assert (await peer.call(endpoints.IMPORT, claims=rows)).added == COUNT
+    await job
+
+
+@simulated
+async def test_the_clock_is_applied_once_for_a_waiting_op_that_is_damaged(world):
+    (host,) = await world.cluster(1)
+    body = {"subject": "s", "predicate": "p", "value": 1}
+    await host.offer(op := host.sign("ClaimAdded", "ns", body, time_us=world.now_us + 310_000_000))
+    host.disk.db.execute("UPDATE ops SET content = x'00' WHERE id = ?", (op.op_id,))
+    await asyncio.sleep(11)
+    assert (await asyncio.wait_for(host.conflicts(), 5)).total == 0
 
 
 async def test_a_scrub_opens_no_file_outside_the_home(tmp_path):

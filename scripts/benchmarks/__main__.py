@@ -8,11 +8,12 @@ import shutil
 import sqlite3
 from pathlib import Path
 
-from scripts.benchmarks import age, fleet, latency, others, paired, rig, scale, upkeep
+from scripts.benchmarks import age, catching_up, fleet, latency, others, paired, rig, scale, upkeep
 from scripts.benchmarks.report import Report
 
 _PARTS = {
     "scale": scale.run,
+    "catch-up": catching_up.run,
     "latency": latency.run,
     "paired": paired.run,
     "age": age.run,

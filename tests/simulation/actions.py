@@ -130,6 +130,8 @@ class Actions:
 
     def _throw_away(self, disk):
         self.witness.destroyed |= disk.ids() | (disk.notes.ever_held if disk.notes else set())
+        others = (host.disk for host in self.world.hosts.values() if host.disk is not disk)
+        self.witness.once_held_by_nobody |= disk.ids().difference(*(d.ids() for d in others))
 
     async def back_up(self, host):
         backup = self._backups[host.name] = Disk(self.rng, host.disk)

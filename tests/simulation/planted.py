@@ -10,7 +10,7 @@ from replica.facts.indexing import Update
 from replica.membership import revocation, rotation, warnings
 from replica.membership.rotation import Rotation
 from replica.memory import compaction
-from replica.store import admission, trust_file
+from replica.store import admission, eviction, trust_file
 from replica.store.store import Store
 from sync.pull import Pull
 from sync.puller import Puller
@@ -18,7 +18,8 @@ from sync.puller import Puller
 BUGS = {
     "one generous revocation saves an op": (Standing, "excludes", "> 0", "== len(self.families)"),
     "purged ops are let back in": (admission, "_admit_signed", "trust.purges and", "False and"),
-    "a late grant frees nothing": (admission, "_apply_control", "_readmit(tx, key)", "pass"),
+    "a late grant frees nothing": (admission, "_apply_control", "_readmit(tx, key)\n", "pass\n"),
+    "an eviction skips ops between its steps": (eviction, "_advance", "(seqs[0],", "(seqs[0] - 2,"),
     "a retraction misses a later target": (Update, "_add_handles", "if name in mentioned", "if 0"),
     "digests keep removed ids": (Store, "_publish", "if not present", "if False"),
     "large ops are never fetched": (Pull, "_rest", "*map(_FetchLarge, answer.large), ", ""),

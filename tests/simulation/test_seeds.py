@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from tests.simulation.chaos import run_seed
+from tests.simulation.planted import BUGS, planted
 from tests.support.tools import ROOT
 
 
@@ -22,3 +23,11 @@ def test_a_seed_sends_the_same_frames_in_any_process():
         return subprocess.check_output(command, cwd=ROOT, env=environment)
 
     assert replay("3", "1") == replay("3", "2") != replay("4", "1")
+
+
+@pytest.mark.parametrize("name", BUGS)
+def test_each_bug_can_still_be_planted(name):
+    owner, attribute = BUGS[name][:2]
+    sound = getattr(owner, attribute)
+    with planted(name):
+        assert getattr(owner, attribute) is not sound

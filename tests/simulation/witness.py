@@ -29,6 +29,9 @@ class Witness:
     """Each acknowledged op's id, with the host that answered."""
     destroyed: set = field(default_factory=set)
     """Ops that were on a disk that was thrown away. They may or may not have reached a peer."""
+    once_held_by_nobody: set = field(default_factory=set)
+    """Those that no other disk held then. A late frame may bring one to a member that has been
+    consulted already, which nobody can know. It must still be there to release."""
     protected: dict = field(default_factory=dict)
     """For each revocation of a member's key, the ops that nobody gave it leave to exclude."""
     rotated_by_hand: set = field(default_factory=set)
@@ -98,7 +101,8 @@ class Witness:
         if "spare" not in revocation.body:
             known = set() if host in self.backdating else known
         elif key not in self.rotated_by_hand | self.cloned:  # nobody is there to answer for it
-            known = known.union(*self._held_by_members(here)) - self.by_dead_keys
+            elsewhere = set().union(*self._held_by_members(here)) - self.once_held_by_nobody
+            known = (known | elsewhere) - self.by_dead_keys
         theirs = (
             op
             for op in map(self.ops.get, known)

@@ -22,6 +22,9 @@ class _Values(msgspec.Struct, kw_only=True):
     metadata: msgspec.Raw = _NONE
     payload: msgspec.Raw = _NONE
 
+    def texts(self) -> tuple[msgspec.Raw, ...]:
+        return self.value, self.provenance, self.metadata, self.payload
+
 
 class _Write(_Values):
     type: str
@@ -37,6 +40,9 @@ class _Outline(_Values):
     writes: tuple[_Write, ...] = ()
     claims: tuple[_Claim, ...] = ()
     samples: msgspec.Raw = _NONE
+
+    def texts(self) -> tuple[msgspec.Raw, ...]:
+        return *super().texts(), self.samples
 
 
 def json_response(value: object, status: int = 200) -> web.Response:
@@ -83,7 +89,7 @@ def _check_sizes(body: bytes) -> bytes:
         }
         parts |= {f"`claims[{n}]`: ": claim for n, claim in enumerate(outline.claims)}
         for place, part in parts.items():
-            for raw in (part.value, part.provenance, part.metadata, part.payload, outline.samples):
+            for raw in part.texts():
                 if (
                     len(raw) > _MAX_OP_JSON_BYTES
                     and len(msgspec.json.format(raw, indent=-1)) > _MAX_OP_JSON_BYTES

@@ -183,8 +183,7 @@ class Rotation:
 
     def _is_informed(self) -> bool:
         """A home that was put back may hold a key that was rotated since, and must not fork it."""
-        completeness, alone = self._node.completeness, any(r.alone for r in self._operators)
-        return completeness.reached and (alone or completeness.has_consulted_those_in_reach())
+        return self._node.completeness.is_informed(alone=any(r.alone for r in self._operators))
 
     async def _retire(self, old: bytes) -> None:
         """What the digest leaves out stops counting, so none of the key's ops may be missing."""

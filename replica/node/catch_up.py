@@ -99,6 +99,10 @@ class Completeness:
         listening = now - protocol.online_since < _DISCOVERY_S or not left.isdisjoint(awaited)
         return left != self.others() and not (protocol.online and listening)
 
+    def is_informed(self, *, alone: bool = False) -> bool:
+        """Whether it would know what was revoked or rotated, even if its home was put back."""
+        return self.reached and (alone or self.has_consulted_those_in_reach())
+
     def has_consulted_everyone(self) -> bool:
         replication, now = self._replication, self._replication.now()
         if replication.link is None:

@@ -42,12 +42,10 @@ async def compact_on_schedule(node: Node, request: api.CompactRequest) -> None:
     """At the start, and then four times in a grace period, or daily if that is more often."""
     while True:
         # A home that was put back may still take a revoked thief's retractions for good ones.
-        link, completeness = node.replication.link, node.completeness
-        is_informed = completeness.reached and completeness.has_consulted_those_in_reach()
         if not (
             node.signer.is_admin(node.trust)
-            and is_informed
-            and (link is None or node.replication.protocol.online)
+            and node.completeness.is_informed()
+            and (node.replication.link is None or node.replication.protocol.online)
         ):
             await asyncio.sleep(_RETRY_S)
             continue

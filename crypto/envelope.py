@@ -1,6 +1,7 @@
 """The signed envelope of an op, and the checks that need nothing but the op itself."""
 
 import enum
+from collections.abc import Sequence
 from hashlib import sha256
 
 import msgpack
@@ -12,6 +13,8 @@ from crypto.keys import KEY_BYTES, SIGNATURE_BYTES, Domain, SecretKey, verify
 FORMAT = 1
 MAX_CONTENT_BYTES = 256 * 1024
 _HEADER_FIELDS = 5
+_SHORT_BYTES = 512
+_USUAL = msgspec.msgpack.Decoder(tuple[int, bytes, int, str, str | None, msgspec.Raw])
 
 
 class Reason(enum.StrEnum):
@@ -57,6 +60,14 @@ class Signed(msgspec.Struct, frozen=True, gc=False):
         return self.op.content[self.header.body_offset :]
 
 
+class Draft(msgspec.Struct, frozen=True, gc=False):
+    """An op that lacks only its signature."""
+
+    op_id: bytes
+    content: bytes
+    header: Header
+
+
 class Forged(msgspec.Struct, frozen=True, gc=False):
     """An op that can never be admitted."""
 
@@ -84,22 +95,42 @@ def time_of(op_id: bytes) -> int:
 def sign(
     key: SecretKey, cluster: bytes, time_us: int, kind: str, namespace: str | None, body: object
 ) -> Signed:
-    """Make an op. `body` is a struct or a mapping."""
+    return sign_all(key, cluster, [draft(key.public, time_us, kind, namespace, body)])[0]
+
+
+def sign_all(key: SecretKey, cluster: bytes, drafts: Sequence[Draft]) -> list[Signed]:
+    signatures = key.sign_all(Domain.OP, cluster, [d.op_id for d in drafts])
+    pairs = zip(drafts, signatures, strict=True)
+    return [Signed(Op(d.op_id, signature, d.content), d.header) for d, signature in pairs]
+
+
+def draft(author: bytes, time_us: int, kind: str, namespace: str | None, body: object) -> Draft:
+    """`body` is a struct or a mapping."""
     packed_body = msgspec.msgpack.encode(body)
     # Packing nil in the body's place gives the array's head, one byte too long.
-    head = msgspec.msgpack.encode([FORMAT, key.public, time_us, kind, namespace, None])[:-1]
+    head = msgspec.msgpack.encode([FORMAT, author, time_us, kind, namespace, None])[:-1]
     content = head + packed_body
     if len(content) > MAX_CONTENT_BYTES:
         raise OpTooLargeError(len(content))
-    op_id = op_id_of(time_us, content)
-    op = Op(op_id, key.sign(Domain.OP, cluster, op_id), content)
-    return Signed(op, Header(FORMAT, key.public, time_us, kind, namespace, len(head)))
+    header = Header(FORMAT, author, time_us, kind, namespace, len(head))
+    return Draft(op_id_of(time_us, content), content, header)
 
 
 def read_header(content: bytes) -> Header | None:
     """The header, or None if the content has none. The body is not looked at."""
     if not 0 < len(content) <= MAX_CONTENT_BYTES:
         return None
+    if len(content) <= _SHORT_BYTES:  # several times quicker, though it has to skip the body
+        try:
+            version, author, time_us, kind, namespace, body = _USUAL.decode(content)
+            if len(author) == KEY_BYTES and 0 <= time_us < 1 << 63:
+                return Header(version, author, time_us, kind, namespace, len(content) - len(body))
+        except (ValueError, RecursionError):
+            pass
+    return _read_any_header(content)
+
+
+def _read_any_header(content: bytes) -> Header | None:
     reader = msgpack.Unpacker(max_buffer_size=len(content))
     reader.feed(content)
     try:

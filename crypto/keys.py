@@ -2,6 +2,8 @@
 
 import enum
 import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
 from nacl import bindings
@@ -9,6 +11,7 @@ from nacl.exceptions import BadSignatureError
 
 KEY_BYTES = 32
 SIGNATURE_BYTES = 64
+_WORTH_A_THREAD = 256
 
 
 class Domain(bytes, enum.Enum):
@@ -33,6 +36,18 @@ class SecretKey:
 
     def sign(self, domain: Domain, cluster: bytes, message: bytes) -> bytes:
         return bindings.crypto_sign(domain + cluster + message, self._expanded)[:SIGNATURE_BYTES]
+
+    def sign_all(self, domain: Domain, cluster: bytes, messages: Sequence[bytes]) -> list[bytes]:
+        """libsodium lets go of the GIL, so a second thread takes half of a long list."""
+
+        def sign_each(some: Sequence[bytes]) -> list[bytes]:
+            return [self.sign(domain, cluster, message) for message in some]
+
+        if (half := len(messages) // 2) < _WORTH_A_THREAD:
+            return sign_each(messages)
+        with ThreadPoolExecutor(1) as helper:
+            second = helper.submit(sign_each, messages[half:])
+            return sign_each(messages[:half]) + second.result()
 
 
 def verify(public: bytes, signature: bytes, domain: Domain, cluster: bytes, message: bytes) -> bool:

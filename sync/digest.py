@@ -60,7 +60,7 @@ class IdTrie:
         self.add_sorted(sorted(set(ids)))
 
     def add_sorted(self, ids: Iterable[bytes]) -> None:
-        """For ids that are in order, with no repeats."""
+        """For ids that are in order, with no repeats. They may be packed together."""
         if packed := b"".join(ids):
             _update(self._root, 0, packed, present=True)
 

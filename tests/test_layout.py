@@ -6,6 +6,7 @@ from collections import Counter
 from contextlib import closing
 
 from replica.api import endpoints
+from replica.search import file as search_file
 from replica.store.database import connect
 from replica.store.schema import MIGRATIONS, TRUST_MIGRATIONS, migrate
 from tests.support.tools import ROOT
@@ -26,6 +27,9 @@ def test_the_architecture_page_gives_every_table_an_owner():
             migrate(db, migrations)
             query = "SELECT name FROM pragma_table_list WHERE type != 'shadow'"
             tables |= {name for (name,) in db.execute(query) if not name.startswith("sqlite")}
+    with closing(connect(None, writer=True)) as db:
+        search_file.prepare(db)
+        tables |= {name for (name,) in db.execute(query) if not name.startswith("sqlite")}
     assert tables == set(owners())
 
 

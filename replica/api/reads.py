@@ -9,7 +9,7 @@ from replica.api.fields import Limit, Request, Time
 from replica.limits import DEFAULT_PAGE
 from replica.memory.records import Claim, Conflict, Evidence, Key, Retraction
 from replica.memory.unicode import nfc
-from replica.memory.values import Json
+from replica.memory.values import Json, check_text
 from replica.memory.view import Explanation, FactStatus, Projection, chosen
 
 T = TypeVar("T")
@@ -64,8 +64,19 @@ class HistoryQuery(PageQuery):
 
 
 class SearchQuery(PageQuery):
+    """`prefix` is for all the namespaces that start with it."""
+
     q: str
     namespace: str | None = None
+    prefix: str = ""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_text(self.prefix, "prefix")
+        self.prefix = nfc(self.prefix)
+
+    def covers(self, namespace: str) -> bool:
+        return self.namespace in (None, namespace) and namespace.startswith(self.prefix)
 
 
 class DecisionsQuery(PageQuery):

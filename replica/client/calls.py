@@ -193,11 +193,14 @@ class MemoryCalls:
         q: str,
         namespace: str | None = None,
         *,
+        prefix: str = "",
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
     ) -> Call[Page[reads.Hit]]:
         """Find active claims by any words of their subject, predicate or value, the best first."""
-        return make(endpoints.SEARCH, q=q, namespace=namespace, limit=limit, cursor=cursor)
+        return make(
+            endpoints.SEARCH, q=q, namespace=namespace, prefix=prefix, limit=limit, cursor=cursor
+        )
 
     @Method
     def decisions(

@@ -40,7 +40,7 @@ class Routes:
         on_snapshot(e.HISTORY, history.history)
         on_snapshot(e.DECISIONS, history.decisions)
         on_snapshot(e.EVIDENCE, history.evidence)
-        on_snapshot(e.SEARCH, hits.search)
+        on(e.SEARCH, partial(hits.search, service.search))
         on_node(e.IMPORT, importing.import_claims)
         on_node(e.CONTRACTS, contracts.list_contracts)
         on_node(e.SET_CONTRACT, contracts.set_contract)
@@ -66,9 +66,9 @@ class Routes:
         on_node(e.RELEASE, release.release)
         on_node(e.DROP, review.drop)
 
-        on_node(e.COMPACT, compaction.compact)
-        on_node(e.ERASE, erasure.erase)
-        on_node(e.VERIFY, verify.verify)
+        on(e.COMPACT, partial(compaction.compact, service.node, service.scrubber))
+        on(e.ERASE, partial(erasure.erase, service.node, service.scrubber))
+        on(e.VERIFY, partial(verify.verify, service.node, service.search))
 
     async def call(self, endpoint: Endpoint[Any, R], request: Any, options: WriteOptions) -> R:
         if endpoint.kind == "write":

@@ -26,24 +26,24 @@ from replica.membership.rotation import Rotation
 from replica.memory.contracts import Functions
 from replica.node.node import SCRATCH_PREFIX, Node
 from replica.node.verifier import Verifier, default_workers
-from replica.retention import backups, compaction, scrubbing
-from replica.search import index as word_index
+from replica.retention import backups, compaction
+from replica.retention.scrubbing import Scrubber
+from replica.search.index import SearchIndex
 from replica.store import trust_file
-from replica.store.database import Connection, open_threaded
+from replica.store.database import Connect, Connection, open_threaded
 from replica.store.ledger import Ledger
 from replica.store.signer import Signer
-from replica.store.store import Connect, Store
+from replica.store.store import Store
 from replica.times import parse_duration, wall_clock_us
 from sync.link import Link
 from sync.mqtt import MqttLink
 
 log = logging.getLogger(__name__)
 
-INDEX = KeyIndex(word_index)
+INDEX = KeyIndex()
 
 _TICK_S = 1.0
 _EXPIRE_RECEIPTS_EVERY = 300
-_SCRUB_AT_LEAST_EVERY = 60
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ class Parts:
     workers: int = 0
     model: Model | None = None
     open_trust_file: trust_file.Open = trust_file.open_file
+    connect_search: Connect = open_threaded
 
 
 class Service:
@@ -74,6 +75,9 @@ class Service:
         after_s = parse_duration(config.rotate_after) if config.rotate_after else None
         self.rotation = Rotation(node, keyring, after_s)
         self.reader = Reader(node, ModelResolver(parts.model, store) if parts.model else None)
+        self.search = SearchIndex(node)
+        self.scrubber = Scrubber(node, self.search)
+        self._connect_search = parts.connect_search
         self._retention = config.retention
         self.watchers = Watchers(node)
         node.on_trust_change = self.rotation.wake.fire
@@ -83,6 +87,7 @@ class Service:
 
     async def start(self) -> None:
         node = self.node
+        await self.search.open(self._connect_search)
         await admit_grants(node, self.keyring)
         await node.store.write(invitations.move_out_of_database)
         await backups.merge_rescued(node)
@@ -95,22 +100,21 @@ class Service:
         node.spawn(node.completeness.run())
         node.spawn(self.rotation.run())
         node.spawn(self._keep_house())
+        node.spawn(self.search.run())
+        node.spawn(self.scrubber.run())
         if self._retention:
-            node.spawn(compaction.compact_on_schedule(node, self._retention.request()))
+            node.spawn(
+                compaction.compact_on_schedule(node, self.scrubber, self._retention.request())
+            )
 
     async def _keep_house(self) -> None:
         store, ticks, last_error = self.node.store, 0, None
-        purges = len(self.node.trust.purges)
         while True:
             try:
                 await store.check_files()
                 await store.finish_evicting()
                 await store.apply_clock()
                 await release.merge_for_old_hosts(self.node)
-                # A large purge comes as many ops, and one scrub after the last does for all.
-                before, purges = purges, len(self.node.trust.purges)
-                if store.scrub_due and (purges == before or ticks % _SCRUB_AT_LEAST_EVERY == 0):
-                    await scrubbing.scrub(self.node)
                 if ticks % _EXPIRE_RECEIPTS_EVERY == 0:
                     await store.write(receipts.expire)
                 await self.node.verifier.release_if_idle()
@@ -139,6 +143,7 @@ async def running(parts: Parts) -> AsyncIterator[Service]:
         yield service
     finally:
         await service.node.close()
+        await service.search.file.close()
 
 
 @contextmanager

@@ -1,19 +1,19 @@
 """The log that watchers follow. It holds ids and namespaces, and no other content."""
 
 import sqlite3
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, get_args
 
 from crypto.ids import to_text
 from replica.api.reads import Event, EventType, WatchQuery
 from replica.errors import ReplicaError, invalid
-from replica.facts.rows import Rows
+from replica.facts.rows import ANY_KEY, Rows
 from replica.limits import MAX_EVENTS, MAX_WATCHERS
 from replica.memory.records import Claim, Key, Retraction
 from replica.node.node import Node
 from replica.store import ops
-from replica.store.database import get_meta, scalar
+from replica.store.database import get_meta, insert_all, scalar, sweep
 from replica.store.transaction import Snapshot
 
 _TYPES: tuple[EventType, ...] = get_args(EventType)
@@ -36,23 +36,24 @@ def append(db: sqlite3.Connection, notes: Sequence[Note]) -> None:
     if not notes:
         return
     rows = [(_CODES[note[0]], *note[1:]) for note in notes]
-    db.executemany("INSERT INTO events (type, namespace, key, op_id) VALUES (?, ?, ?, ?)", rows)
+    insert_all(db, "INSERT OR FAIL INTO events (type, namespace, key, op_id)", rows)
     if (newest := _newest(db)) % _TRIM_EVERY < len(notes):
         db.execute("DELETE FROM events WHERE n <= ?", (newest - MAX_EVENTS,))
 
 
-def forget_purged(db: sqlite3.Connection) -> None:
-    # The newest row stays, so that numbers are never used twice.
-    db.execute(
-        f"DELETE FROM events WHERE type IN (?, ?) AND n < (SELECT max(n) FROM events) AND {_GONE}",
-        (_CODES["claim"], _CODES["retraction"]),
-    )
-    db.execute("UPDATE events SET key = NULL WHERE key NOT IN (SELECT id FROM keys)")
-    db.execute(
-        "UPDATE events SET namespace = '' WHERE key IS NULL "
-        "AND NOT EXISTS (SELECT 1 FROM keys WHERE keys.namespace = events.namespace) "
-        f"AND {_GONE}"
-    )
+def forget_purged(db: sqlite3.Connection) -> Iterator[None]:
+    some, added = "n BETWEEN ?1 AND ?2", f"type IN ({_CODES['claim']}, {_CODES['retraction']})"
+    in_use = f"EXISTS (SELECT 1 FROM keys WHERE {ANY_KEY} AND keys.namespace = events.namespace)"
+    for bounds in sweep(db, "events", "n"):
+        for statement in (
+            # The newest row stays, so that numbers are never used twice.
+            f"DELETE FROM events WHERE {some} AND {added} AND n < {_newest(db)} AND {_GONE}",
+            f"UPDATE events SET key = NULL WHERE {some} AND key NOT IN (SELECT id FROM keys)",
+            "UPDATE events SET namespace = '' "
+            f"WHERE {some} AND key IS NULL AND namespace != '' AND NOT {in_use} AND {_GONE}",
+        ):
+            db.execute(statement, bounds)
+        yield
 
 
 def _newest(db: sqlite3.Connection) -> int:

@@ -24,26 +24,27 @@ def _add_new(tx: Transaction, signer: Signer, request: api.ImportRequest) -> api
         if isinstance(old := entry.body, ClaimAdded):
             known.add(ref_digest(entry.namespace, old.subject, old.predicate, old.value), old)
     warnings: list[str] = []
-    added = 0
+    drafts = []
     for position, (claim, ref) in enumerate(zip(request.claims, refs, strict=True)):
         try:
             if claim.ttl_s and claim.valid_from is None:
                 raise invalid("`ttl_s` needs `valid_from` here, or each import would add it")
             body = writer.claim_body(claim)
-            if request.dry_run:
-                signer.try_data(tx, claim.namespace, body)
-            if not known.add(ref, body):
-                continue
-            if not request.dry_run:
-                signer.data(tx, claim.namespace, body)
+            is_new = known.add(ref, body)
+            if is_new or request.dry_run:
+                drafted = signer.draft(tx, claim.namespace, body)
         except ReplicaError as error:
             raise located(f"claims[{position}]", error) from None
-        added += 1
+        if not is_new:
+            continue
+        drafts.append(drafted)
         if len(warnings) < _MAX_WARNINGS and (
             complaint := registry[claim.predicate].complaint(claim.value)
         ):
             warnings.append(f"{claim.subject} {claim.predicate}: {complaint}")
-    return api.Imported(added, len(refs) - added, 0, tuple(warnings))
+    if not request.dry_run:
+        signer.stage(tx, drafts)
+    return api.Imported(len(drafts), len(refs) - len(drafts), 0, tuple(warnings))
 
 
 class _Assertions:

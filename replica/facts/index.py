@@ -2,18 +2,17 @@
 
 import logging
 import sqlite3
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from hashlib import sha256
 
 import msgspec
 
 from replica.facts import events
-from replica.facts.indexing import Follower, Update
-from replica.facts.rows import JOIN_OPS
+from replica.facts.indexing import Update
+from replica.facts.rows import JOIN_OPS, spelling
 from replica.memory.contracts import Rule
 from replica.store.bodies import Entry
-from replica.store.database import get_meta, scalar, set_meta
+from replica.store.database import get_meta, scalar, set_meta, sweep
 from replica.store.transaction import Transaction
 
 log = logging.getLogger(__name__)
@@ -21,8 +20,8 @@ log = logging.getLogger(__name__)
 LISTINGS = {
     "claim index": "SELECT op.id, namespace, subject, predicate, state, value FROM claims "
     f"LEFT {JOIN_OPS} LEFT JOIN keys ON keys.id = key ORDER BY 1",
-    "key index": "SELECT namespace, subject, predicate, live, disputed, review_at FROM keys "
-    "WHERE live OR disputed ORDER BY 1, 2, 3",
+    "key index": "SELECT namespace, subject, predicate, live, disputed, review_at, spelling "
+    "FROM keys WHERE live OR disputed ORDER BY 1, 2, 3",
     "index of the past": "SELECT namespace, subject, predicate, time, op.id, retracted_at, "
     f"valid_until FROM past LEFT {JOIN_OPS} LEFT JOIN keys ON keys.id = key ORDER BY 5, 1, 2, 3",
     "retraction index": f"SELECT handle, id FROM mentions LEFT {JOIN_OPS} ORDER BY 1, 2",
@@ -34,21 +33,22 @@ HANDLES = f"SELECT handle, id FROM claim_handles {JOIN_OPS} ORDER BY 1, 2"
 """One may list more than another: a stale handle finds nothing, and is harmless."""
 
 
-@dataclass(frozen=True)
 class KeyIndex:
-    follower: Follower
-
     def add(self, tx: Transaction, entries: Sequence[Entry], *, announce: bool) -> None:
-        Update(tx, self.follower, announce=announce).add(entries)
+        Update(tx, announce=announce).add(entries)
 
     def remove(self, tx: Transaction, entries: Sequence[Entry], *, purged: bool) -> None:
-        Update(tx, self.follower).remove(entries, purged=purged)
+        Update(tx).remove(entries, purged=purged)
 
     def clear(self, tx: Transaction) -> None:
         for table in ("keys", "claims", "claim_handles", "past", "mentions", "decisions"):
             tx.db.execute(f"DELETE FROM {table}")
         tx.db.execute("UPDATE events SET key = NULL")
-        self.follower.clear(tx.db)
+
+    def open(self, tx: Transaction) -> None:
+        if scalar(tx.db, "SELECT 1 FROM keys WHERE spelling IS NULL"):
+            tx.db.create_function("spelling", 3, spelling)
+            tx.db.execute("UPDATE keys SET spelling = spelling(namespace, subject, predicate)")
 
     def apply_contracts(self, tx: Transaction) -> None:
         """Index again each predicate whose rule differs from the one it was indexed under."""
@@ -58,7 +58,7 @@ class KeyIndex:
         if now != was:
             for predicate in sorted(now.keys() | was.keys()):
                 if now.get(predicate) != was.get(predicate):
-                    Update(tx, self.follower).refresh(predicate)
+                    Update(tx).refresh(predicate)
             set_meta(tx.db, "rules", msgspec.json.encode(now))
         for predicate, rule in registry.rules.items():
             if rule.problem:
@@ -66,9 +66,9 @@ class KeyIndex:
 
     def apply_clock(self, tx: Transaction, *, went_back: bool) -> None:
         if get_meta(tx.db, "past_due"):
-            Update(tx, self.follower).fill_past()
+            Update(tx).fill_past()
             set_meta(tx.db, "past_due", 0)
-        Update(tx, self.follower).review(went_back=went_back)
+        Update(tx).review(went_back=went_back)
 
     def due_us(self, tx: Transaction) -> int | None:
         due: int | None = scalar(tx.db, "SELECT min(review_at) FROM keys WHERE review_at NOT NULL")
@@ -81,7 +81,14 @@ def _fingerprint(rule: Rule) -> str:
     return sha256(msgspec.json.encode([in_use, rule.problem])).hexdigest()[:16]
 
 
-def forget_purged(db: sqlite3.Connection) -> None:
-    db.execute("DELETE FROM claim_handles WHERE seq NOT IN (SELECT seq FROM claims)")
-    db.execute("DELETE FROM keys WHERE id NOT IN (SELECT key FROM claims)")
-    events.forget_purged(db)
+def forget_purged(db: sqlite3.Connection) -> Iterator[None]:
+    """Each step needs a transaction of its own."""
+    for table, column, used in (
+        ("claim_handles", "handle", "seq = claim_handles.seq"),
+        ("keys", "id", "key = keys.id"),
+    ):
+        unused = f"NOT EXISTS (SELECT 1 FROM claims WHERE {used})"
+        for bounds in sweep(db, table, column):
+            db.execute(f"DELETE FROM {table} WHERE {column} BETWEEN ? AND ? AND {unused}", bounds)
+            yield
+    yield from events.forget_purged(db)

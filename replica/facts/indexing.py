@@ -4,15 +4,13 @@ Whether a claim is active is always memory's decision. The index only finds the 
 keys that a change can touch, so a write costs the same however long the log, or the key, is.
 """
 
-import sqlite3
 from collections.abc import Collection, Sequence
 from hashlib import sha256
-from typing import Protocol
 
 from crypto.envelope import time_of
 from crypto.ids import from_text
 from replica.api.reads import EventType
-from replica.facts import events
+from replica.facts import changes, events
 from replica.facts.events import Note
 from replica.facts.rows import (
     ACTIVE,
@@ -23,6 +21,7 @@ from replica.facts.rows import (
     RETRACTED,
     Rows,
     handle,
+    spelling,
 )
 from replica.memory.contracts import Rule
 from replica.memory.materialize import Mentions, materialize
@@ -30,7 +29,7 @@ from replica.memory.records import Claim, Key
 from replica.memory.values import Json, canonical
 from replica.store import ops
 from replica.store.bodies import ClaimAdded, ClaimRetracted, DecisionAdded, Entry, to_entry
-from replica.store.database import chunks, scalar, select_in, set_meta
+from replica.store.database import chunks, insert_all, scalar, select_in, set_meta
 from replica.store.ledger import REVIEWED_AT
 from replica.store.transaction import Transaction
 from replica.times import MAX_US, from_us, to_us
@@ -55,34 +54,21 @@ def _value_hash(rule: Rule, value: Json, plain_ref: bytes) -> bytes:
     return sha256(canonical(rule.normalized(value)).encode()).digest()[:_VALUE_HASH_BYTES]
 
 
-Statements = dict[int, tuple[str, str, Json]]
-"""The subject, predicate and value of some claims, by seq."""
-
-
-class Follower(Protocol):
-    """An index over the claims that are neither retracted nor expired."""
-
-    def update(self, db: sqlite3.Connection, left: Statements, entered: Statements) -> None: ...
-
-    def clear(self, db: sqlite3.Connection) -> None: ...
-
-
 class Update:
     """One update. Call `add`, `remove` or `refresh`, each of which leaves the indexes whole."""
 
-    def __init__(self, tx: Transaction, follower: Follower, *, announce: bool = True) -> None:
+    def __init__(self, tx: Transaction, *, announce: bool = True) -> None:
         self._rows = Rows(tx)
         self._db = tx.db
         self._now_us = tx.now_us
-        self._follower = follower
         self._announce = announce
         self._notes: list[Note] = []
         self._claims: set[int] = set()
         """Claims that may have been retracted, revived or reached their end."""
         self._keys: set[int] = set()
         """Keys whose active claims may have changed."""
-        self._entered: Statements = {}
-        self._left: Statements = {}
+        self._values: list[changes.Handle] = []
+        """Values that gained or lost a live claim."""
 
     def add(self, entries: Sequence[Entry]) -> None:
         key_ids = self._add_claims([(e, e.body) for e in entries if isinstance(e.body, ClaimAdded)])
@@ -105,18 +91,18 @@ class Update:
     def remove(self, entries: Sequence[Entry], *, purged: bool) -> None:
         """Watchers hear nothing of purging what they were already told was retracted."""
         seqs = [entry.seq for entry in entries if isinstance(entry.body, ClaimAdded)]
-        query = "SELECT seq, key, state FROM claims WHERE seq IN (?)"
+        query = "SELECT seq, key, state, value FROM claims WHERE seq IN (?)"
         claims = {seq: rest for seq, *rest in select_in(self._db, query, seqs)}
         self._db.executemany("DELETE FROM claims WHERE seq = ?", zip(seqs))
-        gone = [(seq,) for seq, (_, state) in claims.items() if state < ACTIVE]
+        gone = [(seq,) for seq, (_, state, _) in claims.items() if state < ACTIVE]
         self._db.executemany("DELETE FROM past WHERE claim = ?", gone)
         for entry in entries:
             body = entry.body
             if isinstance(body, ClaimAdded):
-                key_id, state = claims[entry.seq]
+                key_id, state, value = claims[entry.seq]
                 if state >= ACTIVE:
                     self._keys.add(key_id)
-                    self._left[entry.seq] = body.subject, body.predicate, body.value
+                    self._values.append((key_id, value))
                 if state != RETRACTED or not purged:
                     self._notes.append(
                         Note("claim_withdrawn", entry.namespace, key_id, entry.op_id)
@@ -140,10 +126,13 @@ class Update:
             entries = [to_entry(*row) for row in select_in(self._db, query, key_ids)]
             claims = [(e, e.body) for e in entries if isinstance(e.body, ClaimAdded)]
             values = self._add_handles(claims)
+            live = f"SELECT key, value FROM claims WHERE key IN (?) AND state >= {ACTIVE}"
+            self._values += select_in(self._db, live, key_ids)
             self._db.executemany(
                 "UPDATE claims SET value = ? WHERE seq = ?",
                 zip(values, (entry.seq for entry, _ in claims), strict=True),
             )
+            self._values += select_in(self._db, live, key_ids)
             retracted = f"SELECT seq FROM claims WHERE key IN (?) AND state = {RETRACTED}"
             self._claims.update(seq for (seq,) in select_in(self._db, retracted, key_ids))
             self._keys.update(key_ids)
@@ -170,29 +159,36 @@ class Update:
         """Returns each claim's key id, by seq."""
         if not claims:
             return {}
-        keys = [(entry.namespace, body.subject, body.predicate) for entry, body in claims]
-        lone = self._add_keys(keys)
-        query = "SELECT id FROM keys WHERE namespace = ? AND subject = ? AND predicate = ?"
-        key_ids: dict[int, int] = {}
-        for (entry, body), key in zip(claims, keys, strict=True):
-            key_id = lone.pop(key, None)
-            if key_id is None or body.timed:
-                self._keys.add(key_id := key_id or scalar(self._db, query, key))
-            key_ids[entry.seq] = key_id
-            self._entered[entry.seq] = body.subject, body.predicate, body.value
-        rows = [
-            (entry.seq, key_ids[entry.seq], ACTIVE_IN_INTERVAL if body.timed else ACTIVE, value)
-            for (entry, body), value in zip(claims, self._add_handles(claims), strict=True)
-        ]
-        self._db.executemany("INSERT INTO claims VALUES (?, ?, ?, ?)", rows)
-        return key_ids
+        key_ids = self._add_keys(
+            [(e.namespace, body.subject, body.predicate) for e, body in claims]
+        )
+        rows = []
+        for (entry, body), key_id, value in zip(
+            claims, key_ids, self._add_handles(claims), strict=True
+        ):
+            if body.timed:
+                self._keys.add(key_id)
+            rows.append((entry.seq, key_id, ACTIVE_IN_INTERVAL if body.timed else ACTIVE, value))
+            self._values.append((key_id, value))
+        insert_all(self._db, "INSERT OR FAIL INTO claims", rows)
+        return {row[0]: row[1] for row in rows}
 
-    def _add_keys(self, keys: Sequence[tuple[str, str, str]]) -> dict[tuple[str, ...], int]:
-        """Returns the ids of those that are new, each of which is set up for one active claim."""
-        newest = scalar(self._db, "SELECT max(id) FROM keys") or 0
-        self._db.executemany("INSERT OR IGNORE INTO keys VALUES (NULL, ?, ?, ?, 1, 0, NULL)", keys)
-        query = "SELECT namespace, subject, predicate, id FROM keys WHERE id > ?"
-        return {row[:3]: row[3] for row in self._db.execute(query, (newest,))}
+    def _add_keys(self, keys: Sequence[tuple[str, str, str]]) -> list[int]:
+        """Returns their ids. A new one is set up for one active claim, and needs no settling."""
+        spellings = [spelling(*key) for key in keys]
+        query = "SELECT namespace, subject, predicate, id FROM keys WHERE spelling IN (?)"
+        ids = {row[:3]: row[3] for row in select_in(self._db, query, sorted(set(spellings)))}
+        first = (scalar(self._db, "SELECT max(id) FROM keys") or 0) + 1
+        new: list[tuple[object, ...]] = []
+        for key, spelled in zip(keys, spellings, strict=True):
+            if key in ids:
+                self._keys.add(ids[key])
+            else:
+                ids[key] = first + len(new)
+                new.append((ids[key], *key, 1, 0, spelled))
+        columns = "id, namespace, subject, predicate, live, disputed, spelling"
+        insert_all(self._db, f"INSERT OR FAIL INTO keys ({columns})", new)
+        return [ids[key] for key in keys]
 
     def _add_handles(self, claims: Sequence[tuple[Entry, ClaimAdded]]) -> list[bytes]:
         """Make claims findable by ref and by evidence. Returns the hash of each one's value."""
@@ -206,7 +202,7 @@ class Update:
             handles += [(handle(name), entry.seq) for name in (*refs.values(), *body.evidence_ids)]
             own_ids.append((handle(entry.op_id), entry.seq))
         handles.sort()
-        self._db.executemany("INSERT OR IGNORE INTO claim_handles VALUES (?, ?)", handles)
+        insert_all(self._db, "INSERT OR IGNORE INTO claim_handles", handles)
         names = handles + own_ids
         query = "SELECT handle FROM mentions WHERE handle IN (?)"
         if mentioned := {name for (name,) in select_in(self._db, query, (n for n, _ in names))}:
@@ -232,29 +228,33 @@ class Update:
     def _settle(self) -> None:
         self._settle_claims(self._claims)
         self._settle_keys(sorted(self._keys))
-        self._follower.update(self._db, self._left, self._entered)
+        changes.append(self._db, self._values)
         if self._announce:
             events.append(self._db, self._notes)
-        for done in (self._claims, self._keys, self._notes, self._entered, self._left):
+        for done in (self._claims, self._keys, self._notes, self._values):
             done.clear()
 
     def _settle_claims(self, seqs: Collection[int]) -> None:
         for some in chunks(sorted(seqs), FEW_CLAIMS):
             stored = select_in(
-                self._db, "SELECT seq, key, state FROM claims WHERE seq IN (?)", some
+                self._db, "SELECT seq, key, state, value FROM claims WHERE seq IN (?)", some
             )
-            claims = self._rows.by_seq((seq for seq, _, _ in stored), Claim)
+            claims = self._rows.by_seq((seq for seq, *_ in stored), Claim)
             retractions = self._rows.retractions(claims.values())
             mentions = Mentions(retractions.values(), self._rows.registry)
             seq_of = {retraction.op_id: seq for seq, retraction in retractions.items()}
-            for seq, key_id, was in stored:
+            for seq, key_id, was, value in stored:
                 ended = {seq_of[r.op_id]: to_us(r.time) for r in mentions.retracting(claims[seq])}
-                self._settle_claim(seq, claims[seq], key_id, was, ended)
+                if (self._settle_claim(seq, claims[seq], key_id, was, ended) < ACTIVE) != (
+                    was < ACTIVE
+                ):
+                    self._values.append((key_id, value))
+                    self._keys.add(key_id)
 
     def _settle_claim(
         self, seq: int, claim: Claim, key_id: int, was: int, retracted: dict[int, int]
-    ) -> None:
-        """`retracted` has the time of each retraction of it, by seq."""
+    ) -> int:
+        """Returns its state. `retracted` has the time of each retraction of it, by seq."""
         until_us = to_us(claim.valid_until) if claim.valid_until else None
         state = ACTIVE_IN_INTERVAL if claim.valid_from or claim.valid_until else ACTIVE
         if retracted:
@@ -271,13 +271,7 @@ class Update:
             self._db.executemany("INSERT INTO past VALUES (?, ?, ?, ?, ?, ?)", rows)
         if state != was:
             self._db.execute("UPDATE claims SET state = ? WHERE seq = ?", (state, seq))
-        if (state < ACTIVE) != (was < ACTIVE):
-            said = claim.key.subject, claim.key.predicate, claim.value
-            if state >= ACTIVE:
-                self._entered[seq] = said
-            elif self._entered.pop(seq, None) is None:
-                self._left[seq] = said
-            self._keys.add(key_id)
+        return state
 
     def _settle_keys(self, key_ids: Sequence[int]) -> None:
         rows = select_in(self._db, _KEY_SUMMARY, key_ids)
@@ -285,6 +279,7 @@ class Update:
             self._settle_claims(self._expired(timed_keys))
             rows = select_in(self._db, _KEY_SUMMARY, key_ids)
             set_meta(self._db, REVIEWED_AT, self._now_us)
+        changed = []
         for row in rows:
             key_id, namespace, predicate, *was, lowest, highest, timed = row
             rule = self._rows.registry[predicate]
@@ -294,11 +289,15 @@ class Update:
                 disputed, review_at = lowest != highest and not rule.contract.multi, None
             flags = [bool(lowest or timed), disputed, review_at]
             if flags != was:
-                update = "UPDATE keys SET live = ?, disputed = ?, review_at = ? WHERE id = ?"
-                self._db.execute(update, (*flags, key_id))
+                changed.append((key_id, was[0], *flags))
             if disputed != was[1]:
                 kind: EventType = "conflict_opened" if disputed else "conflict_closed"
                 self._notes.append(Note(kind, namespace, key_id, None))
+        # Setting a column rewrites its indexes even if it keeps its value.
+        moved = [(live, key_id) for key_id, was_live, live, *_ in changed if live != was_live]
+        self._db.executemany("UPDATE keys SET live = ? WHERE id = ?", moved)
+        update = "UPDATE keys SET disputed = ?, review_at = ? WHERE id = ?"
+        self._db.executemany(update, ((*row[3:], row[0]) for row in changed))
 
     def _expired(self, key_ids: Sequence[int]) -> list[int]:
         timed = f"state = {ACTIVE_IN_INTERVAL}"

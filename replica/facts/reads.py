@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
+from heapq import merge
 from itertools import chain
 
 from replica.api import reads as api
@@ -53,7 +54,7 @@ class Reader:
         return projection
 
 
-async def _apply_clock(node: Node) -> None:
+async def apply_clock(node: Node) -> None:
     """Before a read that trusts the index on which claims hold now."""
     try:
         await node.store.apply_clock()
@@ -63,12 +64,12 @@ async def _apply_clock(node: Node) -> None:
 
 
 async def list_conflicts(node: Node, query: api.ConflictsQuery) -> Page[Conflict]:
-    await _apply_clock(node)
+    await apply_clock(node)
     return await node.store.read(conflicts, query)
 
 
 async def list_namespaces(node: Node, query: api.NamespacesQuery) -> Page[str]:
-    await _apply_clock(node)
+    await apply_clock(node)
     return await node.store.read(_namespaces, query)
 
 
@@ -82,10 +83,10 @@ def _keys(
     # Columns fixed by a filter are left out of the comparison, so that it can seek in the index.
     fixed = next((n for n in range(2) if filters[_COLUMNS[n]] is None), 2)
     rest, marks = ", ".join(_COLUMNS[fixed:]), ", ".join("?" * (3 - fixed))
-    table = "keys" if flag == "1" else f"keys INDEXED BY keys_{flag}"
+    index = "keys_disputed" if flag == "disputed" else "keys_in_order"
     for key_id, *key in rows.db.execute(
-        f"SELECT id, namespace, subject, predicate FROM {table} WHERE {flag} AND {condition} "
-        f"AND ({rest}) > ({marks}) ORDER BY namespace, subject, predicate",
+        f"SELECT id, namespace, subject, predicate FROM keys INDEXED BY {index} WHERE {flag} "
+        f"AND {condition} AND ({rest}) > ({marks}) ORDER BY namespace, subject, predicate",
         (*values, *after[fixed:]),
     ):
         yield tuple(key), key_id
@@ -123,7 +124,9 @@ def fact(
 
 def view(snapshot: Snapshot, query: api.ViewQuery, at: datetime) -> tuple[Projection, str | None]:
     rows = Rows(snapshot)
-    keys = _keys(rows, query, "1" if _looks_back(query) else "live")
+    keys = _keys(rows, query, "live = 1")
+    if _looks_back(query):
+        keys = iter(merge(keys, _keys(rows, query, "live = 0")))
     states = (
         (key, rows.state(key_id, at, query.as_of, past=_looks_back(query))) for key, key_id in keys
     )
@@ -156,7 +159,7 @@ def conflicts(snapshot: Snapshot, query: api.ConflictsQuery) -> Page[Conflict]:
 
 def _namespaces(snapshot: Snapshot, query: api.NamespacesQuery) -> Page[str]:
     names: list[str] = []
-    first = "SELECT min(namespace) FROM keys INDEXED BY keys_live WHERE namespace {} ? AND live"
+    first = "SELECT min(namespace) FROM keys WHERE live = 1 AND namespace {} ?"
     name = scalar(snapshot.db, first.format(">="), (query.prefix,))
     while name is not None and name.startswith(query.prefix):
         names.append(name)

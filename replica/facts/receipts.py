@@ -1,6 +1,7 @@
 """Idempotency: the answer to a write is stored with its ops, and given again for its key."""
 
 import sqlite3
+from collections.abc import Iterator
 from dataclasses import dataclass
 from hashlib import sha256
 from typing import Self, TypeVar
@@ -12,6 +13,7 @@ from replica.api.fields import Request
 from replica.errors import ReplicaError, refused
 from replica.limits import MAX_RECEIPT_BYTES
 from replica.store import ops
+from replica.store.database import sweep
 from replica.store.transaction import Transaction
 
 T = TypeVar("T")
@@ -58,15 +60,18 @@ class Receipt:
         )
 
 
-def forget_purged(db: sqlite3.Connection) -> None:
+def forget_purged(db: sqlite3.Connection) -> Iterator[None]:
     """An answer holds refs, each of which can confirm a guess at an erased value.
 
     The key stays, or a repeat of the request would store that value again.
     """
     blank = "UPDATE receipts SET request = x'', op_ids = x'', response = x'' WHERE upto = ?"
-    for upto, packed in db.execute("SELECT upto, op_ids FROM receipts").fetchall():
-        if ops.present(db, ids := set(split_ids(packed))) != ids:
-            db.execute(blank, (upto,))
+    query = "SELECT upto, op_ids FROM receipts WHERE upto BETWEEN ? AND ?"
+    for bounds in sweep(db, "receipts", "upto"):
+        found = {upto: split_ids(packed) for upto, packed in db.execute(query, bounds)}
+        present = ops.present(db, (op_id for ids in found.values() for op_id in ids))
+        db.executemany(blank, ((upto,) for upto, ids in found.items() if not present >= {*ids}))
+        yield
 
 
 def expire(tx: Transaction) -> None:

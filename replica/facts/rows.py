@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
+from functools import lru_cache
 from typing import TypeVar
+from zlib import crc32
 
 from msgspec import Struct
 
@@ -10,6 +12,7 @@ from crypto.ids import ID_CHARS, from_text, to_text
 from replica.errors import ReplicaError, invalid
 from replica.memory.materialize import MemoryState, materialize
 from replica.memory.records import Claim, Evidence, Key, Record, Retraction
+from replica.memory.spelling import fold
 from replica.store import ops
 from replica.store.bodies import Entry, to_entry, to_record
 from replica.store.database import chunks, scalar, select_in
@@ -23,18 +26,26 @@ EXPIRED, RETRACTED, ACTIVE, ACTIVE_IN_INTERVAL = -1, 0, 1, 2
 
 FEW_CLAIMS = 32
 
+ANY_KEY = "live IN (1, 0)"
+"""Lets a query use the index that has live and dead keys apart."""
 SELECT_RECORDS = "SELECT op.seq, op.id, content, author FROM"
 JOIN_OPS = f"JOIN {ops.VIEW} USING (seq)"
-CLAIMS_VIEW = (
-    "(SELECT seq, key, state, namespace, disputed "
-    "FROM claims CROSS JOIN keys ON keys.id = key) AS claim"
-)
-"""What an index over claims may join."""
 Row = tuple[int, bytes, bytes, str]
 
 
 def handle(id_or_ref: bytes) -> int:
     return int.from_bytes(id_or_ref[:8], signed=True)
+
+
+def spelling(namespace: str, subject: str, predicate: str) -> int:
+    """Near keys share it, and those of one subject share all but its last 16 bits."""
+    about = crc32(f"{namespace}\0{fold(subject)}".encode()) - (1 << 31)
+    return about << 16 | _predicate_hash(predicate)
+
+
+@lru_cache(maxsize=1024)
+def _predicate_hash(predicate: str) -> int:
+    return crc32(fold(predicate).encode()) & 0xFFFF
 
 
 class Rows:
@@ -55,9 +66,13 @@ class Rows:
         return list(self.records(select_in(self.db, query, ids), kind).values())
 
     def key_id(self, key: Key) -> int | None:
-        query = "SELECT id FROM keys WHERE namespace = ? AND subject = ? AND predicate = ?"
+        named = "namespace = ? AND subject = ? AND predicate = ?"
+        query = f"SELECT id FROM keys WHERE {ANY_KEY} AND {named}"
         found: int | None = scalar(self.db, query, (key.namespace, key.subject, key.predicate))
         return found
+
+    def is_disputed(self, key_id: int) -> bool:
+        return bool(scalar(self.db, "SELECT disputed FROM keys WHERE id = ?", (key_id,)))
 
     def claims(self, key_id: int | None) -> list[Claim]:
         """Those that are neither retracted nor expired."""

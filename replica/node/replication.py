@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby, islice
 from typing import Any
@@ -28,7 +28,7 @@ from sync.session import Identity, Publish
 
 log = logging.getLogger(__name__)
 
-_BATCH_OPS = 2000
+_BATCH_OPS = 3000
 _LONG_LIST_BYTES = 16 * 1024
 """An op of this size may purge hundreds, so it ends its batch."""
 
@@ -232,10 +232,14 @@ def _admit(tx: Transaction, batch: _Batch, checked: Sequence[Signed | Forged]) -
 
 
 def _read_ops(snapshot: Snapshot, load: Load) -> list[Op | None]:
-    found, size = [], 0
-    get = quarantine.get_excluded if load.request.lane is Lane.EXCLUDED else ops.get
-    for op_id in load.ids:
-        found.append(op := get(snapshot.db, op_id))
+    db, found, size = snapshot.db, [], 0
+    stored: Iterator[Op | None]
+    if load.request.lane is Lane.EXCLUDED:
+        stored = (quarantine.get_excluded(db, op_id) for op_id in load.ids)
+    else:
+        stored = ops.get_each(db, load.ids)
+    for op in stored:
+        found.append(op)
         if (size := size + (len(op.content) if op else 0)) > load.max_bytes:
             break
     return found

@@ -20,6 +20,7 @@ from replica.memory.records import Claim, Evidence, Record, Retraction, is_valid
 from replica.node import waiting
 from replica.node.node import Node
 from replica.retention.purging import Plan, purge
+from replica.retention.scrubbing import Scrubber
 from replica.store import ops, quarantine
 from replica.store.bodies import ClaimAdded, read_body
 from replica.store.transaction import Snapshot
@@ -31,14 +32,14 @@ _MAX_SCHEDULE_GAP_S = 86400.0
 _RETRY_S = 1.0
 
 
-async def compact(node: Node, request: api.CompactRequest) -> api.Purge:
+async def compact(node: Node, scrubber: Scrubber, request: api.CompactRequest) -> api.Purge:
     # A member that is away may be citing any evidence, so that goes only when none is.
     missed = (await waiting.pull_from_others(node)).missed if node.completeness.others() else []
     plan = partial(plan_compaction, request=request, with_evidence=not missed)
-    return await purge(node, plan, "compaction", dry_run=request.dry_run)
+    return await purge(node, scrubber, plan, "compaction", dry_run=request.dry_run)
 
 
-async def compact_on_schedule(node: Node, request: api.CompactRequest) -> None:
+async def compact_on_schedule(node: Node, scrubber: Scrubber, request: api.CompactRequest) -> None:
     """At the start, and then four times in a grace period, or daily if that is more often."""
     while True:
         # A home that was put back may still take a revoked thief's retractions for good ones.
@@ -50,7 +51,7 @@ async def compact_on_schedule(node: Node, request: api.CompactRequest) -> None:
             await asyncio.sleep(_RETRY_S)
             continue
         try:
-            await compact(node, request)
+            await compact(node, scrubber, request)
         except ReplicaError as error:
             log.error("the scheduled compaction failed, and will be tried again: %s", error)
         await asyncio.sleep(min(_MAX_SCHEDULE_GAP_S, max(_RETRY_S, request.grace_s / 4)))

@@ -15,15 +15,16 @@ from replica.memory.records import Claim, Retraction
 from replica.memory.values import ref_from_text
 from replica.node.node import Node
 from replica.retention.purging import EXAMPLES, Plan, purge
+from replica.retention.scrubbing import Scrubber
 from replica.store import ops, quarantine
 from replica.store.bodies import ClaimRetracted, Entry, read_body, to_record
 from replica.store.ops import id_range
 from replica.store.transaction import Snapshot
 
 
-async def erase(node: Node, request: api.EraseRequest) -> api.Purge:
+async def erase(node: Node, scrubber: Scrubber, request: api.EraseRequest) -> api.Purge:
     plan = partial(plan_erasure, request=request)
-    return await purge(node, plan, request.reason, dry_run=request.dry_run)
+    return await purge(node, scrubber, plan, request.reason, dry_run=request.dry_run)
 
 
 def plan_erasure(snapshot: Snapshot, request: api.EraseRequest) -> Plan:

@@ -12,7 +12,7 @@ from replica.api import retention as api
 from replica.api.membership import OpSummary
 from replica.membership import review
 from replica.node.node import Node
-from replica.retention.scrubbing import scrub
+from replica.retention.scrubbing import Scrubber
 from replica.store import ops, quarantine
 from replica.store.database import chunks, disk_bytes
 from replica.store.signer import Signer
@@ -35,7 +35,12 @@ class Plan:
 
 
 async def purge(
-    node: Node, make_plan: Callable[[Snapshot], Plan], reason: str, *, dry_run: bool
+    node: Node,
+    scrubber: Scrubber,
+    make_plan: Callable[[Snapshot], Plan],
+    reason: str,
+    *,
+    dry_run: bool,
 ) -> api.Purge:
     if not dry_run:
         node.signer.admin_key(node.trust)
@@ -48,10 +53,10 @@ async def purge(
         for ids in _steps(plan.groups):
             await node.store.write(_sign, node.signer, plan, ids, reason)
         for _ in range(_SCRUB_ATTEMPTS):
-            if await scrub(node):
+            if await scrubber.scrub():
                 break
         else:
-            warnings += ("a long read still holds the WAL, which is scrubbed once that ends",)
+            warnings += ("a long read still holds a WAL, which is scrubbed once that ends",)
         after = await node.store.run(disk_bytes, None)
     return replace(report, dry_run=dry_run, disk_bytes_after=after, warnings=warnings)
 

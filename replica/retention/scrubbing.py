@@ -1,51 +1,134 @@
-"""Scrubbing: rewriting the database, so that its files keep no trace of purged ops."""
+"""Scrubbing: rewriting the database and the search index, so that they keep no trace of purged ops.
 
+The row `scrub_due` is cleared last, so a scrub that a crash cuts short starts over.
+"""
+
+import asyncio
 import errno
+import logging
 import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, suppress
 from functools import partial
+from itertools import chain
+from pathlib import Path
 
 from replica.errors import ReplicaError
 from replica.facts import index as key_index
 from replica.facts import receipts
 from replica.node.node import Node
-from replica.search import index as word_index
-from replica.store.database import get_meta, set_meta, vacuum
+from replica.search.index import SearchIndex
+from replica.store.database import get_meta, set_meta
+from replica.store.rewriting import Rewrite
+
+log = logging.getLogger(__name__)
+
+_UNDER_WAY, _COPIED = 2, 3
+"""Values of `scrub_due`. A purge sets it to 1, so one that comes during a scrub gets another."""
+_TICK_S = 1.0
+_AT_LEAST_EVERY = 60
 
 
-async def scrub(node: Node) -> bool:
-    """Finish any purge that is still to be scrubbed from the files. False if that must wait."""
-    store = node.store
-    store.scrub_due, done = False, False
-    try:
-        done = await store.run(partial(_scrub, node), None)
-    finally:
-        store.scrub_due |= not done
-    return done
+class Scrubber:
+    def __init__(self, node: Node, search: SearchIndex) -> None:
+        self._node, self._store, self._search = node, node.store, search
+        self._turn = asyncio.Lock()
 
+    async def run(self) -> None:
+        waited, purges, last_error = 0, len(self._node.trust.purges), None
+        while True:
+            # A large purge comes as many ops, and one scrub after the last does for all.
+            before, purges = purges, len(self._node.trust.purges)
+            waited = waited + 1 if self._store.scrub_due else 0
+            if waited and (purges == before or waited % _AT_LEAST_EVERY == 0):
+                try:
+                    await self.scrub()
+                except ReplicaError as error:
+                    if error.message != last_error:
+                        log.error("scrubbing failed, and will be tried again: %s", error)
+                    last_error = error.message
+            await asyncio.sleep(_TICK_S)
 
-def _scrub(node: Node, db: sqlite3.Connection) -> bool:
-    """Remove every trace of purged ops from the files. False if a reader kept the WAL alive."""
-    if not get_meta(db, "scrub_due"):
+    async def scrub(self) -> bool:
+        """Finish any purge that is still to be scrubbed from the files. False if that must wait."""
+        async with self._turn:
+            store = self._store
+            store.scrub_due, done = False, False
+            try:
+                done = not await store.run(_begin, None) or await self._scrub()
+            except OSError as error:
+                raise ReplicaError(
+                    "storage_full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "storage",
+                    "purged ops are not yet scrubbed from the files, since no copy can be made in "
+                    f"the home ({error.strerror}); it is tried again until it works",
+                ) from error
+            finally:
+                store.scrub_due |= not done
+            return done
+
+    async def _scrub(self) -> bool:
+        store = self._store
+        steps = await store.run(_forgetting, None)
+        while await store.run(partial(_step, steps), None):
+            pass
+        if not await self._search.scrub():
+            return False
+        if store.path is None:
+            await store.run(_vacuum_in_memory, None)
+        else:
+            with self._node.scratch() as folder:
+                if not await self._rewrite(store.path, folder / "clean.db"):
+                    return False
+        await store.run(_end, None)
         return True
+
+    async def _rewrite(self, path: Path, clean: Path) -> bool:
+        store, rewrite = self._store, Rewrite(path, clean)
+        try:
+            await store.run(rewrite.begin, None)
+            await store.run(partial(_copy, rewrite), "bulk")
+            while not await store.run(rewrite.carry_over, None):
+                pass
+            return await store.swap(rewrite)
+        finally:
+            with suppress(ReplicaError):  # the store has failed, and takes no more writes
+                await store.run(rewrite.end, None)
+            await asyncio.to_thread(rewrite.release)
+
+
+def _begin(db: sqlite3.Connection) -> bool:
+    if is_due := bool(get_meta(db, "scrub_due")):
+        set_meta(db, "scrub_due", _UNDER_WAY)
+    return is_due
+
+
+def _forgetting(db: sqlite3.Connection) -> Iterator[None]:
+    return chain(key_index.forget_purged(db), receipts.forget_purged(db))
+
+
+def _step(steps: Iterator[None], db: sqlite3.Connection) -> bool:
     db.execute("BEGIN IMMEDIATE")
     with db:
-        for owner in (key_index, receipts, word_index):
-            owner.forget_purged(db)
-    if node.store.path is None:
-        db.execute("VACUUM")
-    else:
-        try:
-            with node.scratch() as folder:
-                vacuum(db, folder / "clean.db")
-        except OSError as error:
-            raise ReplicaError(
-                "storage_full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "storage",
-                f"purged ops are not yet scrubbed from the files, since no copy can be made in "
-                f"the home ({error.strerror}); it is tried again until it works",
-            ) from error
-    db.execute("PRAGMA busy_timeout = 2000")
-    if db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:
-        return False
-    set_meta(db, "scrub_due", 0)
-    set_meta(db, "unscrubbed", 0)
-    return True
+        return next(steps, False) is None
+
+
+def _copy(rewrite: Rewrite, reader: sqlite3.Connection) -> None:
+    rewrite.copy(reader)
+    with closing(sqlite3.connect(rewrite.clean, isolation_level=None)) as clean:
+        _mark_clean(clean)
+
+
+def _vacuum_in_memory(db: sqlite3.Connection) -> None:
+    db.execute("VACUUM")
+    _mark_clean(db)
+
+
+def _mark_clean(db: sqlite3.Connection) -> None:
+    if get_meta(db, "scrub_due") == _UNDER_WAY:
+        set_meta(db, "scrub_due", _COPIED)
+        set_meta(db, "unscrubbed", 0)
+
+
+def _end(db: sqlite3.Connection) -> None:
+    if get_meta(db, "scrub_due") == _COPIED:
+        set_meta(db, "scrub_due", 0)

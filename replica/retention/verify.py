@@ -14,12 +14,13 @@ from crypto.ids import to_text
 from replica.api import retention as api
 from replica.facts import index as key_index
 from replica.node.node import Node
-from replica.retention import backups
-from replica.search import index as word_index
+from replica.search import index as search_index
+from replica.search.file import NAME, DamagedError
+from replica.search.index import SearchIndex
 from replica.store import admission, ledger, ops, opset
-from replica.store.database import chunks, connect, get_meta, scalar
+from replica.store.database import chunks, connect, copying, get_meta, scalar
 from replica.store.store import Store
-from replica.store.transaction import Transaction
+from replica.store.transaction import Snapshot, Transaction
 from sync.messages import Lane
 
 _NAMED_OPS = 10
@@ -34,11 +35,15 @@ class Findings:
     problems: list[str] = field(default_factory=list)
 
 
-async def verify(node: Node, request: api.VerifyRequest) -> api.Verified:
+async def verify(node: Node, search: SearchIndex, request: api.VerifyRequest) -> api.Verified:
     store = node.store
     with node.scratch() as folder:
         copy = folder / "snapshot.db"
-        await store.run(partial(backups.copy_to, copy), "bulk")
+        try:
+            await search.file.copy_to(folder / NAME)
+        except DamagedError:
+            (folder / NAME).write_text("damaged")
+        await store.run(partial(_copy, copy), "bulk")
         found = await asyncio.to_thread(_examine, copy, store, node.clock_us())
     if not await store.check_digests(repair=request.repair):
         found.problems.append("the digests differ from the stored op ids")
@@ -55,6 +60,11 @@ async def verify(node: Node, request: api.VerifyRequest) -> api.Verified:
     return api.Verified(not missing, found.ops, tuple(found.problems), True, missing)
 
 
+def _copy(target: Path, db: sqlite3.Connection) -> None:
+    with copying(db, target):
+        pass
+
+
 def _missing(node: Node, found: Findings) -> int:
     held = node.store.tries[Lane.OPS]
     return sum(not any(op_id in held for op_id in ids) for ids in found.damaged.items())
@@ -67,6 +77,8 @@ def _examine(copy: Path, store: Store, now_us: int) -> Findings:
         closing(connect(copy.with_name("rebuilt.db"), writer=True)) as scratch,
     ):
         found = Findings()
+        for side in (db, scratch):  # the sorted listings may not fit in memory
+            side.execute("PRAGMA temp_store = FILE")
         if (verdict := scalar(db, "PRAGMA integrity_check(1)")) != "ok":
             found.problems.append(f"SQLite finds the file damaged: {verdict}")
         cluster = get_meta(db, "cluster")
@@ -91,7 +103,11 @@ def _examine(copy: Path, store: Store, now_us: int) -> Findings:
             while stored.has_more_to_review(now_us):
                 with stored.transaction():
                     pass
-            differing = _differences(db, scratch)
+            differing = list(_differences(db, scratch))
+            if not search_index.is_sound(
+                copy.with_name(NAME), Snapshot(db, stored.control, now_us)
+            ):
+                differing.append("search index")
             found.problems += [f"the {name} differs from what the ops imply" for name in differing]
     return found
 
@@ -103,8 +119,6 @@ def _differences(db: sqlite3.Connection, rebuilt: sqlite3.Connection) -> Iterato
     for name, query in {"op-set": ops.LISTING, **key_index.LISTINGS}.items():
         if differ(db.execute(query), rebuilt.execute(query)):
             yield name
-    if differ(word_index.listing(db), word_index.listing(rebuilt)):
-        yield "search index"
     stored = db.execute(key_index.HANDLES)
     if not all(row in stored for row in rebuilt.execute(key_index.HANDLES)):
         yield "ref index"

@@ -1,29 +1,210 @@
-"""The word index. The module is a `replica.facts.indexing.Follower`."""
+"""Keeps the search index up with the database: behind writes, and ahead of every search."""
 
+import asyncio
+import logging
 import sqlite3
+from collections.abc import Callable
+from contextlib import closing
+from itertools import zip_longest
+from pathlib import Path
+from typing import TypeVar, TypeVarTuple
 
-from replica.facts.indexing import Statements
-from replica.search import words
+from replica.errors import ReplicaError
+from replica.facts import changes
+from replica.facts.reads import apply_clock
+from replica.node.node import Node
+from replica.node.signal import Signal
+from replica.search import documents, file
+from replica.search.documents import Place
+from replica.search.file import DamagedError, SearchFile
+from replica.store.database import Connect, connect
+from replica.store.transaction import Snapshot
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
+
+_PAUSE_S = 0.25
+_RETRY_S = 5.0
+_IDLE_S = 3600.0
+_MAX_BACKLOG = 200_000
+"""Indexing gives way to a bulk of writes only while a search could make up for it in seconds."""
+_TRIM_EVERY = 2000
+_TRIM_STEP = 50_000
 
 
-def update(db: sqlite3.Connection, left: Statements, entered: Statements) -> None:
-    for statement, claims in (
-        ("INSERT INTO search (search, rowid, text) VALUES ('delete', ?, ?)", left),
-        ("INSERT INTO search (rowid, text) VALUES (?, ?)", entered),
-    ):
-        if claims:  # FTS5 writes a new segment whenever row ids go down, so each kind goes in order
-            db.executemany(statement, [(n, words.document(*claims[n])) for n in sorted(claims)])
+class SearchIndex:
+    def __init__(self, node: Node) -> None:
+        self.node, self._store = node, node.store
+        self.file = SearchFile(self._store.path and self._store.path.with_name(file.NAME))
+        self.failure: ReplicaError | None = None
+        self.changed = Signal()
+        """Fires when documents came or went."""
+        self.generation = 0
+        """Grows whenever the file is made anew, after which what was read from it is void."""
+        self._place: Place | None = None
+        self._turn = asyncio.Lock()
+        self._commits = -1
+        """How many of the node's commits it is known to have followed."""
+        self._trimmed = 0
+
+    async def open(self, connect: Connect) -> None:
+        await self.file.open(connect)
+        try:
+            self._place = await self.file.read(documents.load_place)
+        except DamagedError:
+            await self._reset()
+        if self._place and not await self._store.read(documents.is_of_this_copy, self._place):
+            await self._reset()
+
+    async def run(self) -> None:
+        while True:
+            await self.node.changed.wait(_IDLE_S, since=self._commits)
+            seen = self.node.changed.count
+            await asyncio.sleep(_PAUSE_S)
+            try:
+                backlog = await self.backlog()
+                if backlog <= documents.STEP:
+                    await self.catch_up()
+                while backlog > documents.STEP and (
+                    backlog > _MAX_BACKLOG or self.is_quiet_since(seen)
+                ):
+                    _, backlog = await self._advance()
+                await self._trim(_TRIM_EVERY)
+                self.failure = None
+            except ReplicaError as error:
+                if self.failure is None:
+                    log.error("indexing for search failed, and will be tried again: %s", error)
+                self.failure = error
+                await asyncio.sleep(_RETRY_S)
+
+    def is_quiet_since(self, commits: int) -> bool:
+        return commits == self.node.changed.count and not self._store.is_writing
+
+    async def backlog(self) -> int:
+        place = self._place or await self._store.read(documents.first_place)
+        return await self._store.read(documents.backlog, place)
+
+    async def catch_up(self) -> None:
+        """Index what was committed before this call."""
+        commits = self.node.changed.count
+        if commits == self._commits:
+            return
+        goal = None
+        while True:
+            place, left = await self._advance()
+            done = place.scanned + place.change
+            if goal is None or goal[0] != self.generation:
+                goal = self.generation, done + left
+            if not left or done >= goal[1]:
+                break
+        self._commits = max(self._commits, commits)
+
+    async def _advance(self) -> tuple[Place, int]:
+        async with self._turn:
+            try:
+                return await self._step()
+            except DamagedError as error:
+                log.warning("%s, and is being built again", error)
+                await self._reset()
+                return await self._step()
+
+    async def _step(self) -> tuple[Place, int]:
+        step = None
+        while step is None:
+            place = self._place or await self._store.read(documents.first_place)
+            step = await self._store.read(documents.next_step, place, reader="search")
+            if step is None:
+                await self._reset()
+        if step.place != self._place:
+            # If this is cancelled after its commit, the step is taken again, to the same effect.
+            await self.file.write(documents.apply, step)
+            self._place = step.place
+            self.changed.fire()
+        return step.place, step.left
+
+    async def _reset(self) -> None:
+        self._place, self._commits, self._trimmed = None, -1, 0
+        self.generation += 1
+        await asyncio.shield(self.file.reset())
+
+    async def _trim(self, least: int) -> None:
+        if (place := self._place) and place.change - self._trimmed >= least:
+            first, _ = await self._store.read(_span)
+            for upto in (*range(first + _TRIM_STEP, place.change, _TRIM_STEP), place.change):
+                await self._store.write_now(changes.trim, upto)
+            self._trimmed = place.change
+
+    async def read(self, work: Callable[[sqlite3.Connection, *Args], T], *args: *Args) -> T:
+        """Run `work` on an index that has every acknowledged write."""
+        await apply_clock(self.node)
+        generation = self.generation
+        try:
+            return await self._read(work, *args)
+        except DamagedError as error:
+            async with self._turn:
+                if generation == self.generation:
+                    log.warning("%s, and is being built again", error)
+                    await self._reset()
+            return await self._read(work, *args)
+
+    async def _read(self, work: Callable[[sqlite3.Connection, *Args], T], *args: *Args) -> T:
+        while True:
+            try:
+                await self.catch_up()
+            except ReplicaError as error:  # searches go on while writes fail, which status reports
+                if error.code != "storage_full":
+                    raise
+                self.failure = error
+            generation = self.generation
+            result = await self.file.read(work, *args)
+            if generation == self.generation:
+                return result
+
+    async def scrub(self) -> bool:
+        """Keep no trace of claims that are gone, here or in the log. False if that must wait."""
+        await self.catch_up()
+        await self._trim(1)
+        async with self._turn:
+            with self.node.scratch() as folder:
+                try:
+                    return await self.file.scrub(folder / file.NAME)
+                except DamagedError:
+                    await self._reset()
+                    return True
 
 
-def clear(db: sqlite3.Connection) -> None:
-    db.execute("INSERT INTO search (search) VALUES ('delete-all')")
+def _span(snapshot: Snapshot) -> tuple[int, int]:
+    return changes.span(snapshot.db)
 
 
-def forget_purged(db: sqlite3.Connection) -> None:
-    """FTS5 only marks a deletion. The words stay until its segments are merged."""
-    db.execute("INSERT INTO search (search) VALUES ('optimize')")
+def is_sound(copy: Path, snapshot: Snapshot) -> bool:
+    """Whether a copy of the index, brought up to a later snapshot, equals one made from that."""
+    try:
+        with (
+            closing(connect(copy, writer=True)) as ours,
+            closing(connect(copy.with_suffix(".fresh"), writer=True)) as fresh,
+        ):
+            for db in (ours, fresh):
+                file.prepare(db)
+                db.execute("PRAGMA synchronous = OFF")
+                if not follow(db, snapshot):
+                    return True  # the replica finds that by itself, and starts afresh
+            pairs = zip(documents.listings(ours), documents.listings(fresh), strict=True)
+            return all(a == b for pair in pairs for a, b in zip_longest(*pair))
+    except sqlite3.DatabaseError:
+        return False
 
 
-def listing(db: sqlite3.Connection) -> sqlite3.Cursor:
-    db.execute("CREATE VIRTUAL TABLE temp.terms USING fts5vocab (main, search, row)")
-    return db.execute("SELECT term, doc, cnt FROM temp.terms ORDER BY term")
+def follow(db: sqlite3.Connection, snapshot: Snapshot) -> bool:
+    """Bring an index up to a snapshot in one go. False if it can't follow that database."""
+    place = documents.load_place(db) or documents.first_place(snapshot)
+    while step := documents.next_step(snapshot, place):
+        db.execute("BEGIN")
+        with db:
+            documents.apply(db, step)
+        if not step.left:
+            return True
+        place = step.place
+    return False

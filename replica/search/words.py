@@ -1,60 +1,167 @@
-"""Turns claims into the text that FTS5 indexes, and any text into a valid FTS5 query."""
+"""Turns text into terms: stems of words, the parts and the whole of identifiers, and characters.
+
+A term holds no ASCII space or quote. A change here needs a new `VERSION`, which rebuilds the index.
+"""
 
 import re
+import threading
 import unicodedata
 from collections.abc import Iterator
+from functools import lru_cache
+
+import Stemmer
 
 from replica.limits import MAX_SEARCH_TERMS
-from replica.memory.unicode import frozen
 from replica.memory.values import Json
 
+VERSION = f"1 {Stemmer.version()} {unicodedata.unidata_version}"
+
+_MAX_TERM_CHARS = 128
 # Accents of Latin, Greek and Cyrillic, and the vowel points of Hebrew and Arabic.
-_MARKS = re.compile("[\u0300-\u036f\u0591-\u05bd\u05bf\u05c1\u05c2\u064b-\u065f]")
+_ACCENTS = re.compile("[\u0300-\u036f\u0591-\u05bd\u05bf\u05c1\u05c2\u0640\u064b-\u065f]")
 # Letters whose accent Unicode does not decompose.
 _STROKES = str.maketrans(
     {"ø": "o", "ł": "l", "đ": "d", "ħ": "h", "æ": "ae", "œ": "oe"}
     | {"\N{LATIN SMALL LETTER DOTLESS I}": "i"}
 )
-# Scripts written without spaces, or with particles attached: each character is a token.
-_UNSPACED = "\u0e00-\u0eff\u3005\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af\U00020000-\U0003134f"
-_UNSPACED_CHAR = re.compile(f"[{_UNSPACED}]")
-_TERM = re.compile(f'([{_UNSPACED}]+)|[^\\s"\x00-\x1f\ud800-\udfff{_UNSPACED}]+')
+# Scripts written without spaces, or with particles attached.
+_UNSPACED = re.compile(
+    "[\u0e00-\u109f\u1780-\u17ff\u3005\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af\U00020000-\U0003134f]"
+)
+_JOINED = re.compile(r"(?:[a-z]+[_-])+(?:[a-z]+|[0-9]+)")
+_POSSESSIVE = re.compile(r"(?<=\w)'[sS]\b")
+_APOSTROPHE = re.compile(r"(?<=\w)'(?=(?i:t|m|d|re|ve|ll)\b)")
+
+# These match a text's shape, in which each character stands for its class. See `_Shapes`.
+_PIECE = re.compile(r"(?P<unspaced>c[cm]*)|[Aa0][Aa0m]*(?:-+[Aa0][Aa0m]*)*(?:\+{1,2}(?![Aa0+]))?|s")
+_PART = re.compile(r"0+|A+(?=Aaa)|A+[am]*|a[am]*")
+_SEGMENT = re.compile(r"[Aa0][Aa0m]*")
+_HASH = re.compile(r"0[Aa]{1,6}0")
+_Span = tuple[int, int]
+
+_STOP_WORDS = """
+a about am an and any are as at be been being but by can could did didnt do does doesnt doing dont
+for from had has have having he her hers him his how i if im in into is isnt it its ive me might my
+of on or our ours shall she should so some such than that the their theirs them then there these
+they this those to us was wasnt we were what when where which while who whom whose why will with
+would you your yours
+"""
+STOP_WORDS = frozenset(_STOP_WORDS.split())
+"""English words that say nothing of a topic."""
 
 
-def _fold(text: str) -> str:
-    return text if text.isascii() else frozen(_without_accents, text)
+class _Shapes(dict[int, str]):
+    """Upper case, other letters, digits, marks, unspaced scripts, symbols, joiners and suffixes."""
+
+    def __missing__(self, code: int) -> str:
+        kind = unicodedata.category(character := chr(code))
+        if kind[0] == "L":
+            shape = "c" if _UNSPACED.match(character) else "A" if kind == "Lu" else "a"
+        else:
+            shape = "s" if kind == "So" else {"N": "0", "M": "m"}.get(kind[0], " ")
+        return self.setdefault(code, shape)
 
 
-def _without_accents(text: str) -> str:
-    bare = _MARKS.sub("", unicodedata.normalize("NFKD", text).casefold()).translate(_STROKES)
-    return unicodedata.normalize("NFC", bare)
+_SHAPES = _Shapes({ord(c): "-" for c in "_-./:@"} | {ord(c): "+" for c in "+#"})
+_INVISIBLE = str.maketrans("\u2019\u2010", "'-", "\u00ad\u200c\u200d\u2060\ufe0e\ufe0f")
 
 
-def _words(value: Json) -> Iterator[str]:
+class _Local(threading.local):
+    def __init__(self) -> None:
+        self.stemmer = Stemmer.Stemmer("english", 0)
+
+
+_local = _Local()
+
+
+def _bare(text: str) -> str:
+    if not text.isascii():
+        text = _ACCENTS.sub("", unicodedata.normalize("NFKD", text)).translate(_INVISIBLE)
+        text = unicodedata.normalize("NFC", text)
+    return _APOSTROPHE.sub("", _POSSESSIVE.sub("", text)) if "'" in text else text
+
+
+def _lower(word: str) -> str:
+    return word.lower() if word.isascii() else word.casefold().translate(_STROKES)
+
+
+def _split(chunk: str, *, asking: bool) -> Iterator[str]:
+    """The words of text that has no spaces, in their own letter case."""
+    text = _bare(chunk)
+    shape = text.translate(_SHAPES)
+    for piece in _PIECE.finditer(shape):
+        start, end = piece.span()
+        if piece["unspaced"]:
+            if not asking or end - start == 1:
+                yield from text[start:end]
+            yield from (text[at : at + 2] for at in range(start, end - 1))
+        else:
+            segments = [found.span() for found in _SEGMENT.finditer(shape, start, end)]
+            parts = [part for segment in segments for part in _parts(shape, *segment)]
+            spelled = (text[low:high] for low, high in parts + segments)
+            yield from dict.fromkeys([*spelled, _whole(text, shape, segments, end)])
+
+
+def _parts(shape: str, start: int, end: int) -> list[_Span]:
+    """The words in `camelCase` or `port8080`. A hash has none, and one character is none."""
+    if _HASH.search(shape, start, end):
+        return []
+    return [part.span() for part in _PART.finditer(shape, start, end) if len(part[0]) > 1]
+
+
+def _whole(text: str, shape: str, segments: list[_Span], end: int) -> str:
+    """An identifier without its joiners. Between digits one stays, since 3.14 is not 314."""
+    spelled, after = list[str](), 0
+    for low, high in segments:
+        spelled += "." * bool(after and shape[after - 1] == shape[low] == "0"), text[low:high]
+        after = high
+    return "".join(spelled) + text[after:end]
+
+
+@lru_cache(maxsize=4096)
+def _words_of(chunk: str) -> tuple[str, ...]:
+    return tuple(_lower(word)[:_MAX_TERM_CHARS] for word in _split(chunk, asking=False))
+
+
+def terms(text: str) -> list[str]:
+    found: list[str] = []
+    for chunk in text.split():
+        if len(chunk) > _MAX_TERM_CHARS:
+            found += _words_of.__wrapped__(chunk)
+        elif chunk.isascii() and chunk.isalpha() and (chunk.islower() or chunk.istitle()):
+            found.append(chunk.lower())
+        elif _JOINED.fullmatch(chunk):  # the commonest names, without the cost of `_split`
+            found += (segments := chunk.replace("_", "-").split("-"))
+            found.append("".join(segments))
+        else:
+            found += _words_of(chunk)
+    stems: list[str] = _local.stemmer.stemWords(found)
+    return stems
+
+
+def topic(text: str) -> list[str]:
+    """The terms that say what a text is about. `IT` and `US` are no stop words."""
+    said = [word for chunk in text.split() for word in _split(chunk, asking=True)]
+    shouts = text.isupper()
+    telling = [
+        word
+        for word in said
+        if word.lower() not in STOP_WORDS or (len(word) > 1 and word.isupper() and not shouts)
+    ]
+    stems = _local.stemmer.stemWords([_lower(word)[:_MAX_TERM_CHARS] for word in telling or said])
+    return list(dict.fromkeys(stems))[:MAX_SEARCH_TERMS]
+
+
+def _leaves(value: Json) -> Iterator[str]:
     if isinstance(value, dict):
         yield from value
         value = list(value.values())
     if isinstance(value, list):
         for item in value:
-            yield from _words(item)
+            yield from _leaves(item)
     elif value is not None:
         yield str(value)
 
 
-def document(subject: str, predicate: str, value: Json) -> str:
-    """Removing a row needs the very text that was indexed: a change here needs a rebuild."""
-    text = f"{subject} {predicate} {value if isinstance(value, str) else ' '.join(_words(value))}"
-    text = text.replace("\0", " ")
-    return text if text.isascii() else _UNSPACED_CHAR.sub(r" \g<0> ", _fold(text))
-
-
-def query(text: str) -> str:
-    """Any of the words, each quoted, so that nothing in `text` is query syntax."""
-    terms: dict[str, None] = {}
-    for match in _TERM.finditer(_fold(text)):
-        if run := match[1]:
-            pairs = [run[at : at + 2] for at in range(len(run) - 1)] or [run]
-            terms.update(dict.fromkeys(" ".join(pair) for pair in pairs))
-        else:
-            terms[match[0]] = None
-    return " OR ".join(f'"{term}"' for term in list(terms)[:MAX_SEARCH_TERMS]) or '""'
+def as_text(value: Json) -> str:
+    return value if isinstance(value, str) else " ".join(_leaves(value))

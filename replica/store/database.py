@@ -1,11 +1,11 @@
 """Connections, and the small SQL helpers that the rest of the store shares."""
 
 import asyncio
-import os
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
-from itertools import islice
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
+from contextlib import asynccontextmanager, closing, contextmanager
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -21,7 +21,9 @@ _WRITER_CACHE_KIB = 32 * 1024
 _READER_CACHE_KIB = 4 * 1024
 _IDLE_WAL_BYTES = 32 * 1024 * 1024
 _CHECKPOINT_PAGES = 4000
-_VARIABLES = 500
+_VARIABLES = 512
+_INSERT_ROWS = (256, 16, 1)
+SWEEP_ROWS = 10_000
 
 
 class Database(Protocol):
@@ -40,23 +42,46 @@ class ThreadedDatabase(aiosqlite.Connection):
         return result
 
 
-class Pool:
-    """Connections to read on, so that one slow read delays no other."""
+Connect = Callable[..., Awaitable[Database]]
 
-    def __init__(self) -> None:
+
+class Pool:
+    """Connections to one file, so that one slow read delays no other."""
+
+    def __init__(self, path: Path | None, *, writer: bool = False) -> None:
+        self._path, self._writer = path, writer
         self._all: list[Database] = []
         self._idle: asyncio.LifoQueue[Database] = asyncio.LifoQueue()  # the last has a warm cache
+        self._detached: set[Database] = set()
 
-    def add(self, database: Database) -> None:
-        self._all.append(database)
-        self._idle.put_nowait(database)
+    async def grow(self, connect: Connect) -> None:
+        self._all.append(await connect(self._path, writer=self._writer))
+        self._idle.put_nowait(self._all[-1])
 
     async def run(self, work: Callable[[sqlite3.Connection], T]) -> T:
         database = await self._idle.get()
         try:
+            if database in self._detached:
+                await database.run(partial(reconnect, path=self._path, writer=self._writer))
+                self._detached.remove(database)
             return await database.run(work)
         finally:
             self._idle.put_nowait(database)
+
+    @asynccontextmanager
+    async def detached(self) -> AsyncIterator[None]:
+        """Let go of the file, so that it can be replaced. Work waits, and then opens it again."""
+        taken = []
+        try:
+            for _ in self._all:
+                taken.append(await self._idle.get())
+            self._detached.update(taken)
+            for database in taken:
+                await database.run(partial(reconnect, path=None, writer=False))
+            yield
+        finally:
+            for database in taken:
+                self._idle.put_nowait(database)
 
     async def close(self) -> None:
         for _ in self._all:
@@ -76,11 +101,19 @@ async def open_threaded(path: Path | None, *, writer: bool) -> Database:
 
 def connect(path: Path | None, *, writer: bool) -> sqlite3.Connection:
     """None opens a database in memory."""
-    if path is not None and writer:
-        os.close(os.open(path, os.O_CREAT | os.O_APPEND | os.O_WRONLY, 0o600))
-    db = sqlite3.connect(path or ":memory:", isolation_level=None, cached_statements=256)
+    return reconnect(sqlite3.Connection(":memory:"), path, writer=writer)
+
+
+def reconnect(db: sqlite3.Connection, path: Path | None, *, writer: bool) -> sqlite3.Connection:
+    """Open a file anew in the same object, so that whatever holds that goes on working."""
+    db.close()
+    if path is not None and writer and not path.exists():
+        path.touch(0o600)
+    sqlite3.Connection.__init__(db, path or ":memory:", isolation_level=None, cached_statements=256)
     try:
         db.execute(f"PRAGMA cache_size = -{_WRITER_CACHE_KIB if writer else _READER_CACHE_KIB}")
+        # SQLite's temporary files would take copies of pages out of the home.
+        db.execute("PRAGMA temp_store = MEMORY")
         if writer:
             db.execute("PRAGMA journal_mode = WAL")
             db.execute("PRAGMA synchronous = FULL")
@@ -96,18 +129,18 @@ def connect(path: Path | None, *, writer: bool) -> sqlite3.Connection:
 @contextmanager
 def copying(db: sqlite3.Connection, target: Path) -> Iterator[sqlite3.Connection]:
     """A copy as of one instant, to adjust. It appears at `target` once it is whole and on disk."""
-    partial = target.with_name(f"{target.name}.partial")
-    partial.unlink(missing_ok=True)
-    partial.touch(0o600)
+    draft = target.with_name(f"{target.name}.partial")
+    draft.unlink(missing_ok=True)
+    draft.touch(0o600)
     try:
-        with closing(sqlite3.connect(partial, isolation_level=None)) as copy:
+        with closing(sqlite3.connect(draft, isolation_level=None)) as copy:
             db.backup(copy)
             copy.execute("PRAGMA journal_mode = DELETE")
             yield copy
-        partial.replace(target)
+        draft.replace(target)
         sync_directory(target.parent)
     finally:
-        partial.unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)
 
 
 def vacuum(db: sqlite3.Connection, spare: Path) -> None:
@@ -115,6 +148,12 @@ def vacuum(db: sqlite3.Connection, spare: Path) -> None:
     db.execute("VACUUM INTO ?", (str(spare),))
     with closing(sqlite3.connect(spare)) as clean:
         clean.backup(db)
+
+
+def empty_wal(db: sqlite3.Connection, patience_ms: int) -> bool:
+    """False if a reader keeps it in use for longer than that."""
+    db.execute(f"PRAGMA busy_timeout = {patience_ms}")
+    return not scalar(db, "PRAGMA wal_checkpoint(TRUNCATE)")
 
 
 def storage_error(error: sqlite3.Error) -> ReplicaError:
@@ -148,6 +187,31 @@ def select_in(db: sqlite3.Connection, query: str, values: Iterable[object]) -> l
         chunk += chunk[:1] * ((1 << (len(chunk) - 1).bit_length()) - len(chunk))
         rows += db.execute(query.replace("(?)", f"({','.join('?' * len(chunk))})"), chunk)
     return rows
+
+
+def insert_all(db: sqlite3.Connection, into: str, rows: Sequence[Sequence[object]]) -> None:
+    """Insert many rows a statement, since each one has to win the GIL back from other threads.
+
+    `into` is the statement up to VALUES. With OR FAIL or OR IGNORE, it needs no undo log.
+    """
+    at = 0
+    for size in _INSERT_ROWS:
+        while len(rows) - at >= size:
+            marks = ",".join([f"({','.join('?' * len(rows[at]))})"] * size)
+            db.execute(f"{into} VALUES {marks}", [*chain.from_iterable(rows[at : at + size])])
+            at += size
+
+
+def sweep(db: sqlite3.Connection, table: str, column: str) -> Iterator[tuple[int, int]]:
+    """Ranges of an integer key that together cover a table, each with a bounded number of rows."""
+    low, last = db.execute(
+        f"SELECT (SELECT min({column}) FROM {table}), (SELECT max({column}) FROM {table})"
+    ).fetchone()
+    ahead = f"SELECT {column} FROM {table} WHERE {column} >= ? ORDER BY 1 LIMIT 1 OFFSET ?"
+    while low is not None and low <= last:
+        high = scalar(db, ahead, (low, SWEEP_ROWS - 1))
+        yield low, (high := last if high is None else high)
+        low = high + 1
 
 
 def scalar(db: sqlite3.Connection, query: str, parameters: Sequence[object] = ()) -> Any:

@@ -33,9 +33,13 @@ class FileGuard:
         self.failure: ReplicaError | None = None
         self._paths = path, Path(f"{path}-wal")
         self._db = db
-        self._seen = self._look()
+        self.accept_files()
+
+    def accept_files(self) -> None:
+        """The replica itself has just opened them."""
         self._version = self._data_version()
-        self._newest = ops.newest_id(db)
+        self._newest = ops.newest_id(self._db)
+        self._seen = self._look()
 
     def _look(self) -> _Sight:
         try:

@@ -52,6 +52,7 @@ class Ledger:
                 raise ReplicaError("damaged", "the database and the key are of different clusters")
             # The clock may have been set back while the replica was stopped.
             self._checked_us = get_meta(self.db, REVIEWED_AT) or 0
+            self.index.open(tx)
             trust_ids = _reload(tx)
             trust_file.reconcile(tx, trust_ids)
             admission.add_up_releases(tx)

@@ -9,7 +9,7 @@ from crypto.envelope import Op, Reason, Signed, read_header
 from crypto.ids import ID_BYTES, prefix_range, to_text
 from crypto.trust import Trust
 from replica.errors import invalid
-from replica.store.database import scalar, select_in
+from replica.store.database import chunks, insert_all, scalar, select_in
 from replica.store.quarantine import Suspect
 from sync.digest import IdTrie
 
@@ -30,6 +30,7 @@ LISTING = (
 _BY = "author = (SELECT id FROM authors WHERE key = ?)"
 _CHUNK_BYTES = 4 * 1024 * 1024
 _LOAD_CHUNK = 16384
+_FEW, _SMALL = 32, 2048
 
 _SELECT_STORED = "SELECT seq, id, signature, content, held, received FROM ops"
 
@@ -113,6 +114,14 @@ def get(db: sqlite3.Connection, op_id: bytes) -> Op | None:
     return row and _as_op(*row)
 
 
+def get_each(db: sqlite3.Connection, ids: Sequence[bytes]) -> Iterator[Op | None]:
+    """In order, and only a little further than the caller reads."""
+    small = f"SELECT id, signature, content FROM ops WHERE id IN (?) AND length(content) < {_SMALL}"
+    for some in chunks(ids, _FEW):
+        found = {row[0]: _as_op(*row) for row in select_in(db, small, some)}
+        yield from (found.get(op_id) or get(db, op_id) for op_id in some)
+
+
 def between(db: sqlite3.Connection, low: bytes, high: bytes | None = None) -> Iterator[Op]:
     query = "SELECT id, signature, content FROM ops WHERE id BETWEEN ? AND ? ORDER BY id"
     return (Op(*row) for row in db.execute(query, (low, high or b"\xff" * ID_BYTES)))
@@ -126,15 +135,20 @@ def by_rank(db: sqlite3.Connection, cluster: bytes) -> Iterator[Op]:
         yield from (_as_op(*row) for row in rows)
 
 
-def _as_op(*columns: object) -> Op:
+def _as_op(*columns: Any) -> Op:
+    if type(columns[0]) is type(columns[1]) is type(columns[2]) is bytes:
+        return Op(*columns)
     return Op(*(value if isinstance(value, bytes) else b"" for value in columns))
 
 
 def load_ids(db: sqlite3.Connection) -> IdTrie:
-    trie = IdTrie()
-    cursor = db.execute("SELECT id FROM ops ORDER BY id")
-    while rows := cursor.fetchmany(_LOAD_CHUNK):
-        trie.add_sorted([op_id for (op_id,) in rows])
+    trie, after = IdTrie(), b""
+    some = f"SELECT id FROM ops WHERE id > ? ORDER BY id LIMIT {_LOAD_CHUNK}"
+    # As one text for each chunk, which is several times quicker than a row for each id.
+    query = f"SELECT group_concat(hex(id), ''), max(id) FROM ({some})"
+    while (found := db.execute(query, (after,)).fetchone())[0]:
+        trie.add_sorted([bytes.fromhex(found[0])])
+        after = found[1]
     return trie
 
 
@@ -151,7 +165,7 @@ def insert(db: sqlite3.Connection, ops: Sequence[Stored], trust: Trust) -> None:
         op, key, control = signed.op, signed.header.author, signed.header.namespace is None
         author = authors.get(key) or authors.setdefault(key, _author_id(db, key, trust))
         rows.append((seq, op.op_id, author, +control, +held, at, op.signature, op.content))
-    db.executemany("INSERT INTO ops VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+    insert_all(db, "INSERT OR FAIL INTO ops", rows)
 
 
 def _author_id(db: sqlite3.Connection, key: bytes, trust: Trust) -> int:
@@ -168,6 +182,11 @@ def relabel(db: sqlite3.Connection, trust: Trust) -> None:
 
 def newest(db: sqlite3.Connection) -> int:
     return int(scalar(db, "SELECT max(seq) FROM ops") or 0)
+
+
+def id_at(db: sqlite3.Connection, seq: int) -> bytes | None:
+    found: bytes | None = scalar(db, "SELECT id FROM ops WHERE seq = ?", (seq,))
+    return found
 
 
 def newest_id(db: sqlite3.Connection) -> bytes | None:

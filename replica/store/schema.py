@@ -170,6 +170,35 @@ INSERT INTO meta VALUES ('past_due', 1);
 INSERT INTO meta SELECT 'unscrubbed', 1 FROM ops LIMIT 1;
 """
 
+_VERSION_4 = """
+-- Search has a file of its own, which follows `changes`.
+DROP TABLE search;
+INSERT OR REPLACE INTO meta SELECT 'unscrubbed', 1 FROM ops LIMIT 1;
+
+-- Values that gained or lost a live claim. The first row only marks how far it was trimmed.
+CREATE TABLE changes (n INTEGER PRIMARY KEY, key INTEGER NOT NULL, value BLOB NOT NULL);
+INSERT INTO changes VALUES (0, 0, x'');
+
+-- `spelling` is a hash that near keys share.
+ALTER TABLE keys RENAME TO old_keys;
+CREATE TABLE keys (
+    id INTEGER PRIMARY KEY,
+    namespace TEXT NOT NULL,
+    subject TEXT NOT NULL,
+    predicate TEXT NOT NULL,
+    live INTEGER NOT NULL,
+    disputed INTEGER NOT NULL,
+    review_at INTEGER,
+    spelling INTEGER
+);
+INSERT INTO keys SELECT *, NULL FROM old_keys;
+DROP TABLE old_keys;
+CREATE UNIQUE INDEX keys_in_order ON keys (live, namespace, subject, predicate);
+CREATE INDEX keys_by_spelling ON keys (spelling);
+CREATE INDEX keys_disputed ON keys (namespace, subject, predicate) WHERE disputed;
+CREATE INDEX keys_to_review ON keys (review_at) WHERE review_at IS NOT NULL;
+"""
+
 _TRUST_VERSION_1 = """
 CREATE TABLE trust_ops (id BLOB NOT NULL UNIQUE, signature BLOB NOT NULL, content BLOB NOT NULL);
 
@@ -186,7 +215,7 @@ CREATE TABLE invitations (
 """
 
 TRUST_MIGRATIONS: Sequence[str] = (_TRUST_VERSION_1,)
-MIGRATIONS: Sequence[str] = (_VERSION_1, _VERSION_2, _VERSION_3)
+MIGRATIONS: Sequence[str] = (_VERSION_1, _VERSION_2, _VERSION_3, _VERSION_4)
 """Entry n takes a database from version n to n + 1. A released entry is never edited."""
 
 

@@ -1,6 +1,8 @@
 """Signs this replica's ops, after checking that they would count."""
 
-from crypto.envelope import OpTooLargeError, Signed, sign
+from collections.abc import Sequence
+
+from crypto.envelope import Draft, OpTooLargeError, draft, sign_all
 from crypto.ids import to_text
 from crypto.keys import SecretKey
 from crypto.trust import Trust
@@ -45,16 +47,18 @@ class Signer:
                 f"not to the namespace {namespace!r}",
             )
 
-    def try_data(self, tx: Transaction, namespace: str, body: object) -> Signed:
-        """Sign a data op, whose kind is the name of its body's class, and store nothing."""
+    def draft(self, tx: Transaction, namespace: str, body: object) -> Draft:
+        """Draft a data op, whose kind is the name of its body's class."""
         self._check_may_write(tx.trust, namespace)
-        return self._sign(tx, self.member, type(body).__name__, namespace, body)
+        return self._draft(tx, self.member, type(body).__name__, namespace, body)
+
+    def stage(self, tx: Transaction, drafts: Sequence[Draft]) -> None:
+        tx.staged += sign_all(self.member, tx.trust.cluster, drafts)
 
     def data(self, tx: Transaction, namespace: str, body: object) -> bytes:
         """Stage a data op. Returns its id."""
-        signed = self.try_data(tx, namespace, body)
-        tx.staged.append(signed)
-        return signed.op.op_id
+        self.stage(tx, [drafted := self.draft(tx, namespace, body)])
+        return drafted.op_id
 
     def is_admin(self, trust: Trust) -> bool:
         return self.admin is not None and trust.admins.is_active(self.admin.public)
@@ -71,16 +75,17 @@ class Signer:
 
     def control(self, tx: Transaction, kind: str, body: object) -> bytes:
         """Stage a control op under the admin key. Returns its id."""
-        signed = self._sign(tx, self.admin_key(tx.trust), kind, None, body)
-        tx.staged.append(signed)
-        return signed.op.op_id
+        key = self.admin_key(tx.trust)
+        tx.staged += sign_all(
+            key, tx.trust.cluster, [drafted := self._draft(tx, key, kind, None, body)]
+        )
+        return drafted.op_id
 
-    def _sign(
+    def _draft(
         self, tx: Transaction, key: SecretKey, kind: str, namespace: str | None, body: object
-    ) -> Signed:
+    ) -> Draft:
         try:
-            time_us = self._stamp.after(tx.now_us)
-            return sign(key, tx.trust.cluster, time_us, kind, namespace, body)
+            return draft(key.public, self._stamp.after(tx.now_us), kind, namespace, body)
         except OpTooLargeError as error:
             raise ReplicaError("too_large", str(error)) from None
 

@@ -14,9 +14,16 @@ from typing import Any, Generic, Literal, NamedTuple, Protocol, Self, TypeVar, T
 from replica import limits
 from replica.errors import ReplicaError
 from replica.store import admission, eviction, ops, quarantine
-from replica.store.database import Database, Pool, storage_error
+from replica.store.database import (
+    Connect,
+    Database,
+    Pool,
+    empty_wal,
+    storage_error,
+)
 from replica.store.file_guard import FileGuard
 from replica.store.ledger import Ledger
+from replica.store.rewriting import Rewrite
 from replica.store.transaction import Changes, Snapshot, Transaction
 from sync.digest import IdTrie
 from sync.messages import Lane
@@ -27,12 +34,10 @@ T = TypeVar("T")
 Answer_co = TypeVar("Answer_co", covariant=True)
 Args = TypeVarTuple("Args")
 
-Reader = Literal["api", "peers", "bulk"]
+Reader = Literal["api", "peers", "search", "bulk"]
 """Each has its own connections, so that no long read delays an agent or a peer."""
-Connect = Callable[..., Awaitable[Database]]
 
-_READERS: tuple[Reader, ...] = ("api", "peers", "bulk")
-_API_READERS = 4
+_READERS: dict[Reader, int] = {"bulk": 1, "search": 1, "peers": 1, "api": 4}
 _MAX_GROUP = 256
 _MAX_WAL_BYTES = 64 * 1024 * 1024
 
@@ -78,7 +83,8 @@ class Store:
     """The ids that are committed, in each lane."""
     _ledger: Ledger
     _writer: Database
-    _readers: dict[Reader, Database]
+    _readers: dict[Reader, Pool]
+    """Empty for a database in memory, which has one connection."""
     _guard: FileGuard | None
     reports: quarantine.Reports
 
@@ -102,6 +108,10 @@ class Store:
         """Why writes fail, if the last one did."""
         return (self._guard.failure if self._guard else None) or self._failure
 
+    @property
+    def is_writing(self) -> bool:
+        return self._committer is not None and not self._committer.done()
+
     @classmethod
     async def open(
         cls, path: Path | None, make: Callable[[sqlite3.Connection], Ledger], connect: Connect
@@ -110,8 +120,6 @@ class Store:
             try:
                 writer = await connect(path, writer=True)
                 stack.push_async_callback(writer.close)
-                # SQLite's temporary files would take copies of pages out of the home.
-                await writer.run(lambda db: db.execute("PRAGMA temp_store = MEMORY").close())
                 ledger = await writer.run(make)
                 stack.push_async_callback(writer.run, lambda _: ledger.trust_db.close())
                 tries = {Lane.TRUST: IdTrie(await writer.run(lambda _: ledger.open()))}
@@ -119,12 +127,11 @@ class Store:
                 tries[Lane.EXCLUDED] = await writer.run(quarantine.load_excluded)
                 reports = await writer.run(quarantine.reports)
                 guard = await writer.run(partial(FileGuard, path)) if path else None
-                readers = dict.fromkeys(_READERS, writer)  # a database in memory has one connection
-                for name in _READERS if path else ():
-                    readers[name] = pool = Pool()
+                readers = {name: Pool(path) for name in _READERS if path}
+                for name, pool in readers.items():
                     stack.push_async_callback(pool.close)
-                    for _ in range(_API_READERS if name == "api" else 1):
-                        pool.add(await connect(path, writer=False))
+                    for _ in range(_READERS[name]):
+                        await pool.grow(connect)
             except sqlite3.Error as error:
                 raise storage_error(error) from error
             stack.pop_all()
@@ -135,8 +142,9 @@ class Store:
         if self._committer:
             await self._committer
         await self._writer.run(lambda _: self._ledger.trust_db.close())
-        for database in dict.fromkeys([*self._readers.values(), self._writer]):
-            await database.close()
+        for pool in self._readers.values():
+            await pool.close()
+        await self._writer.close()
 
     async def read(
         self, work: Callable[[Snapshot, *Args], T], *args: *Args, reader: Reader = "api"
@@ -157,7 +165,7 @@ class Store:
         self._check_open()
         try:
             if reader:
-                return await self._readers[reader].run(work)
+                return await self._readers.get(reader, self._writer).run(work)
             return await self._writer.run(partial(self._guarded, work))
         except sqlite3.Error as error:
             if reader:
@@ -177,6 +185,25 @@ class Store:
         """Raises if they were replaced, which an idle replica would otherwise not notice."""
         if self._guard:
             await self.run(lambda _: None, None)
+
+    async def swap(self, rewrite: Rewrite) -> bool:
+        """Finish a rewrite. Reads that are under way end first, the longest kind before others."""
+
+        def finish(db: sqlite3.Connection) -> bool:
+            try:
+                return rewrite.swap(db)
+            finally:
+                if self._guard:
+                    self._guard.accept_files()
+
+        async with AsyncExitStack() as stack:
+            for pool in self._readers.values():
+                await stack.enter_async_context(pool.detached())
+            swapping = asyncio.ensure_future(self.run(finish, None))
+            try:
+                return await asyncio.shield(swapping)
+            finally:
+                await asyncio.wait([swapping])  # or a reader could open the old file again
 
     async def write(self, work: Callable[[Transaction, *Args], T], *args: *Args) -> T:
         """Run `work` in a transaction. It may run twice, and only the last run counts.
@@ -296,7 +323,6 @@ class Store:
     def _checkpoint(self, db: sqlite3.Connection) -> None:
         """Readers that always overlap keep SQLite from starting the WAL over, so wait for them."""
         try:
-            db.execute("PRAGMA busy_timeout = 250")
-            db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            empty_wal(db, 250)
         except sqlite3.Error as error:
             log.debug("could not checkpoint: %s", error)

@@ -75,6 +75,9 @@ class Index(Protocol):
 
     def remove(self, tx: Transaction, entries: Sequence[Entry], *, purged: bool) -> None: ...
 
+    def open(self, tx: Transaction) -> None:
+        """Fill in what a migration left to it."""
+
     def clear(self, tx: Transaction) -> None: ...
 
     def apply_contracts(self, tx: Transaction) -> None: ...

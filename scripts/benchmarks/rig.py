@@ -91,7 +91,7 @@ def wait_for_ops(client: Client, count: int) -> None:
 
 
 def disk_bytes(cluster: LocalCluster, name: str) -> int:
-    return sum(path.stat().st_size for path in cluster.home(name).path.glob("replica.db*"))
+    return sum(path.stat().st_size for path in cluster.home(name).path.glob("*.db*"))
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import random
 import time
 from functools import partial
 from itertools import count
+from statistics import median
 
 from crypto.envelope import sign
 from replica.client.calls import MemoryCalls
@@ -68,7 +69,12 @@ class _Scale:
         before = rig.verify_rate(rounds)
         with rig.sampling(partial(rig.resident_mb, self._cluster, name), 0.5) as resident:
             took = rig.seconds(run)
-        self._peak_mb = max(self._peak_mb, *resident)
+        with rig.sampling(partial(rig.resident_mb, self._cluster, name), 0.5) as indexing:
+            waited = rig.seconds(lambda: self._cluster[name].search("anything"))
+        self._report.note(
+            f"a search straight after the {work} of {self._size:,}", f"{waited:.1f} s"
+        )
+        self._peak_mb = max(self._peak_mb, *resident, *indexing)
         self._report.costs[work][self._size] = took / self._size * 1e6
         return self._size / took / ((before + rig.verify_rate(rounds)) / 2)
 
@@ -155,7 +161,13 @@ class _Scale:
         cluster, report, at = self._cluster, self._report, f"at {self._size:,} ops"
         report.at_most(f"peak resident memory with workers {at}", self._peak_mb, 200, "MB")
         report.at_most(f"disk per op {at}", rig.disk_bytes(cluster, "bravo") / self._size, 650, "B")
+        with rig.cluster_of(["bravo"]) as empty:
+            starts = [(self._start_s(cluster), self._start_s(empty)) for _ in range(3)]
+        took, least = (median(side) for side in zip(*starts, strict=True))
+        what = f"from starting to the first read {at}, against an empty home"
+        report.at_most(what, took / least, 2, "times", f"{took:.2f} s")
+
+    def _start_s(self, cluster: LocalCluster) -> float:
         cluster.stop("bravo")
         took = rig.seconds(lambda: cluster.start("bravo"))
-        took += rig.seconds(lambda: cluster["bravo"].get(*self._some_key()))
-        report.at_most(f"from starting to the first read {at}", took, 2, "s")
+        return took + rig.seconds(lambda: cluster["bravo"].get(*self._some_key()))

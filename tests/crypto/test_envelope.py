@@ -1,3 +1,5 @@
+import random
+
 import msgpack
 import pytest
 from hypothesis import given
@@ -68,3 +70,13 @@ def test_a_prefix_range_holds_its_id(raw, length):
     low, high = ids.prefix_range(prefix := ids.to_text(raw)[:length])
     assert low <= raw <= high
     assert ids.to_text(low)[:length] == ids.to_text(high)[:length] == prefix
+
+
+def test_the_quick_reader_of_headers_agrees_with_the_general_one():
+    rng, key = random.Random(0), SecretKey.generate()
+    content = envelope.sign(key, key.public, 1 << 50, "Kind", "ns", {"a": [1, "b"]}).op.content
+    for _ in range(5000):
+        changed = bytearray(content)
+        at = rng.randrange(len(changed))
+        changed[at : at + rng.randrange(3)] = rng.randbytes(rng.randrange(3))
+        assert envelope.read_header(bytes(changed)) == envelope._read_any_header(bytes(changed))

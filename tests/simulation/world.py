@@ -123,9 +123,18 @@ class Host:
         async def open_disk(path, *, writer):
             return disk
 
+        async def open_search(path, *, writer):
+            self.search_disk = Disk(random.Random(0))
+            return self.search_disk
+
         self.link, self._stack = SimulatedLink(self.world.network, self.name), AsyncExitStack()
         about = self.keyring, self.config, None, self.link, self.functions, self.clock_us
-        parts = Parts(*about, open_disk, open_trust_file=lambda db=self.trust_db: db)
+        parts = Parts(
+            *about,
+            open_disk,
+            open_trust_file=lambda db=self.trust_db: db,
+            connect_search=open_search,
+        )
         self.service = await self._stack.enter_async_context(running(parts))
         node = self.service.node
         node.failed.add_done_callback(lambda failed: self.world.errors.append(failed.result()))

@@ -24,9 +24,11 @@ def corrections(values, **more):
 
 async def steps(host, request):
     counted = []
-    host.disk.db.set_progress_handler(lambda: counted.append(1), 10)
+    for disk in (host.disk, host.search_disk):
+        disk.db.set_progress_handler(lambda: counted.append(1), 10)
     await request
-    host.disk.db.set_progress_handler(None, 0)
+    for disk in (host.disk, host.search_disk):
+        disk.db.set_progress_handler(None, 0)
     return len(counted)
 
 
@@ -36,6 +38,7 @@ def growth(prepare, measure):
     async def scenario(world, size):
         (host,) = await world.cluster(1)
         await prepare(host, size)
+        await asyncio.sleep(1)
         return await steps(host, measure(host))
 
     small, large = (
@@ -67,6 +70,7 @@ async def expired_keys(host, size):
         (expired_claims, lambda host: host.claim(*KEY, "new", ttl=60)),
         (expired_claims, lambda host: host.get(*KEY)),
         (expired_keys, lambda host: host.view()),
+        (expired_keys, lambda host: host.search("word")),
         (expired_keys, lambda host: host.namespaces()),
     ],
 )
@@ -79,8 +83,8 @@ async def test_expired_claims_leave_search_and_namespaces_and_return_if_the_cloc
     (host,) = await world.cluster(1)
     before = world.now
     await expired_keys(host, 500)
-    matches = "SELECT count(*) FROM search WHERE search MATCH 'word'"
-    assert host.disk.db.execute(matches).fetchone() == (5,)
+    matches = "SELECT count(*) FROM postings WHERE postings MATCH 'word'"
+    assert host.search_disk.db.execute(matches).fetchone() == (5,)
     assert (await host.namespaces()).items == ("current",)
     assert len((await host.view("bulk", valid_at=before, limit=1000)).selected) == 500
     assert (await host.verify()).ok

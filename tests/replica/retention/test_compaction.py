@@ -13,7 +13,7 @@ from replica.api import endpoints
 from replica.client.methods import make
 from replica.daemon.config import Config, RetentionConfig
 from replica.memory import compaction
-from replica.retention import purging, scrubbing
+from replica.retention import purging
 from tests.simulation.world import simulated
 from tests.support.tools import KEY, bytes_in, refusal
 
@@ -65,7 +65,7 @@ async def test_a_scrub_that_finds_no_room_says_so_and_is_done_later(tmp_path, mo
         with monkeypatch.context() as patch, refusal("storage_full", "not yet scrubbed"):
             patch.setattr(tempfile, "mkdtemp", refuse)
             await memory.erase([secret.claim_id], "a secret")
-        assert await scrubbing.scrub(memory._node)
+        assert await memory._service.scrubber.scrub()
         assert b"zqxjkv" not in bytes_in(tmp_path)
 
 
@@ -166,7 +166,7 @@ async def test_erasure_scrubs_an_op_that_was_dropped_from_quarantine_before(tmp_
         await memory._send(make(endpoints.DROP, author="bravo"))
         node = memory._node
         await node.store.write(node.signer.control, "Purged", Purged(from_text(secret.claim_id)))
-        await scrubbing.scrub(node)
+        await memory._service.scrubber.scrub()
         assert b"zqxjkv" not in bytes_in(tmp_path)
 
 

@@ -9,7 +9,8 @@ HARM = {
     "UPDATE keys SET disputed = NOT disputed": "key index",
     "DELETE FROM mentions": "retraction index",
     "DELETE FROM claim_handles": "ref index",
-    "INSERT INTO search (search) VALUES ('delete-all')": "search index",
+    "INSERT INTO postings (postings) VALUES ('delete-all')": "search index",
+    "DELETE FROM documents": "search index",
     "UPDATE authors SET label = 'someone'": "op-set",
     f"UPDATE ops SET signature = zeroblob(64) {LAST_OP}": "fail their id or signature",
     f"UPDATE ops SET content = x'00' {LAST_OP}": "fail their id or signature",
@@ -27,11 +28,13 @@ async def test_verify_finds_harm_and_a_repair_undoes_it(world, harm, finding):
     await a.claim(*KEY, "rival")
     await world.settle()
     assert (await b.verify()).ok
-    b.disk.db.execute(harm)
+    await b.search("rival")
+    (b.search_disk if finding == "search index" else b.disk).db.execute(harm)
     verdict = await b.verify()
     assert not verdict.ok
     assert finding in " ".join(verdict.problems)
     assert (await b.verify(repair=True)).ok
     await world.settle()
     assert (await b.verify()).ok
+    assert (await b.search("rival")).total == 1
     assert (await b.conflicts()).items == (await a.conflicts()).items

@@ -18,7 +18,7 @@ from replica.memory.materialize import materialize
 from replica.memory.records import Key
 from replica.memory.resolvers import RANKED
 from replica.memory.view import build_view
-from replica.search.hits import search
+from replica.search import file, hits, index, ranking
 from replica.store import admission
 from replica.store.bodies import ClaimAdded, ClaimRetracted, EvidenceAdded, to_entry, to_record
 from replica.store.database import connect
@@ -126,7 +126,8 @@ class History:
             pending = [*self.ops, *self.rng.sample(self.ops, 4)]
             self.rng.shuffle(pending)
             with closing(connect(None, writer=True)) as db:
-                ledger = None
+                ledger, self.index = None, connect(None, writer=True)
+                file.prepare(self.index)
                 while pending:
                     if ledger is None or self.rng.random() < 0.1:
                         ledger = Ledger(db, self.root.public, lambda: NOW_US, Functions(), INDEX)
@@ -135,6 +136,8 @@ class History:
                     with ledger.transaction() as tx:
                         admission.admit(tx, pending[:size], "test")
                     del pending[:size]
+                    if not pending or self.rng.random() < 0.3:
+                        assert index.follow(self.index, Snapshot(db, ledger.control, NOW_US))
                 yield ledger
 
 
@@ -161,9 +164,14 @@ def check_every_delivery(history):
         views.add(msgspec.json.encode(view))
         conflicts = reads.conflicts(snapshot, ConflictsQuery())
         assert (conflicts.items, conflicts.total) == (state.conflicts, len(state.conflicts))
-        hits = search(snapshot, SearchQuery(q="x")).items
-        active = {claim.claim_id for key in state.keys.values() for claim in key.claims}
-        assert {hit.claim.claim_id for hit in hits} == active
+        ranked = ranking.rank(history.index, SearchQuery(q="x"), None, NOW_US, range(100))
+        newest = {
+            (key, group): claim.claim_id
+            for key, held in state.keys.items()
+            for claim, group in zip(held.claims, held.groups, strict=True)
+        }
+        found = [hits.hit(snapshot, *hit).claim.claim_id for hit in ranked.hits]
+        assert sorted(found) == sorted(newest.values())
     assert len(views) == 1
 
 

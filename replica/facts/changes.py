@@ -1,0 +1,114 @@
+"""The log of values that gained or lost a live claim. Search follows it at its own pace."""
+
+import logging
+import sqlite3
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from replica.errors import ReplicaError
+from replica.facts.rows import ACTIVE, ACTIVE_IN_INTERVAL, JOIN_OPS, Rows
+from replica.memory.records import Claim, is_valid_at
+from replica.store import ops
+from replica.store.bodies import ClaimAdded, Entry, to_entry
+from replica.store.database import insert_all, scalar
+from replica.store.transaction import Snapshot, Transaction
+
+log = logging.getLogger(__name__)
+
+Handle = tuple[int, bytes]
+"""A key's id, and the hash of one of its values."""
+
+_STEP_BYTES = 2 * 1024 * 1024
+
+
+class Value(NamedTuple):
+    """`entry` is its newest live claim, if it has any."""
+
+    handle: Handle
+    entry: Entry | None = None
+    starts_us: int | None = None
+    """When the first of its claims becomes valid, unless one always is."""
+
+
+def append(db: sqlite3.Connection, handles: Sequence[Handle]) -> None:
+    insert_all(db, "INSERT OR FAIL INTO changes (key, value)", handles)
+
+
+def span(db: sqlite3.Connection) -> tuple[int, int]:
+    """The positions from which the log can be followed."""
+    query = "SELECT (SELECT min(n) FROM changes), (SELECT max(n) FROM changes)"
+    first, last = db.execute(query).fetchone()
+    return first, last
+
+
+def trim(tx: Transaction, upto: int) -> None:
+    if upto > span(tx.db)[0]:
+        tx.db.execute("DELETE FROM changes WHERE n < ?", (upto,))
+        tx.db.execute("UPDATE changes SET key = 0, value = x'' WHERE n = ?", (upto,))
+
+
+def since(db: sqlite3.Connection, after: int, most: int) -> tuple[list[Value], int]:
+    """Some values that changed, as they are now, and the position after them."""
+    return _values(db, "SELECT n, key, value FROM changes WHERE n > ?1", after, most)
+
+
+def scan(db: sqlite3.Connection, after: int, most: int) -> tuple[list[Value], int]:
+    """As `since`, but over all the claims, by seq."""
+    return _values(db, "SELECT seq AS n, key, value FROM claims WHERE seq > ?1", after, most)
+
+
+def newest_claim(db: sqlite3.Connection) -> int:
+    return int(scalar(db, "SELECT max(seq) FROM claims") or 0)
+
+
+def _values(db: sqlite3.Connection, source: str, after: int, most: int) -> tuple[list[Value], int]:
+    newest = (
+        f"SELECT max(seq) FROM claims WHERE key = c.key AND state = {ACTIVE} AND value = c.value"
+    )
+    found: dict[Handle, Value] = {}
+    size = 0
+    for n, key_id, value, *row in db.execute(
+        f"SELECT n, key, value, seq, id, content FROM ({source} ORDER BY 1 LIMIT ?2) AS c "
+        f"LEFT JOIN {ops.VIEW} ON seq = ({newest}) ORDER BY n",
+        (after, most),
+    ):
+        after = n
+        if (handle := (key_id, value)) not in found:
+            found[handle] = _value(db, handle, row)
+            if (size := size + len(row[2] or b"")) > _STEP_BYTES:
+                break
+    return list(found.values()), after
+
+
+def _value(db: sqlite3.Connection, handle: Handle, row: list[Any]) -> Value:
+    try:
+        return Value(handle, to_entry(*row)) if row[0] else _timed(db, handle)
+    except ReplicaError as error:  # one damaged op must not stop every search
+        log.error("%s", error)
+        return Value(handle)
+
+
+def _timed(db: sqlite3.Connection, handle: Handle) -> Value:
+    newest, starts = None, []
+    for row in db.execute(
+        f"SELECT seq, id, content FROM claims {JOIN_OPS} "
+        f"WHERE key = ? AND state = {ACTIVE_IN_INTERVAL} AND value = ? ORDER BY seq",
+        handle,
+    ):
+        if isinstance(body := (newest := to_entry(*row)).body, ClaimAdded):
+            starts.append(body.valid_from)
+    return Value(
+        handle, newest, None if None in starts else min(filter(None, starts), default=None)
+    )
+
+
+def claim_of(snapshot: Snapshot, handle: Handle) -> Claim | None:
+    """The newest claim of a value that holds now."""
+    rows = Rows(snapshot)
+    found: Iterable[tuple[int]] = rows.db.execute(
+        f"SELECT seq FROM claims {JOIN_OPS} WHERE key = ? AND value = ? "
+        f"AND state IN ({ACTIVE}, {ACTIVE_IN_INTERVAL}) ORDER BY op.id DESC",
+        handle,
+    )
+    claims = (rows.by_seq([seq], Claim)[seq] for (seq,) in found)
+    return next((claim for claim in claims if is_valid_at(claim, snapshot.now)), None)

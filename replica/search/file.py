@@ -1,0 +1,164 @@
+"""`search.db`. It follows from the database, so one that can't be used is started afresh."""
+
+import sqlite3
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from functools import partial
+from pathlib import Path
+from typing import TypeVar, TypeVarTuple
+
+from replica.errors import ReplicaError
+from replica.search import words
+from replica.store.database import (
+    Connect,
+    Pool,
+    empty_wal,
+    get_meta,
+    scalar,
+    set_meta,
+    storage_error,
+    vacuum,
+)
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
+
+NAME = "search.db"
+SPACE_SHIFT = 36
+"""A document's id is its namespace's id above its own number, so a namespace is a range of ids."""
+NUMBER = (1 << SPACE_SHIFT) - 1
+
+_VERSION = f"1 {words.VERSION}"
+_READERS = 2
+_PATIENCE_MS = 2000
+SCHEMA = """
+CREATE TABLE meta (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
+
+-- Namespaces. `length` is the sum of their documents' lengths.
+CREATE TABLE spaces (
+    id INTEGER PRIMARY KEY,
+    name TEXT NOT NULL UNIQUE,
+    size INTEGER NOT NULL,
+    length INTEGER NOT NULL
+);
+
+-- One for each live value of a key. `terms` has the subject's, the predicate's and the value's,
+-- with tabs between. `starts` is set if it is valid only from then on.
+CREATE TABLE documents (
+    n INTEGER PRIMARY KEY AUTOINCREMENT,
+    space INTEGER NOT NULL,
+    key INTEGER NOT NULL,
+    value BLOB NOT NULL,
+    observed INTEGER NOT NULL,
+    starts INTEGER,
+    terms TEXT NOT NULL
+);
+CREATE INDEX documents_by_value ON documents (key, value);
+CREATE INDEX documents_in_time ON documents (space, observed);
+CREATE INDEX documents_to_start ON documents (starts) WHERE starts IS NOT NULL;
+
+CREATE VIRTUAL TABLE postings USING fts5 (
+    terms, content='', columnsize=0, detail=none, tokenize="ascii tokenchars '.+#'"
+);
+
+CREATE TABLE vectors (id INTEGER PRIMARY KEY, vector BLOB NOT NULL);
+"""
+
+
+def prepare(db: sqlite3.Connection) -> bool:
+    """Make the tables of a new file. False if it is another version's."""
+    db.execute("PRAGMA cache_size = -4096")
+    if not scalar(db, "SELECT 1 FROM sqlite_master"):
+        db.executescript(f"BEGIN; {SCHEMA}")
+        with db:
+            set_meta(db, "version", _VERSION)
+    return bool(get_meta(db, "version") == _VERSION)
+
+
+def _transact(db: sqlite3.Connection, begin: str, work: Callable[[], T]) -> T:
+    db.execute(begin)
+    with db:
+        return work()
+
+
+class SearchFile:
+    def __init__(self, path: Path | None) -> None:
+        self.path = path
+        self._writer = Pool(path, writer=True)
+        self._readers = Pool(path) if path else self._writer
+
+    async def open(self, connect: Connect) -> None:
+        try:
+            try:
+                await self._writer.grow(connect)
+            except sqlite3.DatabaseError:
+                self._delete()
+                await self._writer.grow(connect)
+            try:
+                is_usable = await self._writer.run(prepare)
+            except sqlite3.DatabaseError:
+                is_usable = False
+            if not is_usable:
+                await self.reset()
+            for _ in range(_READERS if self.path else 0):
+                await self._readers.grow(connect)
+        except sqlite3.Error as error:
+            raise storage_error(error) from error
+
+    async def close(self) -> None:
+        for pool in dict.fromkeys((self._readers, self._writer)):
+            await pool.close()
+
+    async def reset(self) -> None:
+        async with AsyncExitStack() as readers:
+            if self.path:
+                await readers.enter_async_context(self._readers.detached())
+            async with self._writer.detached():
+                self._delete()
+            await self._run(self._writer, prepare)
+
+    def _delete(self) -> None:
+        for suffix in ("-wal", "-shm", "") if self.path else ():
+            Path(f"{self.path}{suffix}").unlink(missing_ok=True)
+
+    async def read(self, work: Callable[[sqlite3.Connection, *Args], T], *args: *Args) -> T:
+        return await self._run(
+            self._readers, lambda db: _transact(db, "BEGIN", lambda: work(db, *args))
+        )
+
+    async def write(self, work: Callable[[sqlite3.Connection, *Args], T], *args: *Args) -> T:
+        return await self._run(
+            self._writer, lambda db: _transact(db, "BEGIN IMMEDIATE", lambda: work(db, *args))
+        )
+
+    async def copy_to(self, target: Path) -> None:
+        await self._run(
+            self._readers, lambda db: db.execute("VACUUM INTO ?", (str(target),)).close()
+        )
+
+    async def scrub(self, spare: Path) -> bool:
+        """Leave no trace of what was deleted. False if a reader keeps the WAL alive."""
+        return await self._run(self._writer, partial(_scrub, spare if self.path else None))
+
+    async def _run(self, pool: Pool, work: Callable[[sqlite3.Connection], T]) -> T:
+        try:
+            return await pool.run(work)
+        except sqlite3.Error as error:
+            failure = storage_error(error)
+            if failure.code == "damaged":
+                raise DamagedError("storage", f"{NAME} is damaged ({error})") from error
+            raise ReplicaError(failure.code, f"{NAME} can't be used: {error}") from error
+
+
+class DamagedError(ReplicaError):
+    """The index must be built again."""
+
+
+def _scrub(spare: Path | None, db: sqlite3.Connection) -> bool:
+    # FTS5 only marks a deletion. The words stay until its segments are merged.
+    db.execute("INSERT INTO postings (postings) VALUES ('optimize')")
+    if spare:
+        vacuum(db, spare)
+    else:
+        db.execute("VACUUM")
+    return empty_wal(db, _PATIENCE_MS)

@@ -1,0 +1,195 @@
+"""Orders the documents that answer a query.
+
+A first pass adds up the weights of each document's terms. A second looks closer at the best:
+their length, the claims observed around them, their subject, their month and their meaning.
+"""
+
+import heapq
+import sqlite3
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, islice
+from typing import NamedTuple, Protocol
+
+from replica.api.reads import SearchQuery
+from replica.facts.changes import Handle
+from replica.limits import MAX_EXACT_TOTAL
+from replica.search import periods, postings, words
+from replica.search.file import NUMBER, SPACE_SHIFT
+from replica.search.postings import Scope, Term
+from replica.store.database import select_in
+
+_CLOSER_LOOK = 100
+_WITH_NEIGHBOURS = 30
+_NEIGHBOUR_SHARES = (0.6, 0.4)
+"""What a term is worth to a document that lacks it, if the next one has it, or the one after."""
+_NEIGHBOURS_WITHIN_US = 30 * 60 * 1_000_000
+_LENGTH_MATTERS = 0.3
+_SATURATION = 1.2
+_SUBJECT, _MONTH, _MEANING = 0.3, 0.4, 1.5
+"""Against 1 for the document whose words fit best."""
+_RELATED = 0.2
+"""The least likeness of a hit that has no word of the query."""
+_BY_MEANING = 50
+
+
+class Sense(Protocol):
+    """How alike in meaning documents are to one text: near 0 if unrelated, and at most 1."""
+
+    def nearest(self, scope: Scope, most: int) -> dict[int, float]: ...
+
+    def of(self, db: sqlite3.Connection, documents: Iterable[int]) -> dict[int, float]: ...
+
+
+class Document(NamedTuple):
+    handle: Handle
+    observed_us: int
+    length: int
+    subject: list[str]
+
+
+class Ranked(NamedTuple):
+    hits: list[tuple[Handle, float]]
+    total: int
+
+
+def load(db: sqlite3.Connection, ids: Iterable[int]) -> dict[int, Document]:
+    query = (
+        f"SELECT space << {SPACE_SHIFT} | n, key, value, observed, length(terms), "
+        "substr(terms, 1, instr(terms, char(9))) FROM documents WHERE n IN (?)"
+    )
+    return {
+        found: Document((key_id, value), observed, length, subject.split())
+        for found, key_id, value, observed, length, subject in select_in(
+            db, query, (document & NUMBER for document in ids)
+        )
+    }
+
+
+def first_pass(terms: Sequence[Term]) -> dict[int, float]:
+    scores: dict[int, float] = {}
+    for term in terms:
+        again = {found: scores[found] + term.weight for found in term.holders & scores.keys()}
+        scores.update(dict.fromkeys(term.holders, term.weight))
+        scores.update(again)
+    return scores
+
+
+def best(scores: Mapping[int, float], most: int) -> list[int]:
+    """Of equals, the newer ones."""
+    return [found for _, found in heapq.nlargest(most, zip(scores.values(), scores, strict=True))]
+
+
+def rank(
+    db: sqlite3.Connection, query: SearchQuery, sense: Sense | None, now_us: int, wanted: range
+) -> Ranked:
+    scope, asked = Scope.of(db, query.namespace, query.prefix), words.topic(query.q)
+    if not (asked and scope.size):
+        return Ranked([], 0)
+    terms, hidden = postings.look_up(scope, asked), scope.not_yet_valid(now_us)
+    rough = first_pass(terms)
+    alike = sense.nearest(scope, _BY_MEANING) if sense else {}
+    related = [found for found in best(alike, _BY_MEANING) if alike[found] >= _RELATED]
+    front = best(rough, _CLOSER_LOOK)
+    around = _neighbours(db, front[:_WITH_NEIGHBOURS] + related[: _WITH_NEIGHBOURS // 3])
+    documents = load(db, {*front, *related, *around} - hidden)
+    if sense:
+        alike |= sense.of(db, documents.keys() - alike.keys())
+    scores = _closer_look(query.q, scope, terms, documents, around, alike)
+    scores = {d: s for d, s in scores.items() if d in rough or alike.get(d, 0) >= _RELATED}
+    first = sorted(scores, key=lambda d: (scores[d], documents[d].observed_us, d), reverse=True)
+
+    match = postings.any_of(asked)
+    rest = _rest(scope, match, rough, hidden | scores.keys(), wanted.stop)
+    page = list(islice(chain(first, rest), wanted.start, wanted.stop))
+    documents |= load(db, set(page) - documents.keys())
+    # What had no closer look comes after, so its score must too.
+    unit = min(scores.values(), default=1) / max(rough.values(), default=1)
+    hits = [(documents[d].handle, scores.get(d) or unit * rough.get(d, 0)) for d in page]
+    if all(len(term.holders) == term.documents for term in terms):
+        total = len((rough.keys() | scores.keys()) - hidden)
+    elif hidden or sense:
+        matching = scope.ids(match, MAX_EXACT_TOTAL + len(hidden))
+        total = len({*matching, *scores} - hidden)
+    else:
+        total = scope.count(match, MAX_EXACT_TOTAL)
+    return Ranked(hits, min(total, MAX_EXACT_TOTAL))
+
+
+def _rest(
+    scope: Scope, match: str, rough: Mapping[int, float], skipped: set[int], most: int
+) -> Iterator[int]:
+    yield from (found for found in best(rough, most + len(skipped)) if found not in skipped)
+    others = scope.ids(match, most + len(rough) + len(skipped))
+    yield from (found for found in others if found not in rough and found not in skipped)
+
+
+def _neighbours(db: sqlite3.Connection, seeds: Iterable[int]) -> dict[int, dict[int, float]]:
+    """For each of the seeds and of those around them, the share that it gets from which others."""
+    shares: defaultdict[int, dict[int, float]] = defaultdict(dict)
+    # Many may share one time, and SQLite seeks among those only if it is asked for that time alone.
+    tied = (
+        "SELECT n FROM documents WHERE space = ? AND observed = ? AND n {} ? ORDER BY n {} LIMIT ?"
+    )
+    apart = (
+        "SELECT n FROM documents WHERE space = ? AND observed BETWEEN ? AND ? "
+        "ORDER BY observed {0}, n {0} LIMIT ?"
+    )
+    most = len(_NEIGHBOUR_SHARES)
+    for seed, document in load(db, seeds).items():
+        space, n, at = seed >> SPACE_SHIFT, seed & NUMBER, document.observed_us
+        for sign, order, low, high in (
+            ("<", "DESC", at - _NEIGHBOURS_WITHIN_US, at - 1),
+            (">", "ASC", at + 1, at + _NEIGHBOURS_WITHIN_US),
+        ):
+            found = db.execute(
+                f"SELECT * FROM ({tied.format(sign, order)}) "
+                f"UNION ALL SELECT * FROM ({apart.format(order)})",
+                (space, at, n, most, space, low, high, most),
+            ).fetchall()
+            for (number,), share in zip(found, _NEIGHBOUR_SHARES, strict=False):
+                other = space << SPACE_SHIFT | number
+                shares[seed][other] = shares[other][seed] = share
+    return shares
+
+
+def _closer_look(
+    text: str,
+    scope: Scope,
+    terms: Sequence[Term],
+    documents: Mapping[int, Document],
+    around: Mapping[int, Mapping[int, float]],
+    alike: Mapping[int, float],
+) -> dict[int, float]:
+    brevity = {found: _brevity(d.length / scope.mean_length) for found, d in documents.items()}
+    fit = dict.fromkeys(documents, 0.0)
+    for term in terms:
+        own = {found: brevity[found] for found in term.holders & documents.keys()}
+        for found, worth in _shared(own, around).items():
+            if found in fit:
+                fit[found] += term.weight * worth
+    top, meaning = max(fit.values(), default=0) or 1, _shared(alike, around)
+    said, is_named = set(words.terms(text)), periods.named_in(text)
+    return {
+        found: fit[found] / top
+        + _MEANING * max(0, meaning.get(found, 0))
+        + _SUBJECT * bool(document.subject and said.issuperset(document.subject))
+        + _MONTH * bool(is_named and is_named(document.observed_us))
+        for found, document in documents.items()
+    }
+
+
+def _brevity(relative_length: float) -> float:
+    """BM25's factor for a term that occurs once."""
+    return (1 + _SATURATION) / (1 + _SATURATION * (1 + _LENGTH_MATTERS * (relative_length - 1)))
+
+
+def _shared(
+    own: Mapping[int, float], around: Mapping[int, Mapping[int, float]]
+) -> dict[int, float]:
+    """The greater of each document's own worth and its share of a neighbour's."""
+    worth = dict(own)
+    for found in own.keys() & around.keys():
+        for other, share in around[found].items():
+            worth[other] = max(worth.get(other, 0), share * own[found])
+    return worth

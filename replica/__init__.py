@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from replica.version import VERSION
 
 if TYPE_CHECKING:
-    from replica.api.reads import Event, Fact, HistoryEntry, Hit, Page, Read, View
+    from replica.api.reads import Event, Fact, HistoryEntry, Hit, Page, Path, Read, Step, View
     from replica.api.status import Status
     from replica.api.writes import Claimed, Corrected, Merged
     from replica.client.asynchronous import AsyncClient
@@ -42,6 +42,7 @@ __all__ = [
     "Key",
     "Merged",
     "Page",
+    "Path",
     "Rank",
     "Read",
     "Replica",
@@ -50,12 +51,13 @@ __all__ = [
     "Resolver",
     "Retraction",
     "Status",
+    "Step",
     "View",
 ]
 
 _MODULES = {
     "api.status": ("Status",),
-    "api.reads": ("Event", "Fact", "HistoryEntry", "Hit", "Page", "Read", "View"),
+    "api.reads": ("Event", "Fact", "HistoryEntry", "Hit", "Page", "Path", "Read", "Step", "View"),
     "api.writes": ("Claimed", "Corrected", "Merged"),
     "client.asynchronous": ("AsyncClient",),
     "client.blocking": ("Client",),

@@ -69,6 +69,9 @@ VIEW = _read("/v1/view", reads.ViewQuery, reads.View, "Read a page of keys")
 CONFLICTS = _read("/v1/conflicts", reads.ConflictsQuery, Page[Conflict], "List conflicts")
 HISTORY = _read("/v1/history", reads.HistoryQuery, Page[reads.HistoryEntry], "Read a key's history")
 SEARCH = _read("/v1/search", reads.SearchQuery, Page[reads.Hit], "Search active claims")
+PATHS = _read(
+    "/v1/paths", reads.PathsQuery, Page[reads.Path], "Answer a question by following facts"
+)
 DECISIONS = _read("/v1/decisions", reads.DecisionsQuery, Page[Decision], "List decisions")
 EVIDENCE = _read("/v1/evidence", reads.EvidenceQuery, Evidence, "Read evidence by id")
 NAMESPACES = _read(

@@ -10,7 +10,8 @@ from msgspec import Meta, Struct
 
 from replica import limits
 from replica.errors import ReplicaError, invalid
-from replica.memory.values import key_part
+from replica.memory.unicode import nfc
+from replica.memory.values import check_text, key_part
 
 T = TypeVar("T")
 
@@ -33,6 +34,9 @@ class Request(Struct, forbid_unknown_fields=True, omit_defaults=True):
 
     def __post_init__(self) -> None:
         self._normalize(*(name for name in _KEY_PARTS if name in self.__struct_fields__))
+        if prefix := getattr(self, "prefix", None):
+            check_text(prefix, "prefix")
+            setattr(self, "prefix", nfc(prefix))  # noqa: B010
 
     def _to_utc(self, *fields: str) -> None:
         for field in fields:

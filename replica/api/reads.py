@@ -6,10 +6,10 @@ from typing import Generic, Literal, TypeVar
 from msgspec import Struct
 
 from replica.api.fields import Limit, Request, Time
-from replica.limits import DEFAULT_PAGE
+from replica.limits import DEFAULT_PAGE, DEFAULT_PATHS
 from replica.memory.records import Claim, Conflict, Evidence, Key, Retraction
 from replica.memory.unicode import nfc
-from replica.memory.values import Json, check_text
+from replica.memory.values import Json
 from replica.memory.view import Explanation, FactStatus, Projection, chosen
 
 T = TypeVar("T")
@@ -44,6 +44,13 @@ class ViewQuery(ViewOptions):
     predicate: str | None = None
     limit: Limit = DEFAULT_PAGE
     cursor: str | None = None
+    prefix: str = ""
+
+
+class PathsQuery(ViewOptions):
+    q: str
+    namespace: str
+    limit: Limit = DEFAULT_PATHS
 
 
 class PageQuery(Request, kw_only=True):
@@ -55,6 +62,7 @@ class ConflictsQuery(PageQuery):
     namespace: str | None = None
     subject: str | None = None
     predicate: str | None = None
+    prefix: str = ""
 
 
 class HistoryQuery(PageQuery):
@@ -70,11 +78,6 @@ class SearchQuery(PageQuery):
     namespace: str | None = None
     prefix: str = ""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_text(self.prefix, "prefix")
-        self.prefix = nfc(self.prefix)
-
     def covers(self, namespace: str) -> bool:
         return self.namespace in (None, namespace) and namespace.startswith(self.prefix)
 
@@ -86,9 +89,6 @@ class DecisionsQuery(PageQuery):
 
 class NamespacesQuery(PageQuery):
     prefix: str = ""
-
-    def __post_init__(self) -> None:
-        self.prefix = nfc(self.prefix)
 
 
 class EvidenceQuery(Request):
@@ -156,6 +156,28 @@ class Hit(Struct, frozen=True):
     score: float
     disputed: bool
     conflict: Conflict | None
+
+
+class Step(Struct, frozen=True):
+    """One fact on a path, with the value that the path takes."""
+
+    key: Key
+    status: FactStatus
+    value: Json
+    conflict: Conflict | None
+
+    @property
+    def is_disputed(self) -> bool:
+        return self.conflict is not None or self.status == "unresolved"
+
+
+class Path(Struct, frozen=True):
+    """An answer, and the facts that lead to it. It is disputed if any of them is."""
+
+    value: Json
+    disputed: bool
+    score: float
+    steps: tuple[Step, ...]
 
 
 EventType = Literal[

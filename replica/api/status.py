@@ -36,6 +36,14 @@ class PeerStatus(Struct, frozen=True):
     clock_offset_s: float
 
 
+class SearchStatus(Struct, frozen=True):
+    """`pending` is 0 once the model, if there is one, is loaded and every claim is indexed."""
+
+    model: str | None = None
+    pending: int = 0
+    progress: str | None = None
+
+
 class Status(Struct, frozen=True):
     """`healthy` means no warnings. A watch from `cursor` sees every later change."""
 
@@ -53,6 +61,7 @@ class Status(Struct, frozen=True):
     admin: bool
     members: tuple[Member, ...]
     cursor: str
+    search: SearchStatus = SearchStatus()
 
 
 class SyncRequest(Request):

@@ -10,6 +10,9 @@ from replica.memory.contracts import MAX_SAMPLES
 from replica.memory.records import QUALITIES
 from replica.memory.values import Json, check_text, check_value, key_part
 
+SEARCH_TEXT = "replica:search"
+"""In a claim's provenance: the text that search is to read in place of the claim."""
+
 
 class WriteOptions(Request):
     """What any write takes beside its body: query parameters and the `Idempotency-Key` header."""

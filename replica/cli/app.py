@@ -40,6 +40,7 @@ _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
         get.conflicts,
         history.history,
         search.search,
+        search.ask,
         decide.decisions,
         history.watch,
     ],

@@ -10,7 +10,7 @@ from replica.api import endpoints, reads, writes
 from replica.api.endpoints import Endpoint
 from replica.api.reads import Page, ResolverName
 from replica.client.methods import Call, Method, R, make
-from replica.limits import DEFAULT_PAGE
+from replica.limits import DEFAULT_PAGE, DEFAULT_PATHS
 from replica.memory.records import Conflict, Decision, Evidence
 from replica.memory.resolvers import Resolver
 from replica.memory.values import Json
@@ -151,13 +151,16 @@ class MemoryCalls:
         subject: str | None = None,
         predicate: str | None = None,
         *,
+        prefix: str = "",
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
         **options: Unpack[ViewOptions],
     ) -> Call[reads.View]:
         """Read a page of keys, in order. Pass its `next` as `cursor` for the following page."""
         key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-        return _viewing(endpoints.VIEW, _view_again, **key, limit=limit, cursor=cursor, **options)
+        return _viewing(
+            endpoints.VIEW, _view_again, **key, prefix=prefix, limit=limit, cursor=cursor, **options
+        )
 
     @Method
     def conflicts(
@@ -166,12 +169,13 @@ class MemoryCalls:
         subject: str | None = None,
         predicate: str | None = None,
         *,
+        prefix: str = "",
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
     ) -> Call[Page[Conflict]]:
         """List the keys that have rival values now."""
         key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-        return make(endpoints.CONFLICTS, **key, limit=limit, cursor=cursor)
+        return make(endpoints.CONFLICTS, **key, prefix=prefix, limit=limit, cursor=cursor)
 
     @Method
     def history(
@@ -197,10 +201,24 @@ class MemoryCalls:
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
     ) -> Call[Page[reads.Hit]]:
-        """Find active claims by any words of their subject, predicate or value, the best first."""
+        """Find active claims, the best first. `prefix` is for the namespaces that start with it."""
         return make(
             endpoints.SEARCH, q=q, namespace=namespace, prefix=prefix, limit=limit, cursor=cursor
         )
+
+    @Method
+    def paths(
+        self, q: str, namespace: str, *, limit: int = DEFAULT_PATHS, **options: Unpack[ViewOptions]
+    ) -> Call[Page[reads.Path]]:
+        """Answer a question that takes several facts. It takes only a resolver that has a name."""
+        return make(endpoints.PATHS, q=q, namespace=namespace, limit=limit, **options)
+
+    @Method
+    def ask(
+        self, namespace: str, q: str, *, limit: int = DEFAULT_PATHS, **options: Unpack[ViewOptions]
+    ) -> Call[Page[reads.Path]]:
+        """`paths`, with the arguments in the order of `replica ask`."""
+        return make(endpoints.PATHS, q=q, namespace=namespace, limit=limit, **options)
 
     @Method
     def decisions(

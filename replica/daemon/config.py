@@ -107,6 +107,18 @@ class RetentionConfig(_Section, frozen=True):
         return CompactRequest(_duration(self.compact_after, "compact_after"), expired=patterns)
 
 
+class SearchConfig(_Section, frozen=True):
+    model: Annotated[str, Meta(min_length=1, pattern=r"^[^\x00]*$")] | None = None
+
+    def locate(self, base: Path | None) -> str | None:
+        """A folder as its absolute path, and anything else as a name on the hub."""
+        if self.model is None:
+            return None
+        folder = _path(base or Path(), self.model)
+        is_folder = self.model.startswith(("/", ".", "~")) or os.path.isdir(folder)  # noqa: PTH112
+        return str(folder.absolute()) if is_folder else self.model
+
+
 class Config(_Section, frozen=True):
     """Without a broker, a replica exchanges ops by bundles only."""
 
@@ -117,6 +129,7 @@ class Config(_Section, frozen=True):
     broker: BrokerConfig | None = None
     llm: LlmConfig | None = None
     retention: RetentionConfig | None = None
+    search: SearchConfig = SearchConfig()
 
     def __post_init__(self) -> None:
         if self.rotate_after and _duration(self.rotate_after, "rotate_after") < _MIN_ROTATE_AFTER_S:

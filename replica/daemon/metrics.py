@@ -59,6 +59,7 @@ class _FromStatus(Collector):
         yield gauge("replica_ops", "Ops in the op-set.", status.ops)
         yield gauge("replica_conflicts", "Keys with rival values.", status.conflicts)
         yield gauge("replica_quarantined", "Ops in quarantine.", status.quarantined)
+        yield gauge("replica_search_pending", "Claims still to be indexed.", status.search.pending)
         yield gauge("replica_broker_connected", "1 while connected.", broker.connected)
         yield counter("replica_broker_connections", "Connections made.", broker.connections)
         for member in status.members:

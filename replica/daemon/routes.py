@@ -23,7 +23,7 @@ from replica.membership import (
 from replica.node import peers, waiting
 from replica.node.node import Node
 from replica.retention import compaction, erasure, verify
-from replica.search import hits
+from replica.search import hits, paths
 from replica.store.transaction import Snapshot
 
 
@@ -40,7 +40,8 @@ class Routes:
         on_snapshot(e.HISTORY, history.history)
         on_snapshot(e.DECISIONS, history.decisions)
         on_snapshot(e.EVIDENCE, history.evidence)
-        on(e.SEARCH, partial(hits.search, service.search))
+        on(e.SEARCH, partial(hits.search, service.search, service.meaning))
+        on(e.PATHS, partial(paths.paths, service.reader, service.meaning))
         on_node(e.IMPORT, importing.import_claims)
         on_node(e.CONTRACTS, contracts.list_contracts)
         on_node(e.SET_CONTRACT, contracts.set_contract)

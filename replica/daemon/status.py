@@ -3,7 +3,7 @@
 from crypto.ids import to_text
 from replica.api.fields import Empty
 from replica.api.reads import ConflictsQuery
-from replica.api.status import Health, Status
+from replica.api.status import Health, SearchStatus, Status
 from replica.daemon.service import Service
 from replica.errors import ReplicaError
 from replica.facts import events, reads
@@ -29,6 +29,16 @@ def _stored(snapshot: Snapshot, signer: Signer) -> tuple[int, int, str, list[str
     )
 
 
+async def _search(service: Service) -> SearchStatus:
+    meaning = service.meaning
+    try:
+        # In this order, a claim that moves from one stage to the next meanwhile is not missed.
+        pending = await service.search.backlog() + await meaning.pending()
+    except ReplicaError:
+        pending = 1  # the warnings say why
+    return SearchStatus(meaning.name, pending, meaning.progress)
+
+
 async def status(service: Service, _: Empty) -> Status:
     node = service.node
     try:
@@ -47,6 +57,8 @@ async def status(service: Service, _: Empty) -> Status:
             *membership.admin_warnings(node, service.keyring),
             *membership.trust_warnings(node.trust),
             *held,
+            *service.search.warnings(),
+            *service.meaning.warnings(),
         ]
     )
     opset = node.store.tries[Lane.OPS]
@@ -65,4 +77,5 @@ async def status(service: Service, _: Empty) -> Status:
         admin=node.signer.is_admin(node.trust),
         members=members(node),
         cursor=cursor,
+        search=await _search(service),
     )

@@ -57,11 +57,18 @@ def scan(db: sqlite3.Connection, after: int, most: int) -> tuple[list[Value], in
     return _values(db, "SELECT seq AS n, key, value FROM claims WHERE seq > ?1", after, most)
 
 
+def now(db: sqlite3.Connection, handle: Handle) -> Value:
+    source = "SELECT ?1 AS n, ?3 AS key, ?4 AS value"
+    return _values(db, source, 0, 1, *handle)[0][0]
+
+
 def newest_claim(db: sqlite3.Connection) -> int:
     return int(scalar(db, "SELECT max(seq) FROM claims") or 0)
 
 
-def _values(db: sqlite3.Connection, source: str, after: int, most: int) -> tuple[list[Value], int]:
+def _values(
+    db: sqlite3.Connection, source: str, after: int, most: int, *more: object
+) -> tuple[list[Value], int]:
     newest = (
         f"SELECT max(seq) FROM claims WHERE key = c.key AND state = {ACTIVE} AND value = c.value"
     )
@@ -70,7 +77,7 @@ def _values(db: sqlite3.Connection, source: str, after: int, most: int) -> tuple
     for n, key_id, value, *row in db.execute(
         f"SELECT n, key, value, seq, id, content FROM ({source} ORDER BY 1 LIMIT ?2) AS c "
         f"LEFT JOIN {ops.VIEW} ON seq = ({newest}) ORDER BY n",
-        (after, most),
+        (after, most, *more),
     ):
         after = n
         if (handle := (key_id, value)) not in found:

@@ -1,6 +1,6 @@
 """Facts, views and conflicts, by running memory's pure functions on one key's rows at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from heapq import merge
@@ -18,7 +18,7 @@ from replica.memory.resolvers import RANKED, Decided, Resolver
 from replica.memory.view import Projection, build_view
 from replica.node.node import Node
 from replica.node.peers import read_block
-from replica.store.database import scalar, where
+from replica.store.database import end_of_prefix, scalar, where
 from replica.store.transaction import Snapshot
 from replica.times import from_us
 
@@ -31,24 +31,24 @@ class Reader:
     model: ModelResolver | None
 
     async def fact(self, query: api.FactQuery) -> api.Fact:
-        at = self._instant(query)
+        at = self.instant(query)
         claims, projection = await self.node.store.read(fact, query, at)
         key, read = Key(query.namespace, query.subject, query.predicate), read_block(self.node, at)
-        return api.fact_of(key, claims, await self._consult(projection, query), read)
+        return api.fact_of(key, claims, await self.consult(projection, query), read)
 
     async def view(self, query: api.ViewQuery) -> api.View:
-        at = self._instant(query)
+        at = self.instant(query)
         projection, cursor = await self.node.store.read(view, query, at)
         read = read_block(self.node, at)
-        return api.view_of(await self._consult(projection, query), cursor, read)
+        return api.view_of(await self.consult(projection, query), cursor, read)
 
-    def _instant(self, options: api.ViewOptions) -> datetime:
+    def instant(self, options: api.ViewOptions) -> datetime:
         """A view of the past is also taken at that instant, unless the reader names another."""
         if options.resolver == "llm" and self.model is None:
             raise refused("the `llm` resolver is off; add an [llm] section to config.toml")
         return options.valid_at or options.as_of or from_us(self.node.clock_us())
 
-    async def _consult(self, projection: Projection, options: api.ViewOptions) -> Projection:
+    async def consult(self, projection: Projection, options: api.ViewOptions) -> Projection:
         if options.resolver == "llm" and self.model is not None:
             return await self.model.resolve(projection)
         return projection
@@ -73,15 +73,22 @@ async def list_namespaces(node: Node, query: api.NamespacesQuery) -> Page[str]:
     return await node.store.read(_namespaces, query)
 
 
+def _condition(query: api.ViewQuery | api.ConflictsQuery) -> tuple[str, list[object]]:
+    condition, values = where(**{column: getattr(query, column) for column in _COLUMNS})
+    if query.prefix:
+        condition += " AND +namespace >= ? AND namespace < ?"
+        values += query.prefix, end_of_prefix(query.prefix)
+    return condition, values
+
+
 def _keys(
     rows: Rows, query: api.ViewQuery | api.ConflictsQuery, flag: str
 ) -> Iterator[tuple[tuple[str, ...], int]]:
     """The keys after the cursor that fit the query's filters and have a flag set, in order."""
-    after = from_cursor(query.cursor, ("", "", ""), tuple[str, str, str])
-    filters = {column: getattr(query, column) for column in _COLUMNS}
-    condition, values = where(**filters)
+    after = from_cursor(query.cursor, (query.prefix, "", ""), tuple[str, str, str])
+    condition, values = _condition(query)
     # Columns fixed by a filter are left out of the comparison, so that it can seek in the index.
-    fixed = next((n for n in range(2) if filters[_COLUMNS[n]] is None), 2)
+    fixed = next((n for n in range(2) if getattr(query, _COLUMNS[n]) is None), 2)
     rest, marks = ", ".join(_COLUMNS[fixed:]), ", ".join("?" * (3 - fixed))
     index = "keys_disputed" if flag == "disputed" else "keys_in_order"
     for key_id, *key in rows.db.execute(
@@ -92,7 +99,7 @@ def _keys(
         yield tuple(key), key_id
 
 
-def _looks_back(options: api.ViewOptions) -> bool:
+def looks_back(options: api.ViewOptions) -> bool:
     return bool(options.as_of or options.valid_at)
 
 
@@ -116,32 +123,42 @@ def _project(rows: Rows, state: MemoryState, options: api.ViewOptions) -> Projec
 def fact(
     snapshot: Snapshot, query: api.FactQuery, at: datetime
 ) -> tuple[tuple[Claim, ...], Projection]:
-    rows, key = Rows(snapshot), Key(query.namespace, query.subject, query.predicate)
-    state = rows.state(rows.key_id(key), at, query.as_of, past=_looks_back(query))
+    key = Key(query.namespace, query.subject, query.predicate)
+    return read_key(Rows(snapshot), key, query, at)
+
+
+def read_key(
+    rows: Rows, key: Key, options: api.ViewOptions, at: datetime
+) -> tuple[tuple[Claim, ...], Projection]:
+    state = rows.state(rows.key_id(key), at, options.as_of, past=looks_back(options))
     claims = state.keys[key].claims if state.keys else ()
-    return claims, _project(rows, state, query)
+    return claims, _project(rows, state, options)
 
 
 def view(snapshot: Snapshot, query: api.ViewQuery, at: datetime) -> tuple[Projection, str | None]:
     rows = Rows(snapshot)
     keys = _keys(rows, query, "live = 1")
-    if _looks_back(query):
+    if looks_back(query):
         keys = iter(merge(keys, _keys(rows, query, "live = 0")))
     states = (
-        (key, rows.state(key_id, at, query.as_of, past=_looks_back(query))) for key, key_id in keys
+        (key, rows.state(key_id, at, query.as_of, past=looks_back(query))) for key, key_id in keys
     )
     projections = ((key, _project(rows, state, query)) for key, state in states if state.keys)
     page, cursor = take_page(projections, query.limit)
+    return joined(page), cursor
+
+
+def joined(page: Sequence[Projection]) -> Projection:
     return Projection(
         tuple(chain.from_iterable(p.selected for p in page)),
         tuple(chain.from_iterable(p.unresolved for p in page)),
         tuple(chain.from_iterable(p.surfaced_conflicts for p in page)),
         tuple(chain.from_iterable(p.explanations for p in page)),
-    ), cursor
+    )
 
 
 def count_conflicts(snapshot: Snapshot, query: api.ConflictsQuery) -> int:
-    condition, values = where(**{column: getattr(query, column) for column in _COLUMNS})
+    condition, values = _condition(query)
     counting = f"SELECT count(*) FROM keys WHERE disputed AND {condition}"
     return int(scalar(snapshot.db, counting, values))
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from functools import lru_cache
+from itertools import islice
 from typing import TypeVar
 from zlib import crc32
 
@@ -39,7 +40,7 @@ def handle(id_or_ref: bytes) -> int:
 
 def spelling(namespace: str, subject: str, predicate: str) -> int:
     """Near keys share it, and those of one subject share all but its last 16 bits."""
-    about = crc32(f"{namespace}\0{fold(subject)}".encode()) - (1 << 31)
+    about = crc32(f"{namespace}\0{fold(subject)}".encode(errors="replace")) - (1 << 31)
     return about << 16 | _predicate_hash(predicate)
 
 
@@ -70,6 +71,17 @@ class Rows:
         query = f"SELECT id FROM keys WHERE {ANY_KEY} AND {named}"
         found: int | None = scalar(self.db, query, (key.namespace, key.subject, key.predicate))
         return found
+
+    def keys_about(self, namespace: str, name: str, most: int, *, past: bool) -> list[Key]:
+        """The keys of every subject that is spelled like a name. With `past`, dead ones too."""
+        low, folded = spelling(namespace, name, "") & ~0xFFFF, fold(name)
+        found = self.db.execute(
+            "SELECT subject, predicate FROM keys INDEXED BY keys_by_spelling "
+            "WHERE spelling BETWEEN ? AND ? AND namespace = ? AND live >= ?",
+            (low, low | 0xFFFF, namespace, not past),
+        )
+        keys = (Key(namespace, *row) for row in found if fold(row[0]) == folded)
+        return sorted(islice(keys, most))
 
     def is_disputed(self, key_id: int) -> bool:
         return bool(scalar(self.db, "SELECT disputed FROM keys WHERE id = ?", (key_id,)))

@@ -35,7 +35,17 @@ def fits(labels: Sequence[str], pattern: Sequence[str]) -> bool:
 
 
 def passes(value: Json, fields: Mapping[str, Json]) -> bool:
-    return isinstance(value, dict) and all(_meets(value.get(k), want) for k, want in fields.items())
+    return isinstance(value, dict) and all(
+        _meets(_at(value, k), want) for k, want in fields.items()
+    )
+
+
+def _at(value: Json, name: str) -> Json:
+    """A field, or else what its dots lead to."""
+    if not isinstance(value, dict):
+        return None
+    first, dot, rest = name.partition(".")
+    return _at(value.get(first), rest) if dot and name not in value else value.get(name)
 
 
 def _meets(value: Json, wanted: Json) -> bool:

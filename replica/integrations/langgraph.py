@@ -1,19 +1,24 @@
 """A LangGraph `BaseStore` on a replica's daemon."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import logging
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Self, TypeVar
 
+from msgspec.structs import asdict, astuple
+
 from replica.api.reads import Page
+from replica.api.writes import SEARCH_TEXT
 from replica.client.blocking import Client
-from replica.errors import invalid, missing_extra
+from replica.errors import ReplicaError, invalid, missing_extra
 from replica.integrations import _langgraph_paths as paths
-from replica.limits import MAX_PAGE
-from replica.memory.records import Claim, Conflict
+from replica.limits import MAX_KEY_PART_BYTES, MAX_PAGE, MAX_URL_BYTES
+from replica.memory.records import Claim, Conflict, Key
 from replica.memory.unicode import nfc
 from replica.memory.values import Json, check_value
 
@@ -24,17 +29,24 @@ except ImportError as error:
 
 __all__ = ["ReplicaItem", "ReplicaStore"]
 
+log = logging.getLogger(__name__)
+
 T = TypeVar("T")
 
 _PREDICATE = "langgraph_item"
+_MAX_QUERY_BYTES = MAX_URL_BYTES // 4
+_MAX_INDEXED_CHARS = 20_000
+_REFRESH_AFTER = 0.1
+"""A refresh is a write to every replica, so it waits until this share of the TTL has passed."""
 
 
 class ReplicaItem(base.SearchItem):
     """An item. If hosts put rival values, `value` is the newest and `conflict` has them all."""
 
-    __slots__ = ("conflict",)
+    __slots__ = ("_claim", "conflict")
 
     conflict: Conflict | None
+    _claim: Claim
 
 
 class ReplicaStore(base.BaseStore):
@@ -43,7 +55,17 @@ class ReplicaStore(base.BaseStore):
     Without a client, it uses the daemon that `Client()` finds.
     """
 
-    def __init__(self, client: Client | None = None, *, root: str = "langgraph") -> None:
+    supports_ttl = True
+
+    def __init__(
+        self,
+        client: Client | None = None,
+        *,
+        root: str = "langgraph",
+        ttl: base.TTLConfig | None = None,
+    ) -> None:
+        self.ttl_config = ttl
+        self._writing = threading.Lock()
         self._client = client or Client()
         self._root = nfc(root)
 
@@ -57,18 +79,24 @@ class ReplicaStore(base.BaseStore):
         """Reads see the store as it was before the batch. Its puts are one transaction."""
         results: list[base.Result] = []
         puts: dict[tuple[tuple[str, ...], str], base.PutOp] = {}
+        touched: list[ReplicaItem] = []
         for op in ops:
             if isinstance(op, base.GetOp):
-                results.append(self._get(op))
+                results.append(item := self._get(op))
+                touched += [item] if item and op.refresh_ttl else []
             elif isinstance(op, base.SearchOp):
-                results.append(self._search(op))
+                results.append(list[base.SearchItem](items := self._search(op)))
+                touched += items if op.refresh_ttl else []
             elif isinstance(op, base.ListNamespacesOp):
                 results.append(self._list(op))
             else:
                 puts[tuple(op.namespace), op.key] = op
                 results.append(None)
-        if writes := [write for op in puts.values() for write in self._writes(op)]:
-            self._client.batch(writes)
+        self._refresh(touched)
+        if puts:
+            with self._writing:
+                if writes := [write for op in puts.values() for write in self._writes(op)]:
+                    self._client.batch(writes)
         return results
 
     async def abatch(self, ops: Iterable[base.Op]) -> list[base.Result]:
@@ -76,11 +104,9 @@ class ReplicaStore(base.BaseStore):
 
     def conflicts(self, namespace_prefix: tuple[str, ...] = ()) -> list[ReplicaItem]:
         """The items that have rival values. A put settles one."""
-        return [
-            self._item(_newest(conflict.candidates), conflict)
-            for name in self._names(namespace_prefix)
-            for conflict in _every(partial(self._client.conflicts, name, None, _PREDICATE))
-        ]
+        start = self._name(namespace_prefix)
+        found = _every(partial(self._client.conflicts, predicate=_PREDICATE, prefix=start))
+        return [self._item(_newest(c.candidates), c) for c in found if _is_under(c.key, start)]
 
     async def aconflicts(self, namespace_prefix: tuple[str, ...] = ()) -> list[ReplicaItem]:
         return await asyncio.to_thread(self.conflicts, namespace_prefix)
@@ -91,55 +117,63 @@ class ReplicaStore(base.BaseStore):
     def _labels(self, name: str) -> tuple[str, ...]:
         return tuple(map(paths.unescape, name.removeprefix(self._root).split("/")[1:]))
 
-    def _names(self, prefix: Sequence[str]) -> Iterator[str]:
-        start = self._name(prefix)
-        found = _every(partial(self._client.namespaces, start))
-        return (name for name in found if name == start or name.startswith(start + "/"))
-
     def _item(self, claim: Claim, conflict: Conflict | None) -> ReplicaItem:
         labels, key = self._labels(claim.key.namespace), paths.unescape(claim.key.subject)
         item = ReplicaItem(labels, key, claim.value, _created(claim), claim.timestamp)
-        item.conflict = conflict
+        item.conflict, item._claim = conflict, claim
         return item
 
     def _get(self, op: base.GetOp) -> ReplicaItem | None:
-        key = self._name(op.namespace), paths.escape(op.key), _PREDICATE
-        fact = self._client.get(*key, resolver="latest")
+        name, subject = self._name(op.namespace), paths.escape(op.key)
+        if not _can_exist(name, subject):
+            return None
+        fact = self._client.get(name, subject, _PREDICATE, resolver="latest")
         shown = (claim for claim in fact.claims if claim.claim_id in fact.explanation.selected)
         return next((self._item(claim, fact.conflict) for claim in shown), None)
 
-    def _items(self, name: str) -> Iterator[ReplicaItem]:
-        cursor = None
+    def _search(self, op: base.SearchOp) -> list[ReplicaItem]:
+        """As in LangGraph's own stores, a query ranks the items and removes none."""
+        start, end = self._name(op.namespace_prefix), op.offset + op.limit
+        if not _can_exist(start):
+            return []
+        size, seen = MAX_PAGE if op.filter else max(1, min(end, MAX_PAGE)), set[Key]()
+
+        def is_wanted(item: ReplicaItem) -> bool:
+            is_new = item._claim.key not in seen
+            seen.add(item._claim.key)
+            return is_new and (not op.filter or paths.passes(item.value, op.filter))
+
+        found = chain(self._hits(start, op.query or "", size), self._items(start, size))
+        return list(islice(filter(is_wanted, found), op.offset, end))
+
+    def _hits(self, start: str, query: str, size: int) -> Iterator[ReplicaItem]:
+        query = query.encode(errors="ignore")[:_MAX_QUERY_BYTES].decode(errors="ignore")
+        for hit in _every(partial(self._client.search, query, prefix=start), size) if query else ():
+            if _is_under(hit.claim.key, start):
+                newest = _newest(hit.conflict.candidates) if hit.conflict else hit.claim
+                item = self._item(newest, hit.conflict)
+                item.score = hit.score
+                yield item
+
+    def _items(self, start: str, size: int) -> Iterator[ReplicaItem]:
+        read = partial(self._client.view, predicate=_PREDICATE, prefix=start, resolver="latest")
+        page = read(limit=size)
         while True:
-            page = self._client.view(name, None, _PREDICATE, cursor=cursor, resolver="latest")
             conflicts = {conflict.key: conflict for conflict in page.surfaced_conflicts}
-            yield from (self._item(claim, conflicts.get(claim.key)) for claim in page.selected)
-            if (cursor := page.next) is None:
+            for claim in page.selected:
+                if _is_under(claim.key, start):
+                    yield self._item(claim, conflicts.get(claim.key))
+                elif claim.key.namespace > start + "/":
+                    return
+            if page.next is None:
                 return
-
-    def _search(self, op: base.SearchOp) -> list[base.SearchItem]:
-        items: Iterable[ReplicaItem] = (
-            item
-            for name in self._names(op.namespace_prefix)
-            for item in self._scored(name, op.query)
-            if not op.filter or paths.passes(item.value, op.filter)
-        )
-        if op.query:  # as in LangGraph's own stores, a query ranks the items and removes none
-            items = sorted(items, key=lambda item: -(item.score or 0))
-        return list(islice(items, op.offset, op.offset + op.limit))
-
-    def _scored(self, name: str, query: str | None) -> Iterator[ReplicaItem]:
-        scores: dict[str, float] = {}
-        for hit in _every(partial(self._client.search, query, name)) if query else ():
-            scores.setdefault(paths.unescape(hit.claim.key.subject), hit.score)
-        for item in self._items(name):
-            item.score = scores.get(item.key)
-            yield item
+            page = read(limit=MAX_PAGE, cursor=page.next)
 
     def _list(self, op: base.ListNamespacesOp) -> list[tuple[str, ...]]:
+        names = _every(partial(self._client.namespaces, self._root))
         found = {
             labels[: op.max_depth]
-            for labels in map(self._labels, self._names(()))
+            for labels in (self._labels(n) for n in names if f"{n}/".startswith(f"{self._root}/"))
             if all(
                 paths.fits(labels, condition.path)
                 if condition.match_type == "prefix"
@@ -150,21 +184,73 @@ class ReplicaStore(base.BaseStore):
         return sorted(found)[op.offset :][: op.limit]
 
     def _writes(self, op: base.PutOp) -> Iterator[dict[str, Json]]:
-        """Only the claims seen here are retracted, so a concurrent put becomes a conflict."""
+        """Only claims that this replica holds are retracted, so another host's put is a rival."""
         name, subject = self._name(op.namespace), paths.escape(op.key)
+        if op.value is None and not _can_exist(name, subject):
+            return
         seen = self._client.get(name, subject, _PREDICATE, resolver="strict").claims
         reason = "deleted" if op.value is None else "replaced by a later put"
-        for claim in seen:
-            target = {"namespace": name, "target_claim_id": claim.claim_id}
-            yield {"type": "retraction", **target, "reason": reason}
+        yield from (_retraction(claim, reason) for claim in seen)
         if op.value is not None:
             try:
-                check_value(op.value, "value")
+                check_value(
+                    value := dict(op.value) if isinstance(op.value, Mapping) else op.value, "value"
+                )
             except ValueError as error:
                 raise invalid(str(error)) from None
+            about: dict[str, Json] = (
+                {"created_at": min(map(_created, seen)).isoformat()} if seen else {}
+            )
+            if op.index is not None:
+                found = (t for path in op.index or () for t in base.get_text_at_path(value, path))
+                about[SEARCH_TEXT] = "\n".join(found)[:_MAX_INDEXED_CHARS]
+            if op.ttl is not None:
+                about["ttl_s"] = 60 * op.ttl
+            # A correction also takes what another process on this host has put since that read.
             key = {"namespace": name, "subject": subject, "predicate": _PREDICATE}
-            created = {"created_at": min(map(_created, seen)).isoformat()} if seen else {}
-            yield {"type": "claim", **key, "value": op.value, "provenance": created}
+            said = {"value": value, "provenance": about, "ttl_s": about.get("ttl_s")}
+            yield {"type": "correction", **key, **said, "reason": reason}
+
+    def _refresh(self, items: Iterable[ReplicaItem]) -> None:
+        """Claim each value again with a later end, unless it was replaced or is in dispute."""
+        if not (due := {i._claim.claim_id: i._claim for i in items if _needs_refresh(i._claim)}):
+            return
+        with self._writing:
+            writes: list[dict[str, Json]] = []
+            for claim in due.values():
+                fact = self._client.get(*astuple(claim.key), resolver="strict")
+                if claim in fact.claims and fact.conflict is None:
+                    said = {"value": claim.value, "timestamp": claim.timestamp}
+                    said |= {"provenance": claim.provenance, "ttl_s": claim.provenance["ttl_s"]}
+                    writes += (
+                        _retraction(claim, "read again"),
+                        {"type": "claim", **asdict(claim.key), **said},
+                    )
+            try:
+                if writes:
+                    self._client.batch(writes)
+            except ReplicaError as error:  # a replica that can't write can still read
+                log.warning("could not refresh the TTL of %d items: %s", len(writes) // 2, error)
+
+
+def _is_under(key: Key, start: str) -> bool:
+    return key.predicate == _PREDICATE and f"{key.namespace}/".startswith(f"{start}/")
+
+
+def _can_exist(*parts: str) -> bool:
+    return all(len(part.encode(errors="replace")) <= MAX_KEY_PART_BYTES for part in parts)
+
+
+def _retraction(claim: Claim, reason: str) -> dict[str, Json]:
+    target = {"namespace": claim.key.namespace, "target_claim_id": claim.claim_id}
+    return {"type": "retraction", **target, "reason": reason}
+
+
+def _needs_refresh(claim: Claim) -> bool:
+    ttl_s = claim.provenance.get("ttl_s")
+    if claim.valid_until is None or not isinstance(ttl_s, int | float):
+        return False
+    return (claim.valid_until - datetime.now(UTC)).total_seconds() < (1 - _REFRESH_AFTER) * ttl_s
 
 
 def _newest(claims: Sequence[Claim]) -> Claim:
@@ -178,8 +264,8 @@ def _created(claim: Claim) -> datetime:
     return claim.timestamp
 
 
-def _every(read: Callable[..., Page[T]]) -> Iterator[T]:
-    page = read(limit=MAX_PAGE)
+def _every(read: Callable[..., Page[T]], first: int = MAX_PAGE) -> Iterator[T]:
+    page = read(limit=first)
     yield from page.items
     while page.next:
         page = read(limit=MAX_PAGE, cursor=page.next)

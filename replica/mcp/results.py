@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Struct
 
 from replica.api import reads
+from replica.limits import MAX_PATH_STEPS
 from replica.memory import records
 from replica.memory.records import Key
 from replica.memory.values import Json, canonical
@@ -90,6 +91,24 @@ class Hits(_Result, frozen=True):
     next: str | None
 
 
+class Step(_Result, frozen=True):
+    key: Key
+    status: FactStatus
+    value: Json
+    conflict: Conflict | None = None
+
+
+class Path(_Result, frozen=True):
+    value: Json
+    disputed: bool
+    steps: tuple[Step, ...]
+
+
+class Paths(_Result, frozen=True):
+    items: tuple[Path, ...]
+    advice: str | None = None
+
+
 class Conflicts(_Result, frozen=True):
     items: tuple[Conflict, ...]
     total: int
@@ -143,11 +162,11 @@ def _claims(claims: Sequence[records.Claim], room: int = _VALUES_BYTES) -> tuple
     return tuple(map(brief, claims))
 
 
-def conflict(found: records.Conflict) -> Conflict:
+def conflict(found: records.Conflict, room: int = _VALUES_BYTES) -> Conflict:
     newest = {canonical(claim.value): claim for claim in found.candidates}
     rivals = [newest[canonical(value)] for value in found.distinct_values[-MAX_RIVALS:]]
     left_out = len(found.distinct_values) - len(rivals)
-    return Conflict(found.conflict_id, found.key, _claims(rivals), _VERIFY, left_out)
+    return Conflict(found.conflict_id, found.key, _claims(rivals, room), _VERIFY, left_out)
 
 
 def facts(view: reads.View) -> Facts:
@@ -173,6 +192,22 @@ def hits(page: reads.Page[reads.Hit]) -> Hits:
         for h in page.items
     )
     return Hits(tuple(shown), page.total, page.next)
+
+
+def paths(page: reads.Page[reads.Path]) -> Paths:
+    room = _VALUES_BYTES // MAX_PATH_STEPS
+
+    def brief(value: Json) -> Json:
+        spelled = msgspec.json.encode(value)
+        return _clip(spelled.decode(), room) if len(spelled) > room else value
+
+    def step(s: reads.Step) -> Step:
+        return Step(
+            s.key, s.status, brief(s.value), conflict(s.conflict, room) if s.conflict else None
+        )
+
+    shown = tuple(Path(brief(p.value), p.disputed, tuple(map(step, p.steps))) for p in page.items)
+    return Paths(shown, None if shown else "The question names no known subject. Use `search`.")
 
 
 def conflicts(page: reads.Page[records.Conflict]) -> Conflicts:

@@ -12,6 +12,7 @@ from replica.api.schemas import Schema, schema_of, without
 from replica.client.asynchronous import AsyncClient
 from replica.client.methods import Call, make
 from replica.errors import ReplicaError, invalid
+from replica.limits import DEFAULT_PATHS
 from replica.mcp import results
 from replica.memory.records import Conflict
 from replica.memory.unicode import nfc
@@ -75,8 +76,14 @@ TOOLS = {
     "search": Tool(
         endpoints.SEARCH,
         results.Hits,
-        "Find facts by any words of their subject, predicate or value, the best match first. A "
+        "Find facts by their words or meaning, the best match first. A "
         "`disputed` hit comes with its rivals: verify it rather than trusting the top hit.",
+    ),
+    "ask": Tool(
+        endpoints.PATHS,
+        results.Paths,
+        "Answer a question that takes several facts, such as `who leads the team that owns "
+        "billing?`. It must name a subject. Check that the steps fit the question.",
     ),
     "correct": Tool(
         endpoints.CORRECT,
@@ -129,7 +136,8 @@ class Toolbox:
         for name in fields.keys() & _FIELDS.keys():
             fields[name]["description"] = _FIELDS[name]
         if "limit" in fields:
-            fields["limit"] |= {"default": _DEFAULT_LIMIT, "maximum": _MAX_LIMIT}
+            usual = min(fields["limit"]["default"], _DEFAULT_LIMIT)
+            fields["limit"] |= {"default": usual, "maximum": _MAX_LIMIT}
         if self.namespace is not None:
             fields["namespace"] = {"type": "string", "enum": [self.namespace]}
             schema["required"] = without(schema, "namespace")["required"]
@@ -147,6 +155,8 @@ class Toolbox:
                 return await self._page(endpoints.VIEW, request, results.facts)
             case reads.SearchQuery():
                 return await self._page(endpoints.SEARCH, request, results.hits)
+            case reads.PathsQuery():
+                return await self._page(endpoints.PATHS, request, results.paths)
             case reads.ConflictsQuery():
                 return await self._page(endpoints.CONFLICTS, request, results.conflicts)
             case reads.HistoryQuery():
@@ -172,7 +182,8 @@ class Toolbox:
             for name in {"provenance", "payload"}.intersection(fields):
                 if isinstance(stated := given.get(name, {}), dict):
                     given[name] = {**stated, "agent": self.agent}
-        if "limit" in fields and isinstance(limit := given.get("limit", _DEFAULT_LIMIT), int):
+        usual = DEFAULT_PATHS if tool.endpoint is endpoints.PATHS else _DEFAULT_LIMIT
+        if "limit" in fields and isinstance(limit := given.get("limit", usual), int):
             given["limit"] = min(limit, _MAX_LIMIT)
         return given
 

@@ -10,7 +10,7 @@ import msgspec
 
 from replica.facts import changes
 from replica.facts.changes import Handle, Value
-from replica.search import words
+from replica.search import texts, words
 from replica.search.file import SPACE_SHIFT
 from replica.store import ops
 from replica.store.bodies import ClaimAdded
@@ -83,8 +83,8 @@ _of_predicate = lru_cache(maxsize=1024)(_distinct)
 
 
 def _terms(body: ClaimAdded) -> str:
-    value = _distinct(words.as_text(body.value))
-    return f"{_distinct(body.subject)}\t{_of_predicate(body.predicate)}\t{value}"
+    subject, predicate, value = texts.parts(body)
+    return f"{_distinct(subject)}\t{_of_predicate(predicate)}\t{_distinct(value)}"
 
 
 class _Stored(NamedTuple):
@@ -149,6 +149,20 @@ def _post(db: sqlite3.Connection, gone: Sequence[_Stored], new: Sequence[_Stored
     update = "UPDATE spaces SET size = size + ?, length = length + ? WHERE id = ?"
     db.executemany(update, ((sizes[space], lengths[space], space) for space in sizes))
     db.executemany("DELETE FROM spaces WHERE id = ? AND size = 0", zip(sizes))
+
+
+def after(db: sqlite3.Connection, mark: str, most: int) -> dict[int, Handle]:
+    """Documents are numbered in order, so a stage of later work keeps its place in a `mark`."""
+    query = f"SELECT space << {SPACE_SHIFT} | n, key, value FROM documents WHERE n > ? LIMIT ?"
+    return {row[0]: row[1:] for row in db.execute(query, (get_meta(db, mark) or 0, most))}
+
+
+def count_after(db: sqlite3.Connection, mark: str) -> int:
+    """Exact if there are few, and otherwise it counts some that have gone too."""
+    start = get_meta(db, mark) or 0
+    some = f"SELECT 1 FROM documents WHERE n > ? LIMIT {STEP}"
+    found: int = scalar(db, f"SELECT count(*) FROM ({some})", (start,))
+    return found if found < STEP else scalar(db, "SELECT max(n) FROM documents") - start
 
 
 def listings(db: sqlite3.Connection) -> list[sqlite3.Cursor]:

@@ -9,13 +9,15 @@ from replica.facts.changes import Handle
 from replica.facts.rows import Rows
 from replica.search import ranking
 from replica.search.index import SearchIndex
+from replica.search.meaning.meaning import Meaning
 from replica.store.transaction import Snapshot
 
 
-async def search(index: SearchIndex, query: SearchQuery) -> Page[Hit]:
+async def search(index: SearchIndex, meaning: Meaning, query: SearchQuery) -> Page[Hit]:
     start = from_cursor(query.cursor, 0)
     wanted = range(start, start + query.limit + 1)
-    ranked = await index.read(ranking.rank, query, None, index.node.clock_us(), wanted)
+    sense = await meaning.sense(query.q) if query.q.strip() else None
+    ranked = await index.read(ranking.rank, query, sense, index.node.clock_us(), wanted)
     return await index.node.store.read(_page, query, ranked, start)
 
 

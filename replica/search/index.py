@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import closing
 from itertools import zip_longest
 from pathlib import Path
@@ -28,6 +28,7 @@ Args = TypeVarTuple("Args")
 _PAUSE_S = 0.25
 _RETRY_S = 5.0
 _IDLE_S = 3600.0
+_REST = 5
 _MAX_BACKLOG = 200_000
 """Indexing gives way to a bulk of writes only while a search could make up for it in seconds."""
 _TRIM_EVERY = 2000
@@ -79,6 +80,9 @@ class SearchIndex:
                 self.failure = error
                 await asyncio.sleep(_RETRY_S)
 
+    def warnings(self) -> list[str]:
+        return [f"search may miss recent claims: {self.failure}"] if self.failure else []
+
     def is_quiet_since(self, commits: int) -> bool:
         return commits == self.node.changed.count and not self._store.is_writing
 
@@ -127,6 +131,7 @@ class SearchIndex:
     async def _reset(self) -> None:
         self._place, self._commits, self._trimmed = None, -1, 0
         self.generation += 1
+        self.node.changed.fire()  # for `run`
         await asyncio.shield(self.file.reset())
 
     async def _trim(self, least: int) -> None:
@@ -136,31 +141,57 @@ class SearchIndex:
                 await self._store.write_now(changes.trim, upto)
             self._trimmed = place.change
 
+    async def refresh(self) -> None:
+        """Make sure that it has every acknowledged write, as far as the disk allows."""
+        await apply_clock(self.node)
+        try:
+            await self.catch_up()
+        except ReplicaError as error:  # searches go on while writes fail, which status reports
+            if error.code != "storage_full":
+                raise
+            self.failure = error
+
     async def read(self, work: Callable[[sqlite3.Connection, *Args], T], *args: *Args) -> T:
         """Run `work` on an index that has every acknowledged write."""
-        await apply_clock(self.node)
+        while True:
+            await self.refresh()
+            generation = self.generation
+            result = await self.read_now(work, *args)
+            if generation == self.generation:
+                return result
+
+    async def read_now(self, work: Callable[[sqlite3.Connection, *Args], T], *args: *Args) -> T:
         generation = self.generation
         try:
-            return await self._read(work, *args)
+            return await self.file.read(work, *args)
         except DamagedError as error:
             async with self._turn:
                 if generation == self.generation:
                     log.warning("%s, and is being built again", error)
                     await self._reset()
-            return await self._read(work, *args)
+            return await self.file.read(work, *args)
 
-    async def _read(self, work: Callable[[sqlite3.Connection, *Args], T], *args: *Args) -> T:
-        while True:
-            try:
-                await self.catch_up()
-            except ReplicaError as error:  # searches go on while writes fail, which status reports
-                if error.code != "storage_full":
-                    raise
-                self.failure = error
-            generation = self.generation
-            result = await self.file.read(work, *args)
+    async def write(
+        self, generation: int, work: Callable[[sqlite3.Connection, *Args], None], *args: *Args
+    ) -> None:
+        """Store what was worked out from that generation, unless it is void."""
+        async with self._turn:
             if generation == self.generation:
-                return result
+                try:
+                    await self.file.write(work, *args)
+                except DamagedError:
+                    await self._reset()
+
+    async def in_the_background(self, step: Callable[[], Awaitable[T]]) -> T:
+        """Take a step, and then rest for longer than it took if anything was written meanwhile."""
+        loop = asyncio.get_running_loop()
+        while await self.backlog() > documents.STEP:
+            await self.changed.wait(_RETRY_S)
+        commits, started = self.node.changed.count, loop.time()
+        result = await step()
+        if not self.is_quiet_since(commits):
+            await asyncio.sleep(min(_RETRY_S, _REST * (loop.time() - started)))
+        return result
 
     async def scrub(self) -> bool:
         """Keep no trace of claims that are gone, here or in the log. False if that must wait."""

@@ -11,8 +11,9 @@ from typing import NamedTuple, Self
 
 import msgspec
 
+from replica.limits import MAX_SEARCH_TERMS
 from replica.search.file import NUMBER, SPACE_SHIFT
-from replica.store.database import scalar
+from replica.store.database import end_of_prefix, scalar, where
 
 _READ_IDS = 6000
 """How many postings a query reads in full, those of its rarest terms."""
@@ -41,9 +42,9 @@ class Scope:
         if namespace is None and not prefix:
             size, length = db.execute("SELECT total(size), total(length) FROM spaces").fetchone()
             return cls(db, None, int(size), length / (size or 1), [(0, 2**63 - 1)])
-        names = (prefix, f"{prefix}\U0010ffff") if namespace is None else (namespace, namespace)
-        query = "SELECT id, size, length, name FROM spaces WHERE name BETWEEN ? AND ? ORDER BY id"
-        found = [row for row in db.execute(query, names) if row[3].startswith(prefix)]
+        named, values = where(name=namespace)
+        query = f"SELECT id, size, length FROM spaces WHERE {named} AND name >= ? AND name < ?"
+        found = sorted(db.execute(query, (*values, prefix, end_of_prefix(prefix))))
         spaces, size = [row[0] for row in found], sum(row[1] for row in found)
         ranges: list[tuple[int, int]] = []
         for low in (space << SPACE_SHIFT for space in spaces):
@@ -103,11 +104,13 @@ class Term(NamedTuple):
 
 def look_up(scope: Scope, terms: Sequence[str]) -> list[Term]:
     """The rarest first."""
-    if scope.size * len(terms) <= _READ_IDS:
+    if scope.size * len(terms) <= _READ_IDS and len(terms) <= MAX_SEARCH_TERMS:
         holders = {term: set(scope.ids(any_of([term]), scope.size)) for term in terms}
         counts = {term: len(found) for term, found in holders.items()}
     else:
         counts = {term: scope.count(any_of([term]), _COMMON) for term in terms}
+        rarest = sorted(terms, key=lambda term: counts[term] or math.inf)[:MAX_SEARCH_TERMS]
+        counts = {term: counts[term] for term in rarest}
         holders = _holders(scope, counts)
     return [
         Term(term, n, math.log(1 + (scope.size - n + 0.5) / (n + 0.5)), holders.get(term, set()))

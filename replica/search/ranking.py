@@ -9,6 +9,7 @@ import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, islice
+from statistics import median
 from typing import NamedTuple, Protocol
 
 from replica.api.reads import SearchQuery
@@ -26,7 +27,7 @@ _NEIGHBOUR_SHARES = (0.6, 0.4)
 _NEIGHBOURS_WITHIN_US = 30 * 60 * 1_000_000
 _LENGTH_MATTERS = 0.3
 _SATURATION = 1.2
-_SUBJECT, _MONTH, _MEANING = 0.3, 0.4, 1.5
+_EVERY_TERM, _SUBJECT, _MONTH, _MEANING = 0.3, 0.3, 0.4, 1.5
 """Against 1 for the document whose words fit best."""
 _RELATED = 0.2
 """The least likeness of a hit that has no word of the query."""
@@ -99,7 +100,7 @@ def rank(
     scores = {d: s for d, s in scores.items() if d in rough or alike.get(d, 0) >= _RELATED}
     first = sorted(scores, key=lambda d: (scores[d], documents[d].observed_us, d), reverse=True)
 
-    match = postings.any_of(asked)
+    match = postings.any_of([term.text for term in terms])
     rest = _rest(scope, match, rough, hidden | scores.keys(), wanted.stop)
     page = list(islice(chain(first, rest), wanted.start, wanted.stop))
     documents |= load(db, set(page) - documents.keys())
@@ -169,10 +170,13 @@ def _closer_look(
             if found in fit:
                 fit[found] += term.weight * worth
     top, meaning = max(fit.values(), default=0) or 1, _shared(alike, around)
+    # A document that has no vector yet is neither helped nor held back by that.
+    usual = median(alike.values()) if alike else 0
     said, is_named = set(words.terms(text)), periods.named_in(text)
     return {
         found: fit[found] / top
-        + _MEANING * max(0, meaning.get(found, 0))
+        + _MEANING * max(0, meaning.get(found, usual))
+        + _EVERY_TERM * all(found in term.holders for term in terms)
         + _SUBJECT * bool(document.subject and said.issuperset(document.subject))
         + _MONTH * bool(is_named and is_named(document.observed_us))
         for found, document in documents.items()

@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import Stemmer
 
-from replica.limits import MAX_SEARCH_TERMS
+from replica.limits import MAX_QUERY_TERMS
 from replica.memory.values import Json
 
 VERSION = f"1 {Stemmer.version()} {unicodedata.unidata_version}"
@@ -25,10 +25,12 @@ _STROKES = str.maketrans(
     | {"\N{LATIN SMALL LETTER DOTLESS I}": "i"}
 )
 # Scripts written without spaces, or with particles attached.
-_UNSPACED = re.compile(
+UNSPACED = (
     "[\u0e00-\u109f\u1780-\u17ff\u3005\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af\U00020000-\U0003134f]"
 )
+_UNSPACED = re.compile(UNSPACED)
 _JOINED = re.compile(r"(?:[a-z]+[_-])+(?:[a-z]+|[0-9]+)")
+_WORD_BREAK = re.compile(r"[_.:/-]+|(?<=[a-z])(?=[A-Z])")
 _POSSESSIVE = re.compile(r"(?<=\w)'[sS]\b")
 _APOSTROPHE = re.compile(r"(?<=\w)'(?=(?i:t|m|d|re|ve|ll)\b)")
 
@@ -149,7 +151,12 @@ def topic(text: str) -> list[str]:
         if word.lower() not in STOP_WORDS or (len(word) > 1 and word.isupper() and not shouts)
     ]
     stems = _local.stemmer.stemWords([_lower(word)[:_MAX_TERM_CHARS] for word in telling or said])
-    return list(dict.fromkeys(stems))[:MAX_SEARCH_TERMS]
+    return list(dict.fromkeys(stems))[:MAX_QUERY_TERMS]
+
+
+def spaced(name: str) -> str:
+    """`birthCity` and `birth_city` as `birth city`."""
+    return _WORD_BREAK.sub(" ", name).lower()
 
 
 def _leaves(value: Json) -> Iterator[str]:

@@ -225,6 +225,14 @@ def where(**filters: object) -> tuple[str, list[object]]:
     return " AND ".join(f"{column} = ?" for column in given) or "1", list(given.values())
 
 
+def end_of_prefix(prefix: str) -> str | bytes:
+    """What sorts straight after all the texts that start with a prefix."""
+    if not (stem := prefix.rstrip("\U0010ffff")):
+        return b""  # in SQLite, bytes sort after any text
+    last = ord(stem[-1]) + 1
+    return stem[:-1] + chr(0xE000 if last == 0xD800 else last)
+
+
 def get_meta(db: sqlite3.Connection, name: str) -> Any:
     return scalar(db, "SELECT value FROM meta WHERE name = ?", (name,))
 

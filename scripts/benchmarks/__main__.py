@@ -8,7 +8,18 @@ import shutil
 import sqlite3
 from pathlib import Path
 
-from scripts.benchmarks import age, catching_up, fleet, latency, others, paired, rig, scale, upkeep
+from scripts.benchmarks import (
+    age,
+    catching_up,
+    fleet,
+    latency,
+    others,
+    paired,
+    rig,
+    scale,
+    searching,
+    upkeep,
+)
 from scripts.benchmarks.report import Report
 
 _PARTS = {
@@ -17,6 +28,7 @@ _PARTS = {
     "latency": latency.run,
     "paired": paired.run,
     "age": age.run,
+    "search": searching.run,
     "fleet": fleet.run,
     "revocation": upkeep.revocation,
     "compaction": upkeep.compaction,

@@ -12,12 +12,12 @@ NAMESPACE = "project"
 _PREDICATES = ("owner", "status", "deadline", "location", "depends_on", "summary")
 _SYLLABLES = [consonant + vowel for consonant in "bdfgklmnprstvz" for vowel in "aeiou"]
 _rng = random.Random(0)
-_WORDS = ["".join(_rng.choices(_SYLLABLES, k=_rng.randint(2, 4))) for _ in range(20_000)]
+WORDS = ["".join(_rng.choices(_SYLLABLES, k=_rng.randint(2, 4))) for _ in range(20_000)]
 
 
 def key(number: int) -> tuple[str, str, str]:
     number -= number % 10 == 9
-    subject = f"{_WORDS[number * 7919 % len(_WORDS)]}-{number // len(_WORDS)}"
+    subject = f"{WORDS[number * 7919 % len(WORDS)]}-{number // len(WORDS)}"
     return NAMESPACE, subject, _PREDICATES[number % len(_PREDICATES)]
 
 
@@ -29,7 +29,7 @@ def claims(count: int, start: int = 0) -> Iterator[dict[str, Json]]:
             "namespace": namespace,
             "subject": subject,
             "predicate": predicate,
-            "value": " ".join(rng.choices(_WORDS, k=rng.randint(1, 5))),
+            "value": " ".join(rng.choices(WORDS, k=rng.randint(1, 5))),
             "confidence": rng.choice((0.7, 0.9, 1.0)),
             "provenance": {"agent": f"agent-{rng.randrange(8)}"},
         }

@@ -4,7 +4,16 @@ import argparse
 import asyncio
 from pathlib import Path
 
-from scripts.evaluation import agent_loop, agentbench, handles
+from scripts.evaluation import agent_loop, agentbench, handles, locomo, multi_hop
+
+_SEARCHES = {
+    "locomo": (locomo.run, "evidence recall of search", "locomo10.json, or a part of it"),
+    "multi-hop": (
+        multi_hop.run,
+        "questions that take several facts",
+        "the Conflict_Resolution split",
+    ),
+}
 
 
 def main() -> None:
@@ -18,6 +27,10 @@ def main() -> None:
     for generated in (loop, experiments.add_parser("handles", help="claim_id against claim_ref")):
         generated.add_argument("--seed", type=int, default=0)
         generated.add_argument("--tasks", type=int, default=300)
+    for name, (_, purpose, file) in _SEARCHES.items():
+        search = experiments.add_parser(name, help=purpose)
+        search.add_argument("file", type=Path, help=file)
+        search.add_argument("--model", help="a hub name or a folder; by default, words alone")
     options = parser.parse_args()
 
     if options.experiment == "agent-loop":
@@ -26,7 +39,10 @@ def main() -> None:
         print(asyncio.run(handles.run(options.seed, options.tasks)))
     else:
         try:
-            print(asyncio.run(agentbench.run(options.file, options.seconds_per_fact)))
+            if options.experiment in _SEARCHES:
+                print(asyncio.run(_SEARCHES[options.experiment][0](options.file, options.model)))
+            else:
+                print(asyncio.run(agentbench.run(options.file, options.seconds_per_fact)))
         except (OSError, ValueError) as error:
             parser.exit(1, f"error: {options.file}: {error}\n")
 

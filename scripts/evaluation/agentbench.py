@@ -18,32 +18,38 @@ class _Metadata(msgspec.Struct):
     source: str
 
 
-class _Record(msgspec.Struct):
+class Record(msgspec.Struct):
     context: str
     questions: list[str]
     answers: list[list[str]]
     metadata: _Metadata
 
 
-def _load(path: Path) -> list[_Record]:
+def load(path: Path) -> list[Record]:
     if not (raw := path.read_bytes()).startswith(b"PAR1"):
-        return msgspec.json.decode(raw, type=list[_Record])
+        return msgspec.json.decode(raw, type=list[Record])
     from pyarrow import parquet
 
-    return msgspec.convert(parquet.read_table(path).to_pylist(), list[_Record])
+    return msgspec.convert(parquet.read_table(path).to_pylist(), list[Record])
+
+
+def claims_of(record: Record, seconds_per_fact: float) -> list[dict[str, Json]]:
+    """The facts carry no time, only a number, so each is dated by that."""
+    claims = []
+    for number, fact in re.findall(r"(?m)^(\d+)\. (.+)$", record.context):
+        predicate, subject, value = sentences.read(fact)
+        at = _START + timedelta(seconds=int(number) * seconds_per_fact)
+        key = {"namespace": record.metadata.source, "subject": subject, "predicate": predicate}
+        claims.append({"type": "claim", **key, "value": value, "timestamp": at})
+    return claims
 
 
 def convert(path: Path, seconds_per_fact: float) -> tuple[list[dict[str, Json]], list[Task]]:
-    """The facts carry no time, only a number, so each is dated by that."""
     claims, tasks = [], []
-    for record in _load(path):
+    for record in load(path):
         if "_sh_" not in (source := record.metadata.source):
             continue
-        for number, fact in re.findall(r"(?m)^(\d+)\. (.+)$", record.context):
-            predicate, subject, value = sentences.read(fact)
-            at = _START + timedelta(seconds=int(number) * seconds_per_fact)
-            key = {"namespace": source, "subject": subject, "predicate": predicate}
-            claims.append({"type": "claim", **key, "value": value, "timestamp": at})
+        claims += claims_of(record, seconds_per_fact)
         for question, answers in zip(record.questions, record.answers, strict=True):
             predicate, subject = sentences.read(question)
             tasks.append(Task((source, subject, predicate), tuple(answers)))

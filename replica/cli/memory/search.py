@@ -1,12 +1,14 @@
-"""`search`."""
+"""`search` and `ask`."""
 
 from typing import Annotated
 
 import typer
 
-from replica.api.reads import Hit, Page
+from replica.api.reads import Hit, Page, Path
 from replica.cli import options as opt
+from replica.cli.memory.get import Options
 from replica.cli.output import count, more, name_of, say, short, show, spell, table
+from replica.limits import DEFAULT_PATHS, MAX_EXACT_TOTAL
 
 
 def _print_hits(page: Page[Hit]) -> None:
@@ -20,7 +22,7 @@ def _print_hits(page: Page[Hit]) -> None:
         for hit in page.items
     ]
     table(("fact", "value", "disputed", "claim"), rows)
-    say(f"{count(page.total, 'claim')} found.")
+    say(f"{count(page.total, 'claim')}{' or more' * (page.total == MAX_EXACT_TOTAL)} found.")
     more(page.next)
 
 
@@ -29,9 +31,36 @@ def search(
     text: opt.Word,
     paging: opt.Paging,
     namespace: Annotated[str | None, typer.Option(metavar="NS")] = None,
+    prefix: Annotated[str, typer.Option(help="Only namespaces that start with this.")] = "",
     as_json: opt.AsJson = False,
 ) -> None:
     """Search active claims, the best match first."""
     opt.not_options(text)
-    page = client.search(text, namespace, **paging)
+    page = client.search(text, namespace, prefix=prefix, **paging)
     show(page, as_json, _print_hits)
+
+
+def _print_paths(page: Page[Path]) -> None:
+    for path in page.items:
+        say(
+            spell(path.value) + "  (disputed)" * path.disputed,
+            "yellow" if path.disputed else "green",
+        )
+        for step in path.steps:
+            rivals = step.conflict.distinct_values if step.conflict else ()
+            doubt = f"  {step.status}: {' vs '.join(map(spell, rivals))}" * bool(rivals)
+            say(f"  {step.key.subject} / {step.key.predicate}: {spell(step.value)}{doubt}")
+    if not page.items:
+        say("The question names no subject of this namespace. Try `replica search`.")
+
+
+def ask(
+    client: opt.Connected,
+    namespace: opt.Namespace,
+    question: opt.Word,
+    options: Options,
+    limit: Annotated[int, typer.Option(help="The most answers.")] = DEFAULT_PATHS,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Answer a question that takes several facts, and show each step."""
+    show(client.ask(namespace, question, limit=limit, **options), as_json, _print_paths)

@@ -28,6 +28,9 @@ def _print_status(status: Status, *, everyone: bool) -> None:
     )
     state = "connected" if broker.connected else "not connected"
     say(f"  broker   {f'{broker.url} ({state})' if broker.url else 'none'}")
+    search = status.search
+    doing = search.progress or (search.pending and f"{count(search.pending, 'claim')} to index")
+    say(f"  search   {search.model or 'by words'}" + (f" ({doing})" if doing else ""))
     if broker.frames_dropped:
         dropped = ", ".join(f"{n:,} {fault}" for fault, n in sorted(broker.frames_dropped.items()))
         say(f"  frames dropped: {dropped}")

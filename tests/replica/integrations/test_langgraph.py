@@ -1,12 +1,19 @@
+import json
 import random
+from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
 from typing import TypedDict
 
 import pytest
 from langgraph.graph import START, StateGraph
 from langgraph.store.base import BaseStore, GetOp, PutOp
 from langgraph.store.memory import InMemoryStore
+from langmem import create_manage_memory_tool, create_search_memory_tool
 
+from replica.integrations import langgraph
 from replica.integrations.langgraph import ReplicaStore
+from replica.lab.cluster import wait_until
+from tests.support.models import configure, need_model
 from tests.support.tools import refusal
 
 LABELS = ["a", "ab", "a/b", "a%2Fb", "\u00e9", "e\u0301"]
@@ -112,3 +119,101 @@ async def test_graphs_on_two_replicas_see_concurrent_puts_as_a_conflict(lab, pai
     first.invoke({"drink": "water"})
     lab.sync()
     assert second.invoke({"drink": None}) == {"drink": "water", "rivals": []}
+
+
+def requests_of(client, monkeypatch):
+    sent, send = [], client._send
+    monkeypatch.setattr(client, "_send", lambda call: (sent.append(call), send(call))[1])
+    return sent
+
+
+def test_a_search_over_many_namespaces_is_one_request(store, daemon, monkeypatch):
+    store.batch([PutOp(("users", str(n)), "k", {"text": f"likes tea {n}"}) for n in range(300)])
+    store.put(("users2",), "k", {"text": "likes tea"})
+    sent = requests_of(daemon, monkeypatch)
+    assert (
+        len(store.search(("users",))) == len(store.search(("users",), query="tea 7", limit=3)) + 7
+    )
+    assert len(store.search(("users",), limit=1000)) == 300
+    assert len(sent) == 3
+
+
+def test_only_the_fields_that_a_put_names_are_searched(store):
+    value = {"title": "tea", "parts": [{"text": "green leaves"}], "secret": "coffee"}
+    for key, index in (("all", None), ("none", False), ("some", ["title", "parts[*].text"])):
+        store.put(("docs",), key, value, index=index)
+
+    def scored(query):
+        found = store.search(("docs",), query=query)
+        assert [item.value for item in found] == [value] * 3
+        return {item.key for item in found if item.score is not None}
+
+    assert (scored("leaves"), scored("coffee")) == ({"all", "some"}, {"all"})
+    store.put(("docs",), "all", value, index=False)
+    assert scored("coffee") == set()
+
+
+def test_parallel_puts_on_one_host_leave_one_value(daemon):
+    with ThreadPoolExecutor(8) as pool:
+        [*pool.map(lambda n: ReplicaStore(daemon).put(("ns",), "k", {"n": n}), range(32))]
+    assert ReplicaStore(daemon).get(("ns",), "k").conflict is None
+
+
+def test_long_queries_and_keys_are_answered(store):
+    store.put(("notes",), "k", {"text": "tea"})
+    for query in ("word " * 1600 + "tea", "tea " + "茶" * 8000):
+        assert store.search(("notes",), query=query)[0].score
+    assert store.get(("notes",), "k" * 600) is store.get(("n" * 600,), "k") is None
+    assert store.search(("n" * 600,)) == []
+    store.delete(("notes",), "k" * 600)
+
+
+def test_a_filter_follows_dots_unless_a_field_has_that_name(store):
+    store.put(("ns",), "nested", {"user": {"plan": {"seats": 5}}})
+    store.put(("ns",), "literal", {"user.plan.seats": 1, "user": {"plan": {"seats": 9}}})
+    store.put(("ns",), "flat", {"user": "ana"})
+    for wanted, key in (({"$gt": 2}, "nested"), (1, "literal")):
+        assert [i.key for i in store.search(("ns",), filter={"user.plan.seats": wanted})] == [key]
+
+
+def test_an_item_expires_unless_it_is_read_or_put_again(daemon, monkeypatch):
+    store = ReplicaStore(daemon, ttl={"default_ttl": 60})
+
+    def end(key):
+        (claim,) = daemon.get("langgraph/ns", key, "langgraph_item").claims
+        return claim.valid_until
+
+    store.put(("ns",), "brief", {"a": 1}, ttl=0.001)
+    store.put(("ns",), "k", {"a": 1})
+    item, first = store.get(("ns",), "k"), end("k")
+    assert timedelta(minutes=59) < first - item.updated_at < timedelta(minutes=61)
+    monkeypatch.setattr(langgraph, "_REFRESH_AFTER", 0)
+    store.get(("ns",), "k", refresh_ttl=False)
+    assert end("k") == first
+    wait_until(lambda: store.get(("ns",), "brief", refresh_ttl=False) is None, "its end")
+    assert [i.key for i in store.search(("ns",))] == ["k"]
+    assert (end("k") > first, store.get(("ns",), "k")) == (True, item)
+    store.put(("ns",), "k", {"a": 1}, ttl=None)
+    assert end("k") is None
+
+
+def test_langmem_tools_store_update_find_by_meaning_and_delete(lab, daemon):
+    need_model()
+    lab.stop("alpha")
+    configure(lab.home("alpha").path)
+    lab.start("alpha")
+    wait_until(lambda: not daemon.status().search.pending, "the model")
+    about = {"namespace": ("memories", "u1"), "store": ReplicaStore(daemon)}
+    manage, search = create_manage_memory_tool(**about), create_search_memory_tool(**about)
+
+    def recalled():
+        found = json.loads(search.invoke({"query": "which pet?", "limit": 1}))
+        return found[0]["value"]["content"]
+
+    manage.invoke({"content": "prefers dark mode"})
+    memory_id = manage.invoke({"content": "has a dog"}).split()[-1]
+    assert recalled() == "has a dog"
+    manage.invoke({"content": "has a cat", "action": "update", "id": memory_id})
+    assert recalled() == "has a cat"
+    manage.invoke({"action": "delete", "id": memory_id})
+    assert recalled() == "prefers dark mode"

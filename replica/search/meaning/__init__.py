@@ -1,0 +1,1 @@
+"""Search by meaning. Only `model` and `vectors` need the `semantic` extra."""

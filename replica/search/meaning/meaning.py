@@ -1,0 +1,192 @@
+"""Keeps a model running and the documents embedded. Whatever goes wrong, words still work."""
+
+import asyncio
+import logging
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from replica.errors import ReplicaError
+from replica.facts import changes
+from replica.facts.changes import Handle
+from replica.search import documents, texts
+from replica.search.file import NUMBER
+from replica.search.index import SearchIndex
+from replica.search.meaning.embedder import Embedder, ModelError
+from replica.search.meaning.messages import Ready
+from replica.search.ranking import Sense
+from replica.store.bodies import ClaimAdded
+from replica.store.database import get_meta, set_meta
+from replica.store.transaction import Snapshot
+
+if TYPE_CHECKING:
+    from replica.search.meaning.vectors import Signs
+
+log = logging.getLogger(__name__)
+
+_STEP = 16
+_WORTH_WAITING_FOR = 64
+"""A search waits for this many new documents to be embedded, and goes ahead of any more."""
+_FIRST_RETRY_S, _LAST_RETRY_S = 2.0, 600.0
+_REPORT_EVERY_S = 10.0
+_IDLE_S = 3600.0
+_REMEMBERED = 4096
+
+
+class Meaning:
+    """Without a model's name, it does nothing."""
+
+    def __init__(self, index: SearchIndex, name: str | None) -> None:
+        self.name = name
+        self.model: Ready | None = None
+        self._index, self._embedder = index, Embedder(name or "")
+        self._problem: str | None = None
+        self._was_replaced = False
+        self._signs: tuple[object, Signs] | None = None
+        self._recent: dict[str, bytes] = {}
+        self._turn = asyncio.Lock()
+
+    @property
+    def progress(self) -> str | None:
+        return self._embedder.progress
+
+    def warnings(self) -> Iterator[str]:
+        if self._problem:
+            yield f"search is by words alone: the model {self.name} can't be used: {self._problem}"
+        elif self._was_replaced:
+            yield "the search model changed, so claims are found by words until it has read them"
+
+    async def pending(self) -> int:
+        """Documents without a vector, and 1 more while the model is not loaded."""
+        if self.name is None:
+            return 0
+        return (self.model is None) + await self._index.file.read(documents.count_after, "embedded")
+
+    async def run(self) -> None:
+        pause_s = _FIRST_RETRY_S
+        while self.name:
+            try:
+                await self._serve(await self._embedder.start())
+            except (ModelError, ReplicaError) as error:
+                pause_s = _FIRST_RETRY_S if self.model else min(_LAST_RETRY_S, 2 * pause_s)
+                was, self._problem, self.model = self._problem, str(error), None
+                if was != self._problem:
+                    log.warning("%s", next(self.warnings()))
+            finally:
+                await self._embedder.stop()
+            await asyncio.sleep(pause_s)
+
+    async def _serve(self, model: Ready) -> None:
+        from replica.search.meaning import vectors  # noqa: F401 - so that no search waits for numpy
+
+        async with self._turn:
+            self._was_replaced |= await self._index.file.write(_adopt, model.fingerprint)
+        self.model, self._problem = model, None
+        self._recent.clear()
+        log.info("the search model %s is loaded", self.name)
+        for warning in self.warnings():
+            log.warning("%s", warning)
+        filling = asyncio.create_task(self._fill(model))
+        ended = asyncio.create_task(self._embedder.ended())
+        try:
+            await asyncio.wait([filling, ended], return_when=asyncio.FIRST_COMPLETED)
+            if filling.done():
+                filling.result()
+            raise ModelError("its process ended")
+        finally:
+            for task in (filling, ended):
+                task.cancel()
+            await asyncio.gather(filling, ended, return_exceptions=True)
+
+    async def _fill(self, model: Ready) -> None:
+        index, loop = self._index, asyncio.get_running_loop()
+        report_at = loop.time() + _REPORT_EVERY_S
+        while True:
+            seen = index.changed.count
+            if not await index.in_the_background(lambda: self._step(model)):
+                self._was_replaced = False
+                await index.changed.wait(_IDLE_S, since=seen)
+                report_at = loop.time() + _REPORT_EVERY_S
+            elif loop.time() > report_at:
+                log.info("embedding claims for search: %s to go", f"{await self.pending():,}")
+                report_at = loop.time() + _REPORT_EVERY_S
+
+    async def _step(self, model: Ready) -> bool:
+        """Whether there was anything to do."""
+        async with self._turn:
+            index, generation = self._index, self._index.generation
+            if not (waiting := await index.read_now(documents.after, "embedded", _STEP)):
+                return False
+            said = await index.node.store.read(_texts, list(waiting.values()), reader="search")
+            made = [await self._embedder.embed(text) if text else None for text in said]
+            await index.write(
+                generation, _store, model.fingerprint, dict(zip(waiting, made, strict=True))
+            )
+            return True
+
+    async def sense(self, text: str) -> Sense | None:
+        """For comparing documents with a text. None if there is no model to do it with."""
+        if (model := self.model) is None:
+            return None
+        with suppress(ModelError):
+            await self._index.refresh()
+            with suppress(ReplicaError):  # such as a full disk
+                if (waiting := await self.pending()) <= _WORTH_WAITING_FOR:
+                    for _ in range(0, waiting, _STEP):
+                        await self._step(model)
+            return self.sense_of(model, await self._embed(text))
+        return None
+
+    def sense_of(self, model: Ready, vector: bytes) -> Sense:
+        from replica.search.meaning import vectors
+
+        if self._signs is None or self._signs[0] != (model, self._index.generation):
+            self._signs = (model, self._index.generation), vectors.Signs()
+        return vectors.TextSense(model, self._signs[1], vector)
+
+    async def compare(self, some: Sequence[str], others: Sequence[str]) -> list[list[float]] | None:
+        """The likeness of each of some short texts to each of the others."""
+        if (model := self.model) is None:
+            return None
+        from replica.search.meaning import vectors
+
+        with suppress(ModelError):
+            against = [await self._embed(text) for text in others]
+            return [vectors.likeness(model, await self._embed(text), against) for text in some]
+        return None
+
+    async def _embed(self, text: str) -> bytes:
+        vector = self._recent.pop(text, None) or await self._embedder.embed(text)
+        if len(text) < 200:
+            self._recent[text] = vector
+            if len(self._recent) > _REMEMBERED:
+                del self._recent[next(iter(self._recent))]
+        return vector
+
+
+def _texts(snapshot: Snapshot, handles: Sequence[Handle]) -> list[str | None]:
+    entries = (changes.now(snapshot.db, handle).entry for handle in handles)
+    return [
+        texts.sentence(entry.body) if entry and isinstance(entry.body, ClaimAdded) else None
+        for entry in entries
+    ]
+
+
+def _adopt(db: sqlite3.Connection, fingerprint: str) -> bool:
+    """Whether the vectors were another model's."""
+    if (was := get_meta(db, "model")) == fingerprint:
+        return False
+    db.execute("DELETE FROM vectors")
+    set_meta(db, "model", fingerprint)
+    set_meta(db, "embedded", 0)
+    return was is not None
+
+
+def _store(db: sqlite3.Connection, fingerprint: str, made: dict[int, bytes | None]) -> None:
+    _adopt(db, fingerprint)
+    db.executemany(
+        "INSERT OR REPLACE INTO vectors SELECT ?, ? FROM documents WHERE n = ?",
+        ((found, vector, found & NUMBER) for found, vector in made.items() if vector),
+    )
+    set_meta(db, "embedded", max(found & NUMBER for found in made))

@@ -10,15 +10,36 @@ from typing import TYPE_CHECKING
 from replica.version import VERSION
 
 if TYPE_CHECKING:
-    from replica.api.reads import Event, Fact, HistoryEntry, Hit, Page, Path, Read, Step, View
+    from replica.api.reads import (
+        Event,
+        Fact,
+        HistoryEntry,
+        Hit,
+        Near,
+        Page,
+        Path,
+        Read,
+        Step,
+        Suspect,
+        View,
+    )
     from replica.api.status import Status
-    from replica.api.writes import Claimed, Corrected, Merged
+    from replica.api.writes import Claimed, Corrected, Linked, Merged
     from replica.client.asynchronous import AsyncClient
     from replica.client.blocking import Client
     from replica.embedded import Replica
     from replica.errors import DaemonUnavailableError, ReplicaError
     from replica.memory.ranking import Rank
-    from replica.memory.records import Claim, Conflict, Decision, Evidence, Key, Retraction
+    from replica.memory.records import (
+        Cause,
+        Claim,
+        Conflict,
+        Decision,
+        Evidence,
+        Key,
+        Retraction,
+        Stale,
+    )
     from replica.memory.resolvers import Resolution, Resolver
     from replica.memory.view import Explanation
 
@@ -26,6 +47,7 @@ __version__ = VERSION
 
 __all__ = [
     "AsyncClient",
+    "Cause",
     "Claim",
     "Claimed",
     "Client",
@@ -40,7 +62,9 @@ __all__ = [
     "HistoryEntry",
     "Hit",
     "Key",
+    "Linked",
     "Merged",
+    "Near",
     "Page",
     "Path",
     "Rank",
@@ -50,21 +74,44 @@ __all__ = [
     "Resolution",
     "Resolver",
     "Retraction",
+    "Stale",
     "Status",
     "Step",
+    "Suspect",
     "View",
 ]
 
 _MODULES = {
     "api.status": ("Status",),
-    "api.reads": ("Event", "Fact", "HistoryEntry", "Hit", "Page", "Path", "Read", "Step", "View"),
-    "api.writes": ("Claimed", "Corrected", "Merged"),
+    "api.reads": (
+        "Event",
+        "Fact",
+        "HistoryEntry",
+        "Hit",
+        "Near",
+        "Page",
+        "Path",
+        "Read",
+        "Step",
+        "Suspect",
+        "View",
+    ),
+    "api.writes": ("Claimed", "Corrected", "Linked", "Merged"),
     "client.asynchronous": ("AsyncClient",),
     "client.blocking": ("Client",),
     "embedded": ("Replica",),
     "errors": ("DaemonUnavailableError", "ReplicaError"),
     "memory.ranking": ("Rank",),
-    "memory.records": ("Claim", "Conflict", "Decision", "Evidence", "Key", "Retraction"),
+    "memory.records": (
+        "Cause",
+        "Claim",
+        "Conflict",
+        "Decision",
+        "Evidence",
+        "Key",
+        "Retraction",
+        "Stale",
+    ),
     "memory.resolvers": ("Resolution", "Resolver"),
     "memory.view": ("Explanation",),
 }

@@ -8,7 +8,7 @@ from replica.api import reads, status, writes
 from replica.api import retention as r
 from replica.api.fields import Empty, Request
 from replica.api.reads import Page
-from replica.memory.records import Conflict, Decision, Evidence
+from replica.memory.records import Claim, Conflict, Decision, Evidence, Stale
 
 Q = TypeVar("Q", bound=Request)
 R = TypeVar("R")
@@ -59,6 +59,9 @@ RETRACT = _write(
 )
 ADD_EVIDENCE = _write("/v1/evidence", writes.EvidenceRequest, writes.EvidenceAdded, "Add evidence")
 DECIDE = _write("/v1/decisions", writes.DecisionRequest, writes.DecisionAdded, "Add a decision")
+ADD_LINK = _write(
+    "/v1/links", writes.AddLinkRequest, writes.Linked, "Say how other claims are to be read"
+)
 BATCH = _write("/v1/batch", writes.BatchRequest, writes.BatchWritten, "Write all or nothing")
 IMPORT = Endpoint(
     "POST", "/v1/import", writes.ImportRequest, writes.Imported, "Add the claims that are new"
@@ -72,7 +75,13 @@ SEARCH = _read("/v1/search", reads.SearchQuery, Page[reads.Hit], "Search active 
 PATHS = _read(
     "/v1/paths", reads.PathsQuery, Page[reads.Path], "Answer a question by following facts"
 )
+SIMILAR = _read("/v1/similar", reads.ClaimQuery, Page[reads.Hit], "Find a claim's likely rivals")
+SUSPECTS = _read(
+    "/v1/suspects", reads.SuspectsQuery, Page[reads.Suspect], "List pairs that may disagree"
+)
+STALE = _read("/v1/stale", reads.StaleQuery, Page[Stale], "List stale conclusions")
 DECISIONS = _read("/v1/decisions", reads.DecisionsQuery, Page[Decision], "List decisions")
+GET_CLAIM = _read("/v1/claim", reads.ClaimQuery, Claim, "Read a claim by id, active or not")
 EVIDENCE = _read("/v1/evidence", reads.EvidenceQuery, Evidence, "Read evidence by id")
 NAMESPACES = _read(
     "/v1/namespaces", reads.NamespacesQuery, Page[str], "List namespaces with active claims"

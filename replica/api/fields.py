@@ -10,6 +10,7 @@ from msgspec import Meta, Struct
 
 from replica import limits
 from replica.errors import ReplicaError, invalid
+from replica.memory import contexts
 from replica.memory.unicode import nfc
 from replica.memory.values import check_text, key_part
 
@@ -20,6 +21,7 @@ Limit = Annotated[int, Meta(ge=1, le=limits.MAX_PAGE)]
 Seconds = Annotated[float, Meta(ge=0, le=1e10)]
 Timeout = Annotated[float, Meta(gt=0, le=86400)]
 Ref = Annotated[str, Meta(pattern="^sha256:[0-9a-f]{64}$", max_length=71)]
+Context = dict[str, str]
 Reason = Annotated[str, Meta(min_length=1)]
 
 _KEY_PARTS = ("namespace", "subject", "predicate", "scope")
@@ -37,6 +39,8 @@ class Request(Struct, forbid_unknown_fields=True, omit_defaults=True):
         if prefix := getattr(self, "prefix", None):
             check_text(prefix, "prefix")
             setattr(self, "prefix", nfc(prefix))  # noqa: B010
+        if context := getattr(self, "context", None):
+            setattr(self, "context", contexts.check(context))  # noqa: B010
 
     def _to_utc(self, *fields: str) -> None:
         for field in fields:

@@ -18,6 +18,7 @@ from replica.version import VERSION
 _JSON = "application/json"
 _BUNDLE = "application/jsonl"
 _TEXT: Schema = {"type": "string"}
+_PAIRS = {"type": "array", "items": _TEXT, "description": "Each as DIMENSION=VALUE."}
 
 
 def _parameters(kind: type) -> list[Schema]:
@@ -29,7 +30,7 @@ def _parameters(kind: type) -> list[Schema]:
             "name": name,
             "in": "query",
             "required": name in schema["required"],
-            "schema": _never_null(field),
+            "schema": _PAIRS if name == "context" else _never_null(field),
         }
         for name, field in schema["properties"].items()
     ]

@@ -5,12 +5,12 @@ from typing import Generic, Literal, TypeVar
 
 from msgspec import Struct
 
-from replica.api.fields import Limit, Request, Time
+from replica.api.fields import Context, Limit, Request, Time
 from replica.limits import DEFAULT_PAGE, DEFAULT_PATHS
-from replica.memory.records import Claim, Conflict, Evidence, Key, Retraction
+from replica.memory.records import Claim, Conflict, Evidence, Key, Retraction, Stale
 from replica.memory.unicode import nfc
 from replica.memory.values import Json
-from replica.memory.view import Explanation, FactStatus, Projection, chosen
+from replica.memory.view import Explanation, FactStatus, Projection, chosen, disputes_of
 
 T = TypeVar("T")
 
@@ -23,6 +23,7 @@ class ViewOptions(Request, kw_only=True):
     prefer: tuple[str, ...] = ()
     as_of: Time | None = None
     valid_at: Time | None = None
+    context: Context = {}  # noqa: RUF012
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,6 +64,19 @@ class ConflictsQuery(PageQuery):
     subject: str | None = None
     predicate: str | None = None
     prefix: str = ""
+    context: Context = {}  # noqa: RUF012
+
+
+class StaleQuery(PageQuery):
+    namespace: str | None = None
+
+
+class SuspectsQuery(PageQuery):
+    namespace: str | None = None
+
+
+class ClaimQuery(Request):
+    claim_id: str
 
 
 class HistoryQuery(PageQuery):
@@ -77,6 +91,7 @@ class SearchQuery(PageQuery):
     q: str
     namespace: str | None = None
     prefix: str = ""
+    context: Context = {}  # noqa: RUF012
 
     def covers(self, namespace: str) -> bool:
         return self.namespace in (None, namespace) and namespace.startswith(self.prefix)
@@ -111,6 +126,13 @@ class Read(Struct, frozen=True):
     last_contact: datetime | None
 
 
+class Near(Struct, frozen=True):
+    """A key that differs from the one asked for only in case, spacing or punctuation."""
+
+    key: Key
+    values: tuple[Json, ...]
+
+
 class Fact(Struct, frozen=True):
     """One key. `values` are the selected ones, and `claims` are all the active ones."""
 
@@ -121,6 +143,10 @@ class Fact(Struct, frozen=True):
     conflict: Conflict | None
     explanation: Explanation
     read: Read
+    near: tuple[Near, ...] = ()
+    disputes: tuple[Conflict, ...] = ()
+    depends_on: tuple[str, ...] = ()
+    stale: tuple[Stale, ...] = ()
 
 
 class View(Projection, frozen=True):
@@ -128,6 +154,8 @@ class View(Projection, frozen=True):
 
     next: str | None
     read: Read
+    near: tuple[Near, ...] = ()
+    """Only where a namespace and a subject were asked for."""
 
 
 class Page(Struct, Generic[T], frozen=True):
@@ -156,6 +184,16 @@ class Hit(Struct, frozen=True):
     score: float
     disputed: bool
     conflict: Conflict | None
+    disputes: tuple[Conflict, ...] = ()
+    stale: tuple[Stale, ...] = ()
+
+
+class Suspect(Struct, frozen=True):
+    """Two claims that may disagree. It is this replica's guess, and a link settles it."""
+
+    a: Claim
+    b: Claim
+    score: float
 
 
 class Step(Struct, frozen=True):
@@ -165,10 +203,7 @@ class Step(Struct, frozen=True):
     status: FactStatus
     value: Json
     conflict: Conflict | None
-
-    @property
-    def is_disputed(self) -> bool:
-        return self.conflict is not None or self.status == "unresolved"
+    stale: tuple[Stale, ...] = ()
 
 
 class Path(Struct, frozen=True):
@@ -187,7 +222,12 @@ EventType = Literal[
     "conflict_closed",
     "claim_withdrawn",
     "retraction_withdrawn",
+    "stale_opened",
+    "stale_closed",
 ]
+STALE_EVENTS: tuple[EventType, ...] = ("stale_opened", "stale_closed")
+"""The first release's client fails on a type that it does not know, so these must be asked for."""
+ALL_EVENTS_HEADER = {"Replica-Events": "all"}
 
 
 class Event(Struct, frozen=True):
@@ -205,17 +245,21 @@ class Event(Struct, frozen=True):
     claim: Claim | None = None
     retraction: Retraction | None = None
     conflict: Conflict | None = None
+    stale: tuple[Stale, ...] = ()
 
 
-def fact_of(key: Key, claims: tuple[Claim, ...], projection: Projection, read: Read) -> Fact:
+def fact_of(
+    key: Key, claims: tuple[Claim, ...], projection: Projection, read: Read, near: tuple[Near, ...]
+) -> Fact:
     """A fact from the projection of that one key."""
     absent = Explanation(key, "absent", "it has no active claim")
     explanation = next(iter(projection.explanations), absent)
     values = tuple(claim.value for claim in chosen(explanation, claims))
-    conflict = next(iter(projection.surfaced_conflicts), None)
-    return Fact(key, explanation.status, values, claims, conflict, explanation, read)
+    conflict = next((c for c in projection.surfaced_conflicts if c.link_id is None), None)
+    added = near, disputes_of(explanation, projection), explanation.depends_on, explanation.stale
+    return Fact(key, explanation.status, values, claims, conflict, explanation, read, *added)
 
 
-def view_of(projection: Projection, cursor: str | None, read: Read) -> View:
+def view_of(projection: Projection, cursor: str | None, read: Read, near: tuple[Near, ...]) -> View:
     p = projection
-    return View(p.selected, p.unresolved, p.surfaced_conflicts, p.explanations, cursor, read)
+    return View(p.selected, p.unresolved, p.surfaced_conflicts, p.explanations, cursor, read, near)

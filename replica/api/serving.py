@@ -9,6 +9,7 @@ from replica.api import fields
 from replica.api.endpoints import Q
 from replica.errors import ReplicaError, http_status, invalid
 from replica.limits import MAX_OP_BYTES, MAX_REQUEST_BYTES
+from replica.memory import contexts
 
 _REPEATABLE = "prefer"
 _MAX_OP_JSON_BYTES = 7 * MAX_OP_BYTES
@@ -21,9 +22,10 @@ class _Values(msgspec.Struct, kw_only=True):
     provenance: msgspec.Raw = _NONE
     metadata: msgspec.Raw = _NONE
     payload: msgspec.Raw = _NONE
+    context: msgspec.Raw = _NONE
 
     def texts(self) -> tuple[msgspec.Raw, ...]:
-        return self.value, self.provenance, self.metadata, self.payload
+        return self.value, self.provenance, self.metadata, self.payload, self.context
 
 
 class _Write(_Values):
@@ -60,6 +62,11 @@ def read_query(request: web.BaseRequest, kind: type[Q], **extra: str) -> Q:
     for name, value in request.query.items():
         if name == _REPEATABLE:
             found.setdefault(name, []).extend(filter(None, value.split(",")))
+        elif name == "context":
+            try:
+                found[name] = contexts.from_pairs(request.query.getall(name))
+            except ValueError as error:
+                raise invalid(str(error)) from None
         elif name in found:
             raise invalid(f"`{name}` is given twice")
         else:

@@ -42,6 +42,8 @@ class SearchStatus(Struct, frozen=True):
     model: str | None = None
     pending: int = 0
     progress: str | None = None
+    to_compare: int = 0
+    """Indexed claims that have yet to be compared with others, for the queue of suspects."""
 
 
 class Status(Struct, frozen=True):

@@ -5,8 +5,11 @@ from typing import Annotated, Literal
 from msgspec import UNSET, Meta, Struct
 
 from replica import limits
-from replica.api.fields import Reason, Ref, Request, Time
+from replica.api.fields import Context, Reason, Ref, Request, Time
+from replica.api.reads import Near
+from replica.memory import contexts
 from replica.memory.contracts import MAX_SAMPLES
+from replica.memory.links import Kind, statement
 from replica.memory.records import QUALITIES
 from replica.memory.values import Json, check_text, check_value, key_part
 
@@ -38,12 +41,16 @@ class ClaimRequest(Request, tag="claim"):
     valid_from: Time | None = None
     valid_until: Time | None = None
     ttl_s: Annotated[float, Meta(ge=1e-6, le=1e10)] | None = None
+    context: Context = {}  # noqa: RUF012
+    derived_from: Annotated[tuple[str, ...], Meta(max_length=limits.MAX_INPUTS)] = ()
 
     def __post_init__(self) -> None:
         self.namespace = key_part(self.namespace, "namespace")
         self.subject = key_part(self.subject, "subject")
         self.predicate = key_part(self.predicate, "predicate")
         check_value(self.value, "value")
+        if self.context:
+            self.context = contexts.check(self.context)
         if self.provenance:
             check_value(self.provenance, "provenance")
         if self.timestamp or self.valid_from or self.valid_until:
@@ -74,6 +81,7 @@ class RetractionRequest(Request, tag="retraction"):
     value: Json = UNSET
     supersedes_claim_id: str | None = None
     supersedes_claim_ref: Ref | None = None
+    context: Context = {}  # noqa: RUF012
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,6 +95,8 @@ class RetractionRequest(Request, tag="retraction"):
             )
         if all(given):
             check_value(self.value, "value")
+        elif self.context:
+            raise ValueError("`context` goes with `subject`, `predicate` and `value`")
         if self.namespace is None and self.target_claim_id is None:
             raise ValueError("missing field `namespace`")
 
@@ -116,7 +126,41 @@ class DecisionRequest(Request, tag="decision"):
         check_value(self.payload, "payload")
 
 
-Write = ClaimRequest | CorrectionRequest | RetractionRequest | EvidenceRequest | DecisionRequest
+class AddLinkRequest(Request, tag="link", kw_only=True):
+    """`a` and `b` are spellings, or claim ids for `contradicts` and `compatible`."""
+
+    namespace: str
+    kind: Kind
+    a: str
+    b: str | None = None
+    reason: Reason
+    provenance: dict[str, Json] = {}  # noqa: RUF012
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.b is None) != (self.kind == "many_values"):
+            wanted = "needs both `a` and `b`" if self.b is None else "takes only `a`, and no `b`"
+            raise ValueError(f"a `{self.kind}` link {wanted}")
+        self._normalize("a", "b")
+        if self.a == self.b:
+            raise ValueError("`a` and `b` are the same")
+        check_text(self.reason, "reason")
+        check_value(self.provenance, "provenance")
+
+    def as_claim(self, a: str, b: str) -> ClaimRequest:
+        """Given its ends as spellings or refs."""
+        provenance = {**self.provenance, "reason": self.reason}
+        return ClaimRequest(self.namespace, *statement(self.kind, a, b), provenance=provenance)
+
+
+Write = (
+    ClaimRequest
+    | CorrectionRequest
+    | RetractionRequest
+    | EvidenceRequest
+    | DecisionRequest
+    | AddLinkRequest
+)
 
 
 class BatchRequest(Request):
@@ -130,21 +174,30 @@ class ImportRequest(Request):
     dry_run: bool = False
 
 
-class Claimed(Struct, frozen=True, omit_defaults=True):
+class Claimed(Struct, frozen=True):
     """`suppressed` means that a retraction already covers the claim."""
 
     claim_id: str
     claim_ref: str
     status: Literal["active", "conflict", "suppressed"]
     warnings: tuple[str, ...] = ()
+    near: tuple[Near, ...] = ()
 
 
 class Corrected(Claimed, frozen=True, kw_only=True):
     retracted: tuple[str, ...]
 
 
-class Retracted(Struct, frozen=True):
+class Linked(Struct, frozen=True):
+    """Retracting the claim undoes the link. A warning says why a link has no effect."""
+
+    claim_id: str
+    warnings: tuple[str, ...] = ()
+
+
+class Retracted(Struct, frozen=True, omit_defaults=True):
     op_id: str
+    warnings: tuple[str, ...] = ()
 
 
 class EvidenceAdded(Struct, frozen=True):
@@ -155,7 +208,7 @@ class DecisionAdded(Struct, frozen=True):
     decision_id: str
 
 
-Written = Claimed | Retracted | EvidenceAdded | DecisionAdded
+Written = Claimed | Linked | Retracted | EvidenceAdded | DecisionAdded
 
 
 class BatchResult(Struct, frozen=True, omit_defaults=True):
@@ -169,6 +222,7 @@ class BatchResult(Struct, frozen=True, omit_defaults=True):
     op_id: str | None = None
     evidence_id: str | None = None
     decision_id: str | None = None
+    near: tuple[Near, ...] = ()
 
 
 class BatchWritten(Struct, frozen=True):

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from replica.cli.memory import claim, contract, decide, get, history, import_, search
+from replica.cli.memory import claim, contract, decide, get, history, import_, link, search
 from replica.cli.operator import (
     admin,
     audit,
@@ -33,14 +33,17 @@ from replica.version import VERSION
 
 _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
     "Set up": [init.init, invite, init.join, serve.serve, serve.broker],
-    "Write": [claim.claim, claim.correct, claim.retract, claim.evidence, decide.decide],
+    "Write": [claim.claim, claim.correct, claim.retract, claim.evidence, decide.decide, link.link],
     "Read": [
         get.get,
         get.view,
         get.conflicts,
+        link.suspects,
+        link.stale,
         history.history,
         search.search,
         search.ask,
+        search.similar,
         decide.decisions,
         history.watch,
     ],

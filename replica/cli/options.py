@@ -16,7 +16,7 @@ from replica.client.calls import WriteOptions
 from replica.errors import ReplicaError
 from replica.home import Home
 from replica.limits import DEFAULT_PAGE
-from replica.memory import normalizers
+from replica.memory import contexts, normalizers
 from replica.memory.values import Json
 from replica.times import parse_duration
 
@@ -108,6 +108,18 @@ def _waiting(wait_for: WaitFor = 0, timeout: Timeout = 10.0) -> WriteOptions:
     return WriteOptions(wait_for=wait_for, timeout=timeout)
 
 
+def _context(
+    where: Annotated[
+        list[str] | None,
+        typer.Option("--context", metavar="K=V", help="Where it holds, such as env=prod."),
+    ] = None,
+) -> dict[str, str]:
+    try:
+        return contexts.from_pairs(where or ())
+    except ValueError as error:
+        raise typer.BadParameter(str(error), param_hint="--context") from None
+
+
 def _paging(
     limit: Annotated[int, typer.Option(help="The most entries on a page.")] = DEFAULT_PAGE,
     cursor: Cursor = None,
@@ -118,4 +130,5 @@ def _paging(
 Located = Annotated[Home, From(_home)]
 Connected = Annotated[Client, From(_client)]
 Waiting = Annotated[WriteOptions, From(_waiting)]
+Context = Annotated[dict[str, str], From(_context)]
 Paging = Annotated[PageOptions, From(_paging)]

@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 
 from replica.api.membership import OpSummary
-from replica.api.reads import Fact, Read
+from replica.api.reads import Fact, Near, Read
 from replica.cli.output import name_of, say, short, show, spell, table, warn, when
-from replica.memory.records import Claim
+from replica.memory.materialize import ONLY_THE_TYPE
+from replica.memory.records import Claim, Conflict, Key, Stale
 
 _EXIT_CODES = {"unresolved": 3, "absent": 4}
 _COLOURS = {"agreed": "green", "resolved": "yellow", "unresolved": "red", "absent": None}
@@ -18,7 +19,9 @@ def source_of(claim: Claim) -> str:
     return claim.author + (f" (agent {agent})" if agent else "")
 
 
-def print_claims(claims: Iterable[Claim], selected: Iterable[str] = ()) -> None:
+def print_claims(
+    claims: Iterable[Claim], selected: Iterable[str] = (), key: Key | None = None
+) -> None:
     """Each value comes up once before any comes up again, so repetition can't bury a rival."""
     chosen, seen = set(selected), set()
     firsts: list[Claim] = []
@@ -29,14 +32,36 @@ def print_claims(claims: Iterable[Claim], selected: Iterable[str] = ()) -> None:
         seen.add(claim.claim_ref)
     shown = firsts + repeats[: max(0, _CLAIMS_SHOWN - len(firsts))]
     for claim in shown:
+        where = "".join(f"  {name}={value}" for name, value in claim.context.items())
+        under = "" if claim.key == key else f"{claim.key.subject} / {claim.key.predicate}: "
         until = f"  until {when(claim.valid_until)}" if claim.valid_until else ""
         say(
-            f"  {'*' if claim.claim_id in chosen else '-'} {spell(claim.value)}  "
+            f"  {'*' if claim.claim_id in chosen else '-'} {under}{spell(claim.value)}{where}  "
             f"by {source_of(claim)}  confidence {claim.confidence:g}  "
             f"{when(claim.timestamp)}{until}  {short(claim.claim_id)}"
         )
     if hidden := len(firsts) + len(repeats) - len(shown):
         say(f"  and {hidden:,} more of the same values")
+
+
+def print_dispute(dispute: Conflict) -> None:
+    say(
+        f"{dispute.key.namespace}: {dispute.reason} (link {short(dispute.link_id or '')})", "yellow"
+    )
+    print_claims(dispute.candidates)
+
+
+def print_near(near: Iterable[Near]) -> None:
+    for other in near:
+        say(
+            f"Nearly the same key: {name_of(other.key)}  {', '.join(map(spell, other.values))}",
+            "yellow",
+            err=True,
+        )
+
+
+def why_stale(stale: Stale) -> str:
+    return ", ".join(f"{short(cause.claim_id)} is {cause.why}" for cause in stale.because)
 
 
 def warn_if_isolated(read: Read) -> None:
@@ -55,7 +80,14 @@ def _print_fact(fact: Fact) -> None:
         say(f"In conflict. The {explanation.resolver} resolver {verb}: {explanation.reason}.")
     elif fact.status == "unresolved":
         say(f"Not resolved: {explanation.reason}.")
-    print_claims(fact.claims, explanation.selected)
+    if fact.conflict and fact.conflict.reason.endswith(ONLY_THE_TYPE):
+        say(f"{ONLY_THE_TYPE.capitalize()}.")
+    print_claims(fact.claims, explanation.selected, fact.key)
+    for dispute in fact.disputes:
+        print_dispute(dispute)
+    for stale in fact.stale:
+        say(f"{spell(stale.value)} is stale: {why_stale(stale)}", "yellow")
+    print_near(fact.near)
     warn_if_isolated(fact.read)
 
 

@@ -11,7 +11,8 @@ from replica.api.endpoints import Endpoint
 from replica.api.reads import Page, ResolverName
 from replica.client.methods import Call, Method, R, make
 from replica.limits import DEFAULT_PAGE, DEFAULT_PATHS
-from replica.memory.records import Conflict, Decision, Evidence
+from replica.memory.links import Kind
+from replica.memory.records import Claim, Conflict, Decision, Evidence, Stale
 from replica.memory.resolvers import Resolver
 from replica.memory.values import Json
 from replica.memory.view import Projection, resolve_again
@@ -39,6 +40,10 @@ class ClaimOptions(WriteOptions, total=False):
     valid_until: When | None
     ttl: timedelta | float | None
     """Sets `valid_until`, this long (or this many seconds) after `valid_from` or now."""
+    context: Mapping[str, str]
+    """Where it holds, such as `{"env": "prod"}`. Only overlapping claims conflict."""
+    derived_from: Sequence[str]
+    """The claims that it was concluded from. It is flagged as stale if one ceases to stand."""
 
 
 class ViewOptions(TypedDict, total=False):
@@ -51,6 +56,8 @@ class ViewOptions(TypedDict, total=False):
     """Leave out what was written later."""
     valid_at: When | None
     """The instant at which claims must be valid. By default `as_of`, or now."""
+    context: Mapping[str, str]
+    """Take only the claims that overlap it."""
 
 
 class MemoryCalls:
@@ -94,6 +101,7 @@ class MemoryCalls:
         value: Json = UNSET,
         supersedes_claim_id: str | None = None,
         supersedes_claim_ref: str | None = None,
+        context: Mapping[str, str] | None = None,
         **options: Unpack[WriteOptions],
     ) -> Call[writes.Retracted]:
         """Retract a claim by id; or a value for good, by ref or by its key and value."""
@@ -101,7 +109,9 @@ class MemoryCalls:
         given |= {"namespace": namespace, "subject": subject, "predicate": predicate}
         given["supersedes_claim_id"] = supersedes_claim_id
         given["supersedes_claim_ref"] = supersedes_claim_ref
-        return make(endpoints.RETRACT, reason=reason, value=value, **given, **options)
+        return make(
+            endpoints.RETRACT, reason=reason, value=value, context=context or {}, **given, **options
+        )
 
     @Method
     def evidence(
@@ -128,6 +138,22 @@ class MemoryCalls:
         """Record a decision. `select` is the claim that the `decided` resolver is to choose."""
         payload = {**(payload or {}), **({"selected_claim_id": select} if select else {})}
         return make(endpoints.DECIDE, namespace=namespace, scope=scope, payload=payload, **options)
+
+    @Method
+    def link(
+        self,
+        namespace: str,
+        kind: Kind,
+        a: str,
+        b: str | None = None,
+        *,
+        reason: str,
+        **options: Unpack[WriteOptions],
+    ) -> Call[writes.Linked]:
+        """Join two spellings, set two claims at odds or at peace, or let a predicate take many."""
+        return make(
+            endpoints.ADD_LINK, namespace=namespace, kind=kind, a=a, b=b, reason=reason, **options
+        )
 
     @Method
     def batch(
@@ -170,12 +196,20 @@ class MemoryCalls:
         predicate: str | None = None,
         *,
         prefix: str = "",
+        context: Mapping[str, str] | None = None,
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
     ) -> Call[Page[Conflict]]:
         """List the keys that have rival values now."""
         key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-        return make(endpoints.CONFLICTS, **key, prefix=prefix, limit=limit, cursor=cursor)
+        return make(
+            endpoints.CONFLICTS,
+            **key,
+            prefix=prefix,
+            context=context or {},
+            limit=limit,
+            cursor=cursor,
+        )
 
     @Method
     def history(
@@ -198,12 +232,19 @@ class MemoryCalls:
         namespace: str | None = None,
         *,
         prefix: str = "",
+        context: Mapping[str, str] | None = None,
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
     ) -> Call[Page[reads.Hit]]:
         """Find active claims, the best first. `prefix` is for the namespaces that start with it."""
         return make(
-            endpoints.SEARCH, q=q, namespace=namespace, prefix=prefix, limit=limit, cursor=cursor
+            endpoints.SEARCH,
+            q=q,
+            namespace=namespace,
+            prefix=prefix,
+            context=context or {},
+            limit=limit,
+            cursor=cursor,
         )
 
     @Method
@@ -221,6 +262,25 @@ class MemoryCalls:
         return make(endpoints.PATHS, q=q, namespace=namespace, limit=limit, **options)
 
     @Method
+    def similar(self, claim_id: str) -> Call[Page[reads.Hit]]:
+        """Find up to three claims that seem to be about the same thing, and to differ."""
+        return make(endpoints.SIMILAR, claim_id=claim_id)
+
+    @Method
+    def suspects(
+        self, namespace: str | None = None, *, limit: int = DEFAULT_PAGE, cursor: str | None = None
+    ) -> Call[Page[reads.Suspect]]:
+        """List the pairs that may disagree and that no link has settled, the likeliest first."""
+        return make(endpoints.SUSPECTS, namespace=namespace, limit=limit, cursor=cursor)
+
+    @Method
+    def stale(
+        self, namespace: str | None = None, *, limit: int = DEFAULT_PAGE, cursor: str | None = None
+    ) -> Call[Page[Stale]]:
+        """List the conclusions that rest on a claim which no longer stands, oldest first."""
+        return make(endpoints.STALE, namespace=namespace, limit=limit, cursor=cursor)
+
+    @Method
     def decisions(
         self,
         namespace: str | None = None,
@@ -233,6 +293,11 @@ class MemoryCalls:
         return make(
             endpoints.DECISIONS, namespace=namespace, scope=scope, limit=limit, cursor=cursor
         )
+
+    @Method
+    def get_claim(self, claim_id: str) -> Call[Claim]:
+        """Read a claim by its id, whether or not it is active."""
+        return make(endpoints.GET_CLAIM, claim_id=claim_id)
 
     @Method
     def get_evidence(self, evidence_id: str) -> Call[Evidence]:
@@ -265,11 +330,13 @@ def _viewing(
 
 
 def _fact_again(fact: reads.Fact, resolver: Resolver) -> reads.Fact:
-    if fact.conflict is None:
+    if fact.conflict is None or not fact.explanation.ranking:
         return fact
     projection = Projection((), (fact.conflict,), (fact.conflict,), (fact.explanation,))
-    return reads.fact_of(fact.key, fact.claims, resolve_again(projection, resolver), fact.read)
+    return reads.fact_of(
+        fact.key, fact.claims, resolve_again(projection, resolver), fact.read, fact.near
+    )
 
 
 def _view_again(page: reads.View, resolver: Resolver) -> reads.View:
-    return reads.view_of(resolve_again(page, resolver), page.next, page.read)
+    return reads.view_of(resolve_again(page, resolver), page.next, page.read, page.near)

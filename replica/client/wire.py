@@ -10,7 +10,7 @@ from urllib.parse import urlencode
 import msgspec
 
 from replica.api import endpoints, fields
-from replica.api.reads import Event, WatchQuery
+from replica.api.reads import ALL_EVENTS_HEADER, Event, WatchQuery
 from replica.client.methods import Call
 from replica.errors import DaemonUnavailableError, ReplicaError
 from replica.home import Home, StrPath
@@ -35,7 +35,9 @@ class HttpRequest:
 
 def _target(path: str, query: fields.Request) -> str:
     try:
-        pairs = urlencode(msgspec.to_builtins(query), doseq=True)
+        given = msgspec.to_builtins(query)
+        given["context"] = [f"{name}={value}" for name, value in given.get("context", {}).items()]
+        pairs = urlencode(given, doseq=True)
     except UnicodeEncodeError:
         raise ReplicaError("invalid_request", "the request is not valid Unicode") from None
     if len(path) + len(pairs) >= MAX_URL_BYTES:
@@ -146,7 +148,9 @@ class EventReader:
 
     def request(self) -> HttpRequest:
         self._buffer.clear()
-        return HttpRequest("GET", _target(endpoints.WATCH_PATH, self._query), None, {})
+        return HttpRequest(
+            "GET", _target(endpoints.WATCH_PATH, self._query), None, {**ALL_EVENTS_HEADER}
+        )
 
     def feed(self, data: bytes) -> list[Event]:
         self._buffer += data

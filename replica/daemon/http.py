@@ -16,7 +16,7 @@ from aiohttp import web
 
 from replica.api import endpoints, fields, openapi
 from replica.api.endpoints import Endpoint
-from replica.api.reads import Event, WatchQuery
+from replica.api.reads import ALL_EVENTS_HEADER, STALE_EVENTS, Event, WatchQuery
 from replica.api.retention import MergeQuery
 from replica.api.serving import error_response, json_response, read_body, read_query
 from replica.api.writes import WriteOptions
@@ -116,6 +116,9 @@ class Api:
     async def _watch(self, request: web.BaseRequest) -> web.StreamResponse:
         query = read_query(request, WatchQuery)
         query.cursor = request.headers.get("Last-Event-ID", query.cursor)
+        wants_all = all(
+            request.headers.get(name) == value for name, value in ALL_EVENTS_HEADER.items()
+        )
 
         async def messages() -> AsyncGenerator[bytes, None]:
             started = False
@@ -123,6 +126,7 @@ class Api:
                 async with aclosing(self._service.watchers.watch(query)) as pages:
                     async for events, cursor in pages:
                         started = True
+                        events = [e for e in events if wants_all or e.type not in STALE_EVENTS]
                         yield b"".join(map(_message, events)) or f"id: {cursor}\n\n".encode()
             except ReplicaError as error:
                 if not started:

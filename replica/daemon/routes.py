@@ -9,7 +9,7 @@ from replica.api.endpoints import Endpoint, Q, R
 from replica.api.writes import WriteOptions
 from replica.daemon import status
 from replica.daemon.service import Service
-from replica.facts import contracts, history, importing, reads, writes
+from replica.facts import conflicts, contracts, history, importing, reads, writes
 from replica.membership import (
     admins,
     audit,
@@ -24,6 +24,7 @@ from replica.node import peers, waiting
 from replica.node.node import Node
 from replica.retention import compaction, erasure, verify
 from replica.search import hits, paths
+from replica.search.rivals import finding
 from replica.store.transaction import Snapshot
 
 
@@ -35,13 +36,17 @@ class Routes:
 
         on(e.FACT, service.reader.fact)
         on(e.VIEW, service.reader.view)
-        on_node(e.CONFLICTS, reads.list_conflicts)
+        on_node(e.CONFLICTS, conflicts.list_conflicts)
+        on_node(e.STALE, conflicts.list_stale)
         on_node(e.NAMESPACES, reads.list_namespaces)
         on_snapshot(e.HISTORY, history.history)
         on_snapshot(e.DECISIONS, history.decisions)
+        on_snapshot(e.GET_CLAIM, history.claim)
         on_snapshot(e.EVIDENCE, history.evidence)
         on(e.SEARCH, partial(hits.search, service.search, service.meaning))
         on(e.PATHS, partial(paths.paths, service.reader, service.meaning))
+        on(e.SIMILAR, partial(finding.similar, service.search, service.meaning))
+        on(e.SUSPECTS, service.suspects.page)
         on_node(e.IMPORT, importing.import_claims)
         on_node(e.CONTRACTS, contracts.list_contracts)
         on_node(e.SET_CONTRACT, contracts.set_contract)

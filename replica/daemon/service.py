@@ -30,6 +30,7 @@ from replica.retention import backups, compaction
 from replica.retention.scrubbing import Scrubber
 from replica.search.index import SearchIndex
 from replica.search.meaning.meaning import Meaning
+from replica.search.rivals.suspects import Suspects
 from replica.store import trust_file
 from replica.store.database import Connect, Connection, open_threaded
 from replica.store.ledger import Ledger
@@ -78,6 +79,7 @@ class Service:
         self.reader = Reader(node, ModelResolver(parts.model, store) if parts.model else None)
         self.search = SearchIndex(node)
         self.meaning = Meaning(self.search, config.search.locate(keyring.directory))
+        self.suspects = Suspects(self.search, self.meaning)
         self.scrubber = Scrubber(node, self.search)
         self._connect_search = parts.connect_search
         self._retention = config.retention
@@ -104,6 +106,7 @@ class Service:
         node.spawn(self._keep_house())
         node.spawn(self.search.run())
         node.spawn(self.meaning.run())
+        node.spawn(self.suspects.run())
         node.spawn(self.scrubber.run())
         if self._retention:
             node.spawn(

@@ -6,10 +6,12 @@ from replica.api.reads import ConflictsQuery
 from replica.api.status import Health, SearchStatus, Status
 from replica.daemon.service import Service
 from replica.errors import ReplicaError
-from replica.facts import events, reads
+from replica.facts import conflicts as listed
+from replica.facts import events
 from replica.membership import warnings as membership
 from replica.membership.members import members
 from replica.node import peers, warnings
+from replica.search import documents
 from replica.store import quarantine
 from replica.store.signer import Signer
 from replica.store.transaction import Snapshot
@@ -22,7 +24,7 @@ async def health(_: Empty) -> Health:
 
 def _stored(snapshot: Snapshot, signer: Signer) -> tuple[int, int, str, list[str]]:
     return (
-        reads.count_conflicts(snapshot, ConflictsQuery()),
+        listed.count(snapshot, ConflictsQuery()),
         quarantine.page(snapshot.db, None, (), 0, 0)[1],
         events.head(snapshot),
         [*warnings.held_warnings(snapshot), *membership.quarantine_warnings(snapshot, signer)],
@@ -34,9 +36,10 @@ async def _search(service: Service) -> SearchStatus:
     try:
         # In this order, a claim that moves from one stage to the next meanwhile is not missed.
         pending = await service.search.backlog() + await meaning.pending()
+        to_compare = await service.search.file.read(documents.count_after, documents.COMPARED)
     except ReplicaError:
-        pending = 1  # the warnings say why
-    return SearchStatus(meaning.name, pending, meaning.progress)
+        pending = to_compare = 1  # the warnings say why
+    return SearchStatus(meaning.name, pending, meaning.progress, to_compare)
 
 
 async def status(service: Service, _: Empty) -> Status:

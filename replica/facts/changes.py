@@ -5,13 +5,17 @@ import sqlite3
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from crypto.ids import from_text
 from replica.errors import ReplicaError
-from replica.facts.rows import ACTIVE, ACTIVE_IN_INTERVAL, JOIN_OPS, Rows
-from replica.memory.records import Claim, is_valid_at
+from replica.facts.reading import Reading
+from replica.facts.rows import ACTIVE, JOIN_OPS, QUALIFIED, Rows
+from replica.memory import contexts
+from replica.memory.contexts import Context
+from replica.memory.records import Claim, Key, is_valid_at
 from replica.store import ops
 from replica.store.bodies import ClaimAdded, Entry, to_entry
 from replica.store.database import insert_all, scalar
-from replica.store.transaction import Snapshot, Transaction
+from replica.store.transaction import Transaction
 
 log = logging.getLogger(__name__)
 
@@ -99,7 +103,7 @@ def _timed(db: sqlite3.Connection, handle: Handle) -> Value:
     newest, starts = None, []
     for row in db.execute(
         f"SELECT seq, id, content FROM claims {JOIN_OPS} "
-        f"WHERE key = ? AND state = {ACTIVE_IN_INTERVAL} AND value = ? ORDER BY seq",
+        f"WHERE key = ? AND state = {QUALIFIED} AND value = ? ORDER BY seq",
         handle,
     ):
         if isinstance(body := (newest := to_entry(*row)).body, ClaimAdded):
@@ -109,13 +113,25 @@ def _timed(db: sqlite3.Connection, handle: Handle) -> Value:
     )
 
 
-def claim_of(snapshot: Snapshot, handle: Handle) -> Claim | None:
+def claim_of(reading: Reading, handle: Handle, context: Context | None = None) -> Claim | None:
     """The newest claim of a value that holds now."""
-    rows = Rows(snapshot)
+    rows = reading.rows
     found: Iterable[tuple[int]] = rows.db.execute(
         f"SELECT seq FROM claims {JOIN_OPS} WHERE key = ? AND value = ? "
-        f"AND state IN ({ACTIVE}, {ACTIVE_IN_INTERVAL}) ORDER BY op.id DESC",
+        f"AND state IN ({ACTIVE}, {QUALIFIED}) ORDER BY op.id DESC",
         handle,
     )
     claims = (rows.by_seq([seq], Claim)[seq] for (seq,) in found)
-    return next((claim for claim in claims if is_valid_at(claim, snapshot.now)), None)
+    valid = (claim for claim in claims if is_valid_at(claim, reading.valid_at))
+    return next((c for c in valid if contexts.overlap(c.context, context or {})), None)
+
+
+def values_of(rows: Rows, key: Key, most: int) -> list[Handle]:
+    query = f"SELECT DISTINCT key, value FROM claims WHERE key = ? AND state >= {ACTIVE} LIMIT ?"
+    return rows.db.execute(query, (rows.key_id(key), most)).fetchall()
+
+
+def handle_of(db: sqlite3.Connection, claim: Claim) -> Handle:
+    query = f"SELECT key, value FROM claims {JOIN_OPS} WHERE op.id = ?"
+    found: Handle = db.execute(query, (from_text(claim.claim_id),)).fetchone()
+    return found

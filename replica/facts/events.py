@@ -3,12 +3,15 @@
 import sqlite3
 from collections.abc import AsyncGenerator, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, get_args
+from typing import NamedTuple, get_args
+
+from msgspec.structs import replace
 
 from crypto.ids import to_text
-from replica.api.reads import Event, EventType, WatchQuery
+from replica.api.reads import STALE_EVENTS, Event, EventType, WatchQuery
 from replica.errors import ReplicaError, invalid
-from replica.facts.rows import ANY_KEY, Rows
+from replica.facts.reading import Reading
+from replica.facts.rows import ANY_KEY, JOIN_OPS
 from replica.limits import MAX_EVENTS, MAX_WATCHERS
 from replica.memory.records import Claim, Key, Retraction
 from replica.node.node import Node
@@ -19,6 +22,7 @@ from replica.store.transaction import Snapshot
 _TYPES: tuple[EventType, ...] = get_args(EventType)
 """Rows store positions in this list, so it is only ever appended to."""
 _CODES = {name: code for code, name in enumerate(_TYPES)}
+_ABOUT_THEIR_OP: tuple[EventType, ...] = ("claim", "retraction", *STALE_EVENTS)
 _TRIM_EVERY = 1024
 _PAGE = 64
 _HEARTBEAT_S = 15.0
@@ -42,7 +46,10 @@ def append(db: sqlite3.Connection, notes: Sequence[Note]) -> None:
 
 
 def forget_purged(db: sqlite3.Connection) -> Iterator[None]:
-    some, added = "n BETWEEN ?1 AND ?2", f"type IN ({_CODES['claim']}, {_CODES['retraction']})"
+    some, added = (
+        "n BETWEEN ?1 AND ?2",
+        f"type IN {tuple(_CODES[name] for name in _ABOUT_THEIR_OP)}",
+    )
     in_use = f"EXISTS (SELECT 1 FROM keys WHERE {ANY_KEY} AND keys.namespace = events.namespace)"
     for bounds in sweep(db, "events", "n"):
         for statement in (
@@ -66,7 +73,7 @@ def head(snapshot: Snapshot) -> str:
 
 def _read(snapshot: Snapshot, cursor: str, namespace: str | None) -> tuple[list[Event], str, bool]:
     """Some events after a cursor, the cursor after them, and whether there may be more."""
-    db, rows, now = snapshot.db, Rows(snapshot), snapshot.now
+    db, reading = snapshot.db, Reading(snapshot)
     epoch, newest = get_meta(db, "epoch"), _newest(db)
     theirs, _, number = cursor.partition("-")
     if cursor == "start":
@@ -80,7 +87,7 @@ def _read(snapshot: Snapshot, cursor: str, namespace: str | None) -> tuple[list[
             "Read the view again, and watch without a cursor",
         )
     found = db.execute(
-        "SELECT n, type, events.namespace, key, op_id, subject, predicate "
+        "SELECT n, type, events.namespace, op_id, subject, predicate "
         "FROM events LEFT JOIN keys ON keys.id = key "
         "WHERE n > ?1 AND (?2 IS NULL OR events.namespace = ?2 "
         # Erasure took these withdrawals' namespace, so they may concern any watcher.
@@ -88,16 +95,29 @@ def _read(snapshot: Snapshot, cursor: str, namespace: str | None) -> tuple[list[
         (after, namespace, _PAGE, _CODES["claim_withdrawn"], _CODES["retraction_withdrawn"]),
     ).fetchall()
     events = []
-    for n, code, space, key_id, op_id, subject, predicate in found:
-        kind = _TYPES[code]
-        claims = rows.by_id([op_id], Claim) if kind == "claim" else []
-        retractions = rows.by_id([op_id], Retraction) if kind == "retraction" else []
-        conflicts = rows.state(key_id, now).conflicts if kind == "conflict_opened" else ()
+    for n, code, space, op_id, subject, predicate in found:
         key = None if subject is None else Key(space, subject, predicate)
-        details: list[Any] = [next(iter(read), None) for read in (claims, retractions, conflicts)]
-        events.append(Event(f"{epoch}-{n}", kind, space, key, op_id and to_text(op_id), *details))
+        event = Event(f"{epoch}-{n}", _TYPES[code], space, key, op_id and to_text(op_id))
+        events.append(_with_details(reading, event, op_id))
     more = len(found) == _PAGE
     return events, events[-1].cursor if more else f"{epoch}-{newest}", more
+
+
+def _with_details(reading: Reading, event: Event, op_id: bytes) -> Event:
+    rows = reading.rows
+    if event.type == "retraction":
+        return replace(event, retraction=next(iter(rows.by_id([op_id], Retraction)), None))
+    if event.type == "conflict_opened":
+        if op_id:  # the link that made it
+            query = f"SELECT seq FROM links {JOIN_OPS} WHERE op.id = ?"
+            found = reading.disputes_by(seq for (seq,) in rows.db.execute(query, (op_id,)))
+        else:
+            found = [*reading.state(event.key).conflicts] if event.key else []
+        return replace(event, conflict=next(iter(found), None))
+    if event.type in ("claim", *STALE_EVENTS):
+        claims = rows.by_id([op_id], Claim)
+        return replace(event, claim=next(iter(claims), None), stale=reading.stale(claims))
+    return event
 
 
 @dataclass

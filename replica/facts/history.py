@@ -76,6 +76,12 @@ def decisions(snapshot: Snapshot, query: api.DecisionsQuery) -> Page[Decision]:
     return Page(page, total, cursor)
 
 
+def claim(snapshot: Snapshot, query: api.ClaimQuery) -> Claim:
+    if (found := Rows(snapshot).find(query.claim_id, "claim_id", Claim)) is None:
+        raise ReplicaError("not_found", "this replica holds no claim with that id")
+    return found
+
+
 def evidence(snapshot: Snapshot, query: api.EvidenceQuery) -> Evidence:
     found = Rows(snapshot).find(query.evidence_id, "evidence_id", Evidence)
     if found is None:

@@ -67,5 +67,10 @@ class _Assertions:
         return is_new
 
     def _times_of(self, ref: bytes, body: ClaimAdded) -> set[int | None]:
-        support = body.confidence, body.evidence_ids, canonical(body.provenance or {})
+        support: tuple[object, ...] = (
+            body.confidence,
+            body.evidence_ids,
+            canonical(body.provenance or {}),
+        )
+        support += canonical(body.context), body.derived_from
         return self._times.setdefault((ref, *support, body.valid_from, body.valid_until), set())

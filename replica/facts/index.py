@@ -2,17 +2,18 @@
 
 import logging
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from hashlib import sha256
 
 import msgspec
 
 from replica.facts import events
 from replica.facts.indexing import Update
-from replica.facts.rows import JOIN_OPS, spelling
-from replica.memory.contracts import Rule
-from replica.store.bodies import Entry
-from replica.store.database import get_meta, scalar, set_meta, sweep
+from replica.facts.rows import ACTIVE, FEW_CLAIMS, JOIN_OPS, spelling
+from replica.memory.contracts import LINK_PREFIX, Rule
+from replica.memory.links import KINDS
+from replica.store.bodies import ClaimAdded, Entry, to_entry
+from replica.store.database import chunks, get_meta, scalar, select_in, set_meta, sweep
 from replica.store.transaction import Transaction
 
 log = logging.getLogger(__name__)
@@ -25,10 +26,16 @@ LISTINGS = {
     "index of the past": "SELECT namespace, subject, predicate, time, op.id, retracted_at, "
     f"valid_until FROM past LEFT {JOIN_OPS} LEFT JOIN keys ON keys.id = key ORDER BY 5, 1, 2, 3",
     "retraction index": f"SELECT handle, id FROM mentions LEFT {JOIN_OPS} ORDER BY 1, 2",
+    "link index": "SELECT claim_id, namespace, kind, a, b, active, "
+    "namespace IN (SELECT namespace FROM respelled) FROM links ORDER BY 1",
+    "dispute index": "SELECT namespace, a, b, link FROM disputes ORDER BY 1, 2, 3",
+    "index of stale conclusions": "SELECT op.id FROM conclusions JOIN claims USING (seq) "
+    f"{JOIN_OPS} WHERE stale AND state >= {ACTIVE} ORDER BY 1",
     "decision index": "SELECT id, namespace, scope, conflict_id FROM decisions "
     f"LEFT {JOIN_OPS} ORDER BY 1",
 }
 """Each is equal in any two databases that admitted the same ops."""
+_ACROSS = "links", "respelled", "disputes", "conclusions", "depends"
 HANDLES = f"SELECT handle, id FROM claim_handles {JOIN_OPS} ORDER BY 1, 2"
 """One may list more than another: a stale handle finds nothing, and is harmless."""
 
@@ -41,14 +48,23 @@ class KeyIndex:
         Update(tx).remove(entries, purged=purged)
 
     def clear(self, tx: Transaction) -> None:
-        for table in ("keys", "claims", "claim_handles", "past", "mentions", "decisions"):
+        for table in ("keys", "claims", "claim_handles", "past", "mentions", "decisions", *_ACROSS):
             tx.db.execute(f"DELETE FROM {table}")
         tx.db.execute("UPDATE events SET key = NULL")
 
     def open(self, tx: Transaction) -> None:
-        if scalar(tx.db, "SELECT 1 FROM keys WHERE spelling IS NULL"):
+        if get_meta(tx.db, "reindex_due"):
             tx.db.create_function("spelling", 3, spelling)
             tx.db.execute("UPDATE keys SET spelling = spelling(namespace, subject, predicate)")
+        if get_meta(tx.db, "past_due"):
+            Update(tx).fill_past()
+            set_meta(tx.db, "past_due", 0)
+        if get_meta(tx.db, "reindex_due"):
+            _index_newer_claims_again(tx)
+            set_meta(tx.db, "reindex_due", 0)
+
+    def apply_purges(self, tx: Transaction, ids: Iterable[bytes]) -> None:
+        Update(tx).note_purges(ids)
 
     def apply_contracts(self, tx: Transaction) -> None:
         """Index again each predicate whose rule differs from the one it was indexed under."""
@@ -60,19 +76,37 @@ class KeyIndex:
                 if now.get(predicate) != was.get(predicate):
                     Update(tx).refresh(predicate)
             set_meta(tx.db, "rules", msgspec.json.encode(now))
+        Update(tx).regroup()
         for predicate, rule in registry.rules.items():
             if rule.problem:
                 log.warning("keys of %r are left unresolved: %s", predicate, rule.problem)
 
     def apply_clock(self, tx: Transaction, *, went_back: bool) -> None:
-        if get_meta(tx.db, "past_due"):
-            Update(tx).fill_past()
-            set_meta(tx.db, "past_due", 0)
         Update(tx).review(went_back=went_back)
 
     def due_us(self, tx: Transaction) -> int | None:
         due: int | None = scalar(tx.db, "SELECT min(review_at) FROM keys WHERE review_at NOT NULL")
         return due
+
+
+def _index_newer_claims_again(tx: Transaction) -> None:
+    """An older version indexed links, contexts and conclusions as plain claims."""
+    marks = [b"context", b"derived_from", LINK_PREFIX.encode()]
+    may_be_newer = " OR ".join(["instr(content, ?)"] * len(marks))
+    seqs = tx.db.execute(
+        f"SELECT seq FROM claims {JOIN_OPS} WHERE {may_be_newer}", marks
+    ).fetchall()
+    query = f"SELECT seq, id, content FROM claims {JOIN_OPS} WHERE seq IN (?) ORDER BY seq"
+    for some in chunks((seq for (seq,) in seqs), FEW_CLAIMS):
+        entries = [to_entry(*row) for row in select_in(tx.db, query, some)]
+        newer = [
+            entry
+            for entry in entries
+            if isinstance(body := entry.body, ClaimAdded)
+            and (body.context or body.derived_from or body.predicate in KINDS)
+        ]
+        Update(tx, announce=False).remove(newer, purged=False)
+        Update(tx, announce=False).add(newer)
 
 
 def _fingerprint(rule: Rule) -> str:

@@ -4,35 +4,47 @@ Whether a claim is active is always memory's decision. The index only finds the 
 keys that a change can touch, so a write costs the same however long the log, or the key, is.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from hashlib import sha256
 
 from crypto.envelope import time_of
 from crypto.ids import from_text
 from replica.api.reads import EventType
 from replica.facts import changes, events
+from replica.facts.across.update import Across
 from replica.facts.events import Note
+from replica.facts.reading import Reading
 from replica.facts.rows import (
     ACTIVE,
-    ACTIVE_IN_INTERVAL,
     EXPIRED,
     FEW_CLAIMS,
+    FOLLOWS,
     JOIN_OPS,
+    LEADS,
+    QUALIFIED,
     RETRACTED,
     Rows,
     handle,
     spelling,
 )
 from replica.memory.contracts import Rule
-from replica.memory.materialize import Mentions, materialize
+from replica.memory.links import KINDS
+from replica.memory.materialize import Mentions
 from replica.memory.records import Claim, Key
 from replica.memory.values import Json, canonical
 from replica.store import ops
-from replica.store.bodies import ClaimAdded, ClaimRetracted, DecisionAdded, Entry, to_entry
+from replica.store.bodies import (
+    ClaimAdded,
+    ClaimRetracted,
+    DecisionAdded,
+    Entry,
+    to_entry,
+    to_record,
+)
 from replica.store.database import chunks, insert_all, scalar, select_in, set_meta
 from replica.store.ledger import REVIEWED_AT
 from replica.store.transaction import Transaction
-from replica.times import MAX_US, from_us, to_us
+from replica.times import MAX_US, to_us
 
 _VALUE_HASH_BYTES = 16
 _CHUNK = 2000
@@ -40,15 +52,15 @@ _REVIEWS_PER_STEP = 200
 """Many keys may expire at once, and other writes get their turn between steps."""
 
 _KEY_SUMMARY = f"""
-SELECT id, namespace, predicate, live, disputed, review_at,
+SELECT id, namespace, subject, predicate, live, disputed, review_at,
     (SELECT min(value) FROM claims WHERE key = keys.id AND state = {ACTIVE}),
     (SELECT max(value) FROM claims WHERE key = keys.id AND state = {ACTIVE}),
-    EXISTS (SELECT 1 FROM claims WHERE key = keys.id AND state = {ACTIVE_IN_INTERVAL})
+    EXISTS (SELECT 1 FROM claims WHERE key = keys.id AND state = {QUALIFIED})
 FROM keys WHERE id IN (?)
 """
 
 
-def _value_hash(rule: Rule, value: Json, plain_ref: bytes) -> bytes:
+def value_hash(rule: Rule, value: Json, plain_ref: bytes) -> bytes:
     if rule.normalize is None:
         return plain_ref[:_VALUE_HASH_BYTES]
     return sha256(canonical(rule.normalized(value)).encode()).digest()[:_VALUE_HASH_BYTES]
@@ -58,11 +70,13 @@ class Update:
     """One update. Call `add`, `remove` or `refresh`, each of which leaves the indexes whole."""
 
     def __init__(self, tx: Transaction, *, announce: bool = True) -> None:
+        self._tx = tx
         self._rows = Rows(tx)
         self._db = tx.db
         self._now_us = tx.now_us
         self._announce = announce
         self._notes: list[Note] = []
+        self._across = Across(tx, self._notes)
         self._claims: set[int] = set()
         """Claims that may have been retracted, revived or reached their end."""
         self._keys: set[int] = set()
@@ -100,6 +114,10 @@ class Update:
             body = entry.body
             if isinstance(body, ClaimAdded):
                 key_id, state, value = claims[entry.seq]
+                if self._across.is_in_use or body.predicate in KINDS:
+                    record = to_record(entry, "", self._rows.registry)
+                    assert isinstance(record, Claim)
+                    self._across.removed(entry.seq, record)
                 if state >= ACTIVE:
                     self._keys.add(key_id)
                     self._values.append((key_id, value))
@@ -136,7 +154,17 @@ class Update:
             retracted = f"SELECT seq FROM claims WHERE key IN (?) AND state = {RETRACTED}"
             self._claims.update(seq for (seq,) in select_in(self._db, retracted, key_ids))
             self._keys.update(key_ids)
+            self._across.signal(key_ids)
             self._settle()
+
+    def regroup(self) -> None:
+        """Contracts changed, and they decide which links hold."""
+        self._keys.update(self._across.linked_predicates())
+        self._settle()
+
+    def note_purges(self, ids: Iterable[bytes]) -> None:
+        self._across.signal(map(handle, ids))
+        self._settle()
 
     def review(self, *, went_back: bool) -> None:
         """Look again at keys whose claims may have become valid, or ceased to be."""
@@ -162,13 +190,16 @@ class Update:
         key_ids = self._add_keys(
             [(e.namespace, body.subject, body.predicate) for e, body in claims]
         )
-        rows = []
+        rows, reading = [], Reading(self._tx)
         for (entry, body), key_id, value in zip(
             claims, key_ids, self._add_handles(claims), strict=True
         ):
-            if body.timed:
+            is_linked = reading.spellings(entry.namespace).touches(body.subject, body.predicate)
+            if body.is_qualified or is_linked or body.predicate in KINDS:
                 self._keys.add(key_id)
-            rows.append((entry.seq, key_id, ACTIVE_IN_INTERVAL if body.timed else ACTIVE, value))
+            if body.derived_from or body.predicate in KINDS:
+                self._across.added(entry, body, key_id)
+            rows.append((entry.seq, key_id, QUALIFIED if body.is_qualified else ACTIVE, value))
             self._values.append((key_id, value))
         insert_all(self._db, "INSERT OR FAIL INTO claims", rows)
         return {row[0]: row[1] for row in rows}
@@ -197,13 +228,17 @@ class Update:
         own_ids: list[tuple[int, int]] = []
         for entry, body in claims:
             rule = self._rows.registry[body.predicate]
-            refs = rule.refs(Key(entry.namespace, body.subject, body.predicate), body.value)
-            values.append(_value_hash(rule, body.value, refs[None]))
+            refs = rule.refs(key := Key(entry.namespace, body.subject, body.predicate), body.value)
+            values.append(value_hash(rule, body.value, refs[None]))
             handles += [(handle(name), entry.seq) for name in (*refs.values(), *body.evidence_ids)]
+            if body.context:
+                narrow = rule.refs(key, body.value, body.context).values()
+                handles += [(handle(name), entry.seq) for name in narrow]
             own_ids.append((handle(entry.op_id), entry.seq))
         handles.sort()
         insert_all(self._db, "INSERT OR IGNORE INTO claim_handles", handles)
         names = handles + own_ids
+        self._across.signal(name for name, _ in names)
         query = "SELECT handle FROM mentions WHERE handle IN (?)"
         if mentioned := {name for (name,) in select_in(self._db, query, (n for n, _ in names))}:
             self._claims.update(seq for name, seq in names if name in mentioned)
@@ -227,7 +262,10 @@ class Update:
 
     def _settle(self) -> None:
         self._settle_claims(self._claims)
-        self._settle_keys(sorted(self._keys))
+        self._settle_expired()
+        self._keys.update([*self._across.settle_links(self._keys)])
+        self._settle_keys()
+        self._across.settle()
         changes.append(self._db, self._values)
         if self._announce:
             events.append(self._db, self._notes)
@@ -245,9 +283,9 @@ class Update:
             seq_of = {retraction.op_id: seq for seq, retraction in retractions.items()}
             for seq, key_id, was, value in stored:
                 ended = {seq_of[r.op_id]: to_us(r.time) for r in mentions.retracting(claims[seq])}
-                if (self._settle_claim(seq, claims[seq], key_id, was, ended) < ACTIVE) != (
-                    was < ACTIVE
-                ):
+                if (state := self._settle_claim(seq, claims[seq], key_id, was, ended)) != was:
+                    self._across.changed(claims[seq], seq)
+                if (state < ACTIVE) != (was < ACTIVE):
                     self._values.append((key_id, value))
                     self._keys.add(key_id)
 
@@ -256,7 +294,7 @@ class Update:
     ) -> int:
         """Returns its state. `retracted` has the time of each retraction of it, by seq."""
         until_us = to_us(claim.valid_until) if claim.valid_until else None
-        state = ACTIVE_IN_INTERVAL if claim.valid_from or claim.valid_until else ACTIVE
+        state = QUALIFIED if claim.valid_from or claim.valid_until or claim.context else ACTIVE
         if retracted:
             state = RETRACTED
         elif until_us is not None and until_us <= self._now_us:
@@ -273,42 +311,62 @@ class Update:
             self._db.execute("UPDATE claims SET state = ? WHERE seq = ?", (state, seq))
         return state
 
-    def _settle_keys(self, key_ids: Sequence[int]) -> None:
-        rows = select_in(self._db, _KEY_SUMMARY, key_ids)
-        if timed_keys := [row[0] for row in rows if row[-1]]:
-            self._settle_claims(self._expired(timed_keys))
-            rows = select_in(self._db, _KEY_SUMMARY, key_ids)
+    def _settle_expired(self) -> None:
+        wanted = f"key IN (?) AND state = {QUALIFIED}"
+        query = f"SELECT seq, id, content FROM claims {JOIN_OPS} WHERE {wanted}"
+        if rows := select_in(self._db, query, self._keys):
+            bodies = ((row[0], to_entry(*row).body) for row in rows)
+            ends = ((seq, body.valid_until) for seq, body in bodies if isinstance(body, ClaimAdded))
+            self._settle_claims(
+                [seq for seq, end in ends if end is not None and end <= self._now_us]
+            )
             set_meta(self._db, REVIEWED_AT, self._now_us)
-        changed = []
-        for row in rows:
-            key_id, namespace, predicate, *was, lowest, highest, timed = row
-            rule = self._rows.registry[predicate]
-            if timed or rule.equal:
-                disputed, review_at = self._materialize(key_id)
+
+    def _settle_keys(self) -> None:
+        reading, rows = Reading(self._tx), select_in(self._db, _KEY_SUMMARY, sorted(self._keys))
+        keys = {row[0]: Key(*row[1:4]) for row in rows}
+        linked = {
+            i: k
+            for i, k in keys.items()
+            if reading.spellings(k.namespace).touches(k.subject, k.predicate)
+        }
+        others = {key_id for key in linked.values() for key_id in reading.keys(key).values()}
+        rows += select_in(self._db, _KEY_SUMMARY, sorted(others - keys.keys()))
+        changed, leaders = [], dict[tuple[str, str, str], Key | None]()
+        for key_id, namespace, subject, predicate, *was, lowest, highest, qualified in rows:
+            rule, live = self._rows.registry[predicate], bool(lowest or qualified)
+            if key_id in others or qualified or rule.equal:
+                key = Key(namespace, subject, predicate)
+                if (group := reading.spellings(namespace).group(key)) not in leaders:
+                    leaders[group] = next((c.key for c in reading.state(key).conflicts), None)
+                disputed = (
+                    0
+                    if not (live and leaders[group])
+                    else LEADS
+                    if leaders[group] == key
+                    else FOLLOWS
+                )
             else:  # equality is that of the hashes, so two ends of an index tell
-                disputed, review_at = lowest != highest and not rule.contract.multi, None
-            flags = [bool(lowest or timed), disputed, review_at]
+                disputed = LEADS if lowest != highest and not rule.contract.multi else 0
+            flags = [live, disputed, self._next_review(key_id) if qualified else None]
             if flags != was:
                 changed.append((key_id, was[0], *flags))
-            if disputed != was[1]:
-                kind: EventType = "conflict_opened" if disputed else "conflict_closed"
+            if (disputed == LEADS) != (was[1] == LEADS):
+                kind: EventType = "conflict_opened" if disputed == LEADS else "conflict_closed"
                 self._notes.append(Note(kind, namespace, key_id, None))
+            if key_id in others or not rule.contract.multi:  # one note changes nothing for the rest
+                self._across.signal([key_id])
         # Setting a column rewrites its indexes even if it keeps its value.
         moved = [(live, key_id) for key_id, was_live, live, *_ in changed if live != was_live]
         self._db.executemany("UPDATE keys SET live = ? WHERE id = ?", moved)
         update = "UPDATE keys SET disputed = ?, review_at = ? WHERE id = ?"
         self._db.executemany(update, ((*row[3:], row[0]) for row in changed))
 
-    def _expired(self, key_ids: Sequence[int]) -> list[int]:
-        timed = f"state = {ACTIVE_IN_INTERVAL}"
-        query = f"SELECT seq, id, content FROM claims {JOIN_OPS} WHERE key IN (?) AND {timed}"
-        entries = (to_entry(*row) for row in select_in(self._db, query, key_ids))
-        ends = ((e.seq, e.body.valid_until) for e in entries if isinstance(e.body, ClaimAdded))
-        return [seq for seq, end in ends if end is not None and end <= self._now_us]
-
-    def _materialize(self, key_id: int) -> tuple[bool, int | None]:
+    def _next_review(self, key_id: int) -> int | None:
         claims = self._rows.claims(key_id)
-        disputed = bool(materialize(claims, self._rows.registry, from_us(self._now_us)).conflicts)
+        for claim in claims:
+            if claim.valid_from:  # it may have begun to hold just now
+                self._across.changed(claim)
         edges = [to_us(edge) for c in claims for edge in (c.valid_from, c.valid_until) if edge]
         coming = min((edge for edge in edges if edge > self._now_us), default=MAX_US + 1)
-        return disputed, coming if edges else None
+        return coming if edges else None

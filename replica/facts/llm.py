@@ -77,7 +77,7 @@ class ModelResolver:
     async def resolve(self, projection: Projection) -> Projection:
         """Put the conflicts that a `strict` projection left open to the model."""
         rankings = {e.key: e.ranking for e in projection.explanations if e.ranking}
-        conflicts = [conflict for conflict in projection.unresolved if conflict.key in rankings]
+        conflicts = [c for c in projection.unresolved if c.key in rankings and c.link_id is None]
         model, ids = self._model.name, [conflict.conflict_id for conflict in conflicts]
         known = await self._store.read(_cached, model, ids)
         answers = {conflict_id: self._resolution(choice) for conflict_id, choice in known.items()}

@@ -1,28 +1,27 @@
-"""Facts, views and conflicts, by running memory's pure functions on one key's rows at a time."""
+"""Facts and views, by running memory's pure functions on one key's rows at a time."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from heapq import merge
-from itertools import chain
+
+from msgspec.structs import replace
 
 from replica.api import reads as api
 from replica.api.paging import from_cursor, take_page
 from replica.api.reads import Page
 from replica.errors import ReplicaError, refused
+from replica.facts import listing, near
 from replica.facts.llm import ModelResolver
-from replica.facts.rows import JOIN_OPS, SELECT_RECORDS, Rows
+from replica.facts.reading import Reading
+from replica.facts.rows import JOIN_OPS, SELECT_RECORDS
 from replica.memory.materialize import MemoryState
-from replica.memory.records import Claim, Conflict, Decision, Key
+from replica.memory.records import Claim, Decision, Key
 from replica.memory.resolvers import RANKED, Decided, Resolver
-from replica.memory.view import Projection, build_view
+from replica.memory.view import Projection, build_view, joined
 from replica.node.node import Node
 from replica.node.peers import read_block
-from replica.store.database import end_of_prefix, scalar, where
+from replica.store.database import scalar
 from replica.store.transaction import Snapshot
 from replica.times import from_us
-
-_COLUMNS = ("namespace", "subject", "predicate")
 
 
 @dataclass(frozen=True)
@@ -32,15 +31,15 @@ class Reader:
 
     async def fact(self, query: api.FactQuery) -> api.Fact:
         at = self.instant(query)
-        claims, projection = await self.node.store.read(fact, query, at)
+        claims, projection, others = await self.node.store.read(fact, query, at)
         key, read = Key(query.namespace, query.subject, query.predicate), read_block(self.node, at)
-        return api.fact_of(key, claims, await self.consult(projection, query), read)
+        return api.fact_of(key, claims, await self.consult(projection, query), read, others)
 
     async def view(self, query: api.ViewQuery) -> api.View:
         at = self.instant(query)
-        projection, cursor = await self.node.store.read(view, query, at)
+        projection, cursor, others = await self.node.store.read(view, query, at)
         read = read_block(self.node, at)
-        return api.view_of(await self.consult(projection, query), cursor, read)
+        return api.view_of(await self.consult(projection, query), cursor, read, others)
 
     def instant(self, options: api.ViewOptions) -> datetime:
         """A view of the past is also taken at that instant, unless the reader names another."""
@@ -63,47 +62,21 @@ async def apply_clock(node: Node) -> None:
             raise
 
 
-async def list_conflicts(node: Node, query: api.ConflictsQuery) -> Page[Conflict]:
-    await apply_clock(node)
-    return await node.store.read(conflicts, query)
-
-
 async def list_namespaces(node: Node, query: api.NamespacesQuery) -> Page[str]:
     await apply_clock(node)
     return await node.store.read(_namespaces, query)
-
-
-def _condition(query: api.ViewQuery | api.ConflictsQuery) -> tuple[str, list[object]]:
-    condition, values = where(**{column: getattr(query, column) for column in _COLUMNS})
-    if query.prefix:
-        condition += " AND +namespace >= ? AND namespace < ?"
-        values += query.prefix, end_of_prefix(query.prefix)
-    return condition, values
-
-
-def _keys(
-    rows: Rows, query: api.ViewQuery | api.ConflictsQuery, flag: str
-) -> Iterator[tuple[tuple[str, ...], int]]:
-    """The keys after the cursor that fit the query's filters and have a flag set, in order."""
-    after = from_cursor(query.cursor, (query.prefix, "", ""), tuple[str, str, str])
-    condition, values = _condition(query)
-    # Columns fixed by a filter are left out of the comparison, so that it can seek in the index.
-    fixed = next((n for n in range(2) if getattr(query, _COLUMNS[n]) is None), 2)
-    rest, marks = ", ".join(_COLUMNS[fixed:]), ", ".join("?" * (3 - fixed))
-    index = "keys_disputed" if flag == "disputed" else "keys_in_order"
-    for key_id, *key in rows.db.execute(
-        f"SELECT id, namespace, subject, predicate FROM keys INDEXED BY {index} WHERE {flag} "
-        f"AND {condition} AND ({rest}) > ({marks}) ORDER BY namespace, subject, predicate",
-        (*values, *after[fixed:]),
-    ):
-        yield tuple(key), key_id
 
 
 def looks_back(options: api.ViewOptions) -> bool:
     return bool(options.as_of or options.valid_at)
 
 
-def _project(rows: Rows, state: MemoryState, options: api.ViewOptions) -> Projection:
+def reading_for(snapshot: Snapshot, options: api.ViewOptions, at: datetime) -> Reading:
+    return Reading(snapshot, at, as_of=options.as_of, past=looks_back(options))
+
+
+def project(reading: Reading, state: MemoryState, options: api.ViewOptions) -> Projection:
+    rows = reading.rows
     # A model is asked afterwards, outside the snapshot, about what `strict` leaves open.
     resolver: Resolver = RANKED.get(options.resolver, RANKED["strict"])
     if options.resolver == "decided" and options.scope is not None:
@@ -117,61 +90,43 @@ def _project(rows: Rows, state: MemoryState, options: api.ViewOptions) -> Projec
             found += rows.records(decided, Decision).values()
         as_of = options.as_of
         resolver = Decided((d for d in found if not as_of or d.time <= as_of), options.scope)
-    return build_view(state, resolver, options.prefer)
+    projection = build_view(state, resolver, options.prefer)
+    if stale := reading.stale(claim for held in state.keys.values() for claim in held.claims):
+        return replace(projection, explanations=(replace(projection.explanations[0], stale=stale),))
+    return projection
 
 
 def fact(
     snapshot: Snapshot, query: api.FactQuery, at: datetime
-) -> tuple[tuple[Claim, ...], Projection]:
-    key = Key(query.namespace, query.subject, query.predicate)
-    return read_key(Rows(snapshot), key, query, at)
-
-
-def read_key(
-    rows: Rows, key: Key, options: api.ViewOptions, at: datetime
-) -> tuple[tuple[Claim, ...], Projection]:
-    state = rows.state(rows.key_id(key), at, options.as_of, past=looks_back(options))
-    claims = state.keys[key].claims if state.keys else ()
-    return claims, _project(rows, state, options)
-
-
-def view(snapshot: Snapshot, query: api.ViewQuery, at: datetime) -> tuple[Projection, str | None]:
-    rows = Rows(snapshot)
-    keys = _keys(rows, query, "live = 1")
-    if looks_back(query):
-        keys = iter(merge(keys, _keys(rows, query, "live = 0")))
-    states = (
-        (key, rows.state(key_id, at, query.as_of, past=looks_back(query))) for key, key_id in keys
+) -> tuple[tuple[Claim, ...], Projection, tuple[api.Near, ...]]:
+    reading, key = (
+        reading_for(snapshot, query, at),
+        Key(query.namespace, query.subject, query.predicate),
     )
-    projections = ((key, _project(rows, state, query)) for key, state in states if state.keys)
-    page, cursor = take_page(projections, query.limit)
-    return joined(page), cursor
+    state = reading.state(key, query.context)
+    claims = next((held.claims for held in state.keys.values()), ())
+    return claims, project(reading, state, query), near.of_key(reading, key, query.context)
 
 
-def joined(page: Sequence[Projection]) -> Projection:
-    return Projection(
-        tuple(chain.from_iterable(p.selected for p in page)),
-        tuple(chain.from_iterable(p.unresolved for p in page)),
-        tuple(chain.from_iterable(p.surfaced_conflicts for p in page)),
-        tuple(chain.from_iterable(p.explanations for p in page)),
+def view(
+    snapshot: Snapshot, query: api.ViewQuery, at: datetime
+) -> tuple[Projection, str | None, tuple[api.Near, ...]]:
+    reading, after = reading_for(snapshot, query, at), (query.prefix, "", "")
+    flags = (listing.LIVE, listing.DEAD) if reading.past else (listing.LIVE,)
+    states = listing.facts(
+        reading, query, flags, from_cursor(query.cursor, after, listing.Position)
     )
-
-
-def count_conflicts(snapshot: Snapshot, query: api.ConflictsQuery) -> int:
-    condition, values = _condition(query)
-    counting = f"SELECT count(*) FROM keys WHERE disputed AND {condition}"
-    return int(scalar(snapshot.db, counting, values))
-
-
-def conflicts(snapshot: Snapshot, query: api.ConflictsQuery) -> Page[Conflict]:
-    rows, now = Rows(snapshot), snapshot.now
-    found = (
-        (key, conflict)
-        for key, key_id in _keys(rows, query, "disputed")
-        for conflict in rows.state(key_id, now).conflicts
+    page, cursor = take_page(
+        ((key, project(reading, state, query)) for key, state in states), query.limit
     )
-    page, cursor = take_page(found, query.limit)
-    return Page(page, count_conflicts(snapshot, query), cursor)
+    others: tuple[api.Near, ...] = ()
+    if query.namespace and query.subject and query.predicate:
+        others = near.of_key(
+            reading, Key(query.namespace, query.subject, query.predicate), query.context
+        )
+    elif query.namespace and query.subject and not query.cursor:
+        others = near.of_subject(reading, query.namespace, query.subject, query.context)
+    return joined(page), cursor, others
 
 
 def _namespaces(snapshot: Snapshot, query: api.NamespacesQuery) -> Page[str]:

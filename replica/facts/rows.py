@@ -9,9 +9,8 @@ from zlib import crc32
 
 from msgspec import Struct
 
-from crypto.ids import ID_CHARS, from_text, to_text
+from crypto.ids import ID_CHARS, from_text
 from replica.errors import ReplicaError, invalid
-from replica.memory.materialize import MemoryState, materialize
 from replica.memory.records import Claim, Evidence, Key, Record, Retraction
 from replica.memory.spelling import fold
 from replica.store import ops
@@ -23,7 +22,10 @@ from replica.times import MIN_US, to_us
 
 R = TypeVar("R", bound=Struct)
 
-EXPIRED, RETRACTED, ACTIVE, ACTIVE_IN_INTERVAL = -1, 0, 1, 2
+EXPIRED, RETRACTED, ACTIVE, QUALIFIED = -1, 0, 1, 2
+"""States of a claim. A live one is qualified if it has a validity interval or a context."""
+LEADS, FOLLOWS = 1, 2
+"""How a key is disputed: its conflict is listed under it, or under a spelling linked to it."""
 
 FEW_CLAIMS = 32
 
@@ -72,7 +74,9 @@ class Rows:
         found: int | None = scalar(self.db, query, (key.namespace, key.subject, key.predicate))
         return found
 
-    def keys_about(self, namespace: str, name: str, most: int, *, past: bool) -> list[Key]:
+    def keys_about(
+        self, namespace: str, name: str, most: int, *, past: bool, but: Sequence[str] = ()
+    ) -> list[Key]:
         """The keys of every subject that is spelled like a name. With `past`, dead ones too."""
         low, folded = spelling(namespace, name, "") & ~0xFFFF, fold(name)
         found = self.db.execute(
@@ -80,11 +84,25 @@ class Rows:
             "WHERE spelling BETWEEN ? AND ? AND namespace = ? AND live >= ?",
             (low, low | 0xFFFF, namespace, not past),
         )
-        keys = (Key(namespace, *row) for row in found if fold(row[0]) == folded)
+        keys = (
+            Key(namespace, *row) for row in found if row[0] not in but and fold(row[0]) == folded
+        )
         return sorted(islice(keys, most))
 
-    def is_disputed(self, key_id: int) -> bool:
-        return bool(scalar(self.db, "SELECT disputed FROM keys WHERE id = ?", (key_id,)))
+    def keys_among(
+        self, namespace: str, subjects: Sequence[str], predicates: Sequence[str]
+    ) -> dict[Key, int]:
+        """The ids of those of the keys that there are."""
+        marks = (", ".join("?" * len(names)) for names in (subjects, predicates))
+        named = "subject IN ({}) AND predicate IN ({})".format(*marks)
+        query = (
+            f"SELECT subject, predicate, id FROM keys WHERE {ANY_KEY} AND namespace = ? AND {named}"
+        )
+        found = self.db.execute(query, (namespace, *subjects, *predicates))
+        return {Key(namespace, subject, predicate): key_id for subject, predicate, key_id in found}
+
+    def is_disputed(self, key: Key) -> bool:
+        return bool(scalar(self.db, "SELECT disputed FROM keys WHERE id = ?", (self.key_id(key),)))
 
     def claims(self, key_id: int | None) -> list[Claim]:
         """Those that are neither retracted nor expired."""
@@ -124,6 +142,35 @@ class Rows:
         handles = sorted(set(map(handle, refs_or_evidence)))
         return [to_entry(*row) for row in select_in(self.db, query, handles)]
 
+    def claims_of(self, refs: Iterable[bytes], *, past: bool) -> list[Claim]:
+        """At least the live claims that have one of these refs. With `past`, the others too."""
+        tables = f"claim_handles JOIN claims USING (seq) {JOIN_OPS}"
+        least = EXPIRED if past else ACTIVE
+        query = f"{SELECT_RECORDS} {tables} WHERE handle IN (?) AND state >= {least}"
+        return list(self.records(select_in(self.db, query, set(map(handle, refs))), Claim).values())
+
+    def depending_on(self, claim: Claim) -> list[bytes]:
+        """The ids of the links that name its value, and of the conclusions that rest on that."""
+        refs = self.registry[claim.key.predicate].own_refs(claim)
+        query = f"SELECT op.id FROM depends {JOIN_OPS} WHERE handle IN (?)"
+        return sorted({op_id for (op_id,) in select_in(self.db, query, map(handle, refs))})
+
+    def derivations(self) -> dict[str, tuple[str, ...]]:
+        """The inputs of each conclusion that is live, or under one that is."""
+        seqs = self.db.execute("SELECT seq FROM conclusions").fetchall()
+        found = (self.by_seq(some, Claim) for some in chunks((seq for (seq,) in seqs), FEW_CLAIMS))
+        return {claim.claim_id: claim.derived_from for some in found for claim in some.values()}
+
+    def resting_on(self, ids: Iterable[bytes]) -> set[bytes]:
+        """The live conclusions that name one of these claims."""
+        wanted = set(ids)
+        tables = f"depends JOIN claims USING (seq) {JOIN_OPS}"
+        query = f"SELECT seq, id, content FROM {tables} WHERE handle IN (?) AND state >= {ACTIVE}"
+        entries = (to_entry(*row) for row in select_in(self.db, query, map(handle, wanted)))
+        return {
+            e.op_id for e in entries if wanted.intersection(getattr(e.body, "derived_from", ()))
+        }
+
     def unretracted_claims(self) -> Iterator[Claim]:
         for (key_id,) in self.db.execute("SELECT id FROM keys"):
             yield from (*self.claims(key_id), *self.past_claims(key_id, None, None))
@@ -139,8 +186,9 @@ class Rows:
         """At least those that name one of the claims, as their target or its replacement."""
         names: set[bytes] = set()
         for claim in claims:
-            refs = self.registry[claim.key.predicate].refs(claim.key, claim.value)
-            names.update((from_text(claim.claim_id), *refs.values()))
+            names.update(
+                (from_text(claim.claim_id), *self.registry[claim.key.predicate].banning_refs(claim))
+            )
         return self.mentioning(names)
 
     def mentioning(self, ids_or_refs: Iterable[bytes]) -> dict[int, Retraction]:
@@ -153,25 +201,6 @@ class Rows:
 
     def around(self, claims: Sequence[Claim]) -> list[Record]:
         return [*claims, *self.retractions(claims).values(), *self.evidence(claims)]
-
-    def state(
-        self,
-        key_id: int | None,
-        valid_at: datetime,
-        as_of: datetime | None = None,
-        *,
-        past: bool = False,
-    ) -> MemoryState:
-        """`past` is for any instant but the present, which needs the current claims alone."""
-        claims = self.claims(key_id) + (self.past_claims(key_id, valid_at, as_of) if past else [])
-        if as_of is None:
-            # A lone active claim has no rival to be ranked against.
-            records = self.around(claims) if len(claims) > 1 else [*claims]
-        else:
-            # Ids start with the op's time, and their text sorts as their bytes do.
-            end = to_text(max(0, to_us(as_of) + 1).to_bytes(8) + bytes(24))
-            records = [record for record in self.around(claims) if id_of(record) < end]
-        return materialize(records, self.registry, valid_at)
 
     def find(self, text: str, field: str, kind: type[R]) -> R | None:
         """The record that an id or a unique prefix names. None is for a whole id not seen here."""

@@ -2,21 +2,26 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Generic, Literal, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from msgspec.structs import asdict, astuple
+from msgspec.structs import asdict
 
 from crypto.envelope import time_of
 from crypto.ids import from_text, to_text
 from replica.api import writes as api
 from replica.errors import ReplicaError, invalid, refused
+from replica.facts import answers
+from replica.facts.across import linking, links
+from replica.facts.answers import key_of
+from replica.facts.reading import Reading
 from replica.facts.receipts import Receipt
-from replica.facts.rows import RETRACTED, Rows
+from replica.facts.rows import Rows
 from replica.limits import MAX_CLOCK_LEAD_US
 from replica.memory import corrections
+from replica.memory.links import KINDS
 from replica.memory.materialize import Mentions
 from replica.memory.records import Claim, Evidence, Key
-from replica.memory.values import ref_from_text, ref_to_text
+from replica.memory.values import ref_from_text
 from replica.node import waiting
 from replica.node.node import Node
 from replica.store import admission, bodies, ops
@@ -28,10 +33,11 @@ from replica.times import MAX_US, from_us, to_rfc_3339, to_us
 R = TypeVar("R")
 
 _REPEATED = "claimed again since"
-
-
-def _key(request: api.ClaimRequest) -> Key:
-    return Key(request.namespace, request.subject, request.predicate)
+_FOR_GOOD = "this value is banned for good: no later claim of it will be shown"
+_UNSEEN = (
+    "no claim with that id is known here, so nothing has changed. Check the id; "
+    "the retraction applies if that claim ever arrives"
+)
 
 
 def _us(moment: datetime | None) -> int | None:
@@ -67,13 +73,16 @@ class _Job(Generic[R]):
             self._staged = self._writer.stage(self.request)
 
     def answer(self, tx: Transaction) -> tuple[R, list[bytes]]:
-        if self._earlier:
-            return self._earlier
-        answers = [self._writer.answer(staged) for staged in self._staged]
+        reading = Reading(tx)
+        response, op_ids = self._earlier or self._first_answer(tx, reading)
+        return answers.with_near(reading, self.request, response), op_ids
+
+    def _first_answer(self, tx: Transaction, reading: Reading) -> tuple[R, list[bytes]]:
+        each = [_answer(reading, staged) for staged in self._staged]
         response: Any = (
-            api.BatchWritten(tuple(api.BatchResult(**asdict(answer)) for answer in answers))
+            api.BatchWritten(tuple(api.BatchResult(**asdict(answer)) for answer in each))
             if isinstance(self.request, api.BatchRequest)
-            else answers[0]
+            else each[0]
         )
         if self.receipt:
             self.receipt.keep(tx, response, self._writer.op_ids)
@@ -83,9 +92,30 @@ class _Job(Generic[R]):
 class _StagedClaim(NamedTuple):
     """Its status is known only once it is admitted."""
 
-    request: api.ClaimRequest
+    request: api.ClaimRequest | api.AddLinkRequest
     op_id: bytes
     retracted: tuple[str, ...] | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def _answer(reading: Reading, staged: _StagedClaim | api.Written) -> api.Written:
+    if not isinstance(staged, _StagedClaim):
+        return staged
+    if isinstance(staged.request, api.AddLinkRequest):
+        return answers.linked(reading, staged.request, staged.op_id)
+    claimed = answers.claimed(reading, staged.request, staged.op_id)
+    if staged.retracted is None:
+        return claimed
+    said: dict[str, Any] = asdict(claimed) | {"warnings": claimed.warnings + staged.warnings}
+    return api.Corrected(**said, retracted=staged.retracted)
+
+
+def _left_alone(found: corrections.Others) -> tuple[str, ...]:
+    if found.wider:
+        return (f"{len(found.wider)} rival claims also hold outside this context, and so stay",)
+    if not (found.rivals or found.equal):
+        return ("it retracted nothing, since this key had no claim to correct",)
+    return ()
 
 
 class Writer:
@@ -127,21 +157,15 @@ class Writer:
                 return self._correct(request)
             case api.ClaimRequest():
                 return self._claim(request)
+            case api.AddLinkRequest():
+                return self._link(request)
             case api.RetractionRequest():
-                return api.Retracted(to_text(self._retract(request)))
+                return self._retract(request)
             case api.EvidenceRequest():
                 body = bodies.EvidenceAdded(request.pointer, request.metadata)
                 return api.EvidenceAdded(to_text(self._sign(request.namespace, body)))
             case api.DecisionRequest():
                 return api.DecisionAdded(to_text(self._decide(request)))
-
-    def answer(self, staged: _StagedClaim | api.Written) -> api.Written:
-        if not isinstance(staged, _StagedClaim):
-            return staged
-        claimed = self._claimed(staged.request, staged.op_id)
-        if staged.retracted is None:
-            return claimed
-        return api.Corrected(*astuple(claimed), retracted=staged.retracted)
 
     def claim_body(self, request: api.ClaimRequest) -> ClaimAdded:
         timestamp, now_us = _us(request.timestamp), self._tx.now_us
@@ -164,62 +188,91 @@ class Writer:
                 raise invalid("`ttl_s` must end before the year 10000")
         confidence = None if request.confidence == 1 else request.confidence
         support = confidence, timestamp, cited, request.provenance or None, valid_from, valid_until
-        return ClaimAdded(request.subject, request.predicate, request.value, *support)
+        return ClaimAdded(
+            request.subject,
+            request.predicate,
+            request.value,
+            *support,
+            request.context or None,
+            *self._inputs(request),
+        )
+
+    def _inputs(
+        self, request: api.ClaimRequest
+    ) -> tuple[tuple[bytes, ...], tuple[bytes | None, ...]]:
+        """Their ids, and the refs of those that are here."""
+        refs: dict[bytes, bytes | None] = {}
+        for text in request.derived_from:
+            self._catch_up()
+            if (claim := self._rows.find(text, "derived_from", Claim)) is None:
+                refs[ops.id_range(text, "derived_from")[0]] = None
+            elif claim.key.namespace != request.namespace:
+                raise invalid(f"`derived_from`: {text} is a claim in another namespace")
+            else:
+                refs[from_text(claim.claim_id)] = self._rows.registry[
+                    claim.key.predicate
+                ].lasting_ref(claim)
+        return tuple(refs), tuple(refs.values())
 
     def _claim(self, request: api.ClaimRequest) -> _StagedClaim:
         op_id = self._sign(request.namespace, self.claim_body(request))
-        if self._staged_keys is not None:
-            self._staged_keys.add(_key(request))
+        if request.predicate in KINDS:
+            self._staged_keys = None
+        elif self._staged_keys is not None:
+            self._staged_keys.add(key_of(request))
         return _StagedClaim(request, op_id)
 
-    def _claimed(self, request: api.ClaimRequest, op_id: bytes) -> api.Claimed:
-        state, disputed = self._tx.db.execute(
-            f"SELECT state, disputed FROM {ops.VIEW} JOIN claims USING (seq) "
-            "JOIN keys ON keys.id = key WHERE op.id = ?",
-            (op_id,),
-        ).fetchone()
-        rule = self._rows.registry[request.predicate]
-        warnings = [rule.complaint(request.value), rule.problem]
-        status: Literal["active", "conflict", "suppressed"] = "conflict" if disputed else "active"
-        if state == RETRACTED:
-            status = "suppressed"
-            warnings.append("the claim is stored, but a retraction keeps it out of every view")
-        ref = rule.shown_ref(rule.refs(_key(request), request.value))
-        return api.Claimed(to_text(op_id), ref_to_text(ref), status, tuple(filter(None, warnings)))
+    def _link(self, request: api.AddLinkRequest) -> _StagedClaim:
+        """A link that is here already is not made twice, so that one retraction undoes it."""
+        self._catch_up()
+        self._staged_keys = None
+        ends = linking.ends(self._rows, request)
+        body = self.claim_body(request.as_claim(*ends))
+        if made := links.between(self._tx.db, request.namespace, request.kind, *ends):
+            self._signer.draft(self._tx, request.namespace, body)  # which checks the right to write
+            self.op_ids.append(from_text(made[0][1]))
+            return _StagedClaim(request, self.op_ids[-1])
+        return _StagedClaim(request, self._sign(request.namespace, body))
 
     def _correct(self, request: api.CorrectionRequest) -> _StagedClaim:
-        key, rows = _key(request), self._rows
-        rule = rows.registry[key.predicate]
-        if rule.contract.multi:
+        key, rows = key_of(request), self._rows
+        body = self.claim_body(request)
+        self._catch_up(key).add(key)
+        spellings = Reading(self._tx).spellings(key.namespace)
+        if spellings.takes_many(key.predicate):
             raise refused(
                 f"`{key.predicate}` takes many values, so a new one has no rivals to correct; "
                 "retract the wrong claim, and claim the right value"
             )
-        body = self.claim_body(request)
-        self._catch_up(key).add(key)
-        # An expired rival would still dispute the new claim in a view of its own time.
-        key_id = rows.key_id(key)
-        claims = rows.claims(key_id) + rows.past_claims(key_id, request.valid_from, None)
+        if spellings.touches(key.subject, key.predicate) or request.derived_from:
+            self._catch_up().add(key)
+        reading, claims = Reading(self._tx), []
+        for key_id in reading.keys(key).values():
+            # An expired rival would still dispute the new claim in a view of its own time.
+            claims += rows.claims(key_id) + rows.past_claims(key_id, request.valid_from, None)
         op_id = self._sign(key.namespace, body)
         author = self._tx.trust.label(self._signer.member.public) or ""
         entry = Entry(0, op_id, time_of(op_id), key.namespace, body)
         new = bodies.to_record(entry, author, rows.registry)
         assert isinstance(new, Claim)
-        rivals, repeats = corrections.rivals_and_repeats(new, claims, rule)
-        mentions = Mentions(rows.retractions([new, *repeats]).values(), rows.registry)
+        found = corrections.others(new, claims, rows.registry[key.predicate])
+        mentions = Mentions(rows.retractions([new, *found.repeats]).values(), rows.registry)
         # A value that was retracted for good replaces nothing: the key would be left empty.
         if mentions.retracting(new):
             return _StagedClaim(request, op_id, ())
-        for rival in rivals:
+        # Saying a stale conclusion again replaces it, or the fact would stay flagged for ever.
+        replaced = [rival.claim_id for rival in found.rivals]
+        replaced += [stale.claim_id for stale in reading.stale(found.equal)]
+        for claim_id in replaced:
             self._sign(
-                key.namespace,
-                ClaimRetracted(request.reason, from_text(rival.claim_id), None, op_id),
+                key.namespace, ClaimRetracted(request.reason, from_text(claim_id), None, op_id)
             )
-        for repeat in (old for old in repeats if corrections.adds_nothing(old, new, mentions)):
-            self._sign(key.namespace, ClaimRetracted(_REPEATED, from_text(repeat.claim_id)))
-        return _StagedClaim(request, op_id, tuple(rival.claim_id for rival in rivals))
+        for old in found.repeats:
+            if old.claim_id not in replaced and corrections.adds_nothing(old, new, mentions):
+                self._sign(key.namespace, ClaimRetracted(_REPEATED, from_text(old.claim_id)))
+        return _StagedClaim(request, op_id, tuple(replaced), _left_alone(found))
 
-    def _retract(self, request: api.RetractionRequest) -> bytes:
+    def _retract(self, request: api.RetractionRequest) -> api.Retracted:
         rows, namespace = self._rows, request.namespace
         self._catch_up()
         self._staged_keys = None
@@ -245,12 +298,14 @@ class Writer:
             if rule.problem:
                 raise refused(f"the value's ref can't be worked out: {rule.problem}")
             key = Key(namespace, request.subject, request.predicate)
-            target_ref = rule.shown_ref(rule.refs(key, request.value))
+            target_ref = rule.shown_ref(rule.refs(key, request.value, request.context))
         if request.supersedes_claim_id is not None:
             favoured_id = rows.find_id(request.supersedes_claim_id, "supersedes_claim_id", Claim)
         favoured_ref = ref_from_text(request.supersedes_claim_ref or "") or None
         body = ClaimRetracted(request.reason, target_id, target_ref, favoured_id, favoured_ref)
-        return self._sign(namespace, body)
+        warnings = [_FOR_GOOD] * bool(target_ref)
+        warnings += [_UNSEEN] * bool(target_id and not rows.by_id([target_id], Claim))
+        return api.Retracted(to_text(self._sign(namespace, body)), tuple(warnings))
 
     def _decide(self, request: api.DecisionRequest) -> bytes:
         payload = dict(request.payload)
@@ -261,8 +316,6 @@ class Writer:
                 if claim.key.namespace != request.namespace:
                     raise invalid("the selected claim is in another namespace")
                 payload["selected_claim_id"] = claim.claim_id
-                state = self._rows.state(self._rows.key_id(claim.key), self._tx.now)
-                for conflict in state.conflicts:
-                    if claim in conflict.candidates:
-                        payload.setdefault("conflict_id", conflict.conflict_id)
+                if conflict := Reading(self._tx).conflict(claim, claim.context):
+                    payload.setdefault("conflict_id", conflict.conflict_id)
         return self._sign(request.namespace, bodies.DecisionAdded(request.scope, payload))

@@ -9,13 +9,14 @@ import msgspec
 
 from replica.api.writes import ClaimRequest
 from replica.files.text import Warn
-from replica.memory import normalizers
+from replica.memory import contexts, normalizers
 from replica.memory.values import Json
 from replica.times import from_us
 
 FIELDS = ClaimRequest.__struct_fields__
 DateOrder = Literal["dmy", "mdy"]
 
+_ID_LISTS = ("evidence_ids", "derived_from")
 _EPOCH = re.compile(r"(\d{9,10})(?:[.,](\d{1,6}))?|(\d{12,13})", re.ASCII)
 _DOTTED = re.compile(r"\d{1,2}\.\d{1,2}\.\d{4}", re.ASCII)
 _DECIMAL = re.compile(r"\+?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?\s*(%?)", re.ASCII)
@@ -51,9 +52,16 @@ class Cells:
             return cell
         if name == "confidence":
             return _fraction(cell.strip())
-        if name == "provenance" or (name == "evidence_ids" and cell.startswith("[")):
+        if name == "provenance" or (
+            name in (*_ID_LISTS, "context") and cell.startswith(("[", "{"))
+        ):
             return msgspec.json.decode(cell)
-        return re.findall(r"[^\s,;]+", cell) if name == "evidence_ids" else cell
+        if name == "context":
+            pairs = (
+                re.sub(r"\s*=\s*", "=", pair.strip(), count=1) for pair in re.split("[,;\n]", cell)
+            )
+            return contexts.from_pairs(filter(None, pairs))
+        return re.findall(r"[^\s,;]+", cell) if name in _ID_LISTS else cell
 
     def _time(self, text: str) -> datetime:
         if match := _EPOCH.fullmatch(text):

@@ -7,13 +7,14 @@ from typing import IO
 import msgspec
 
 from replica.api import fields
-from replica.api.writes import ClaimRequest
+from replica.api.writes import AddLinkRequest, ClaimRequest
 from replica.errors import ReplicaError
 from replica.files import foreign
 from replica.files.cells import Cells, DateOrder
 from replica.files.json_rows import json_rows
 from replica.files.table_rows import table_rows
 from replica.files.text import Warn, open_text
+from replica.memory import links
 from replica.memory.values import Json
 
 
@@ -47,12 +48,23 @@ def _records(file: IO[str]) -> Iterator[tuple[int, Json]]:
     return json_rows(file) if is_json else table_rows(file)
 
 
+def _link(record: dict[str, Json]) -> ClaimRequest:
+    if record["namespace"] is None:
+        raise ValueError("missing field `namespace`; add it, or pass --namespace")
+    request = fields.check(record, AddLinkRequest)
+    claim = request.as_claim(request.a, request.b or "")
+    links.read("", claim.predicate, claim.value)  # in a file, two values are named by their refs
+    return claim
+
+
 def _claims(record: Json, namespace: str | None, cells: Cells) -> list[ClaimRequest]:
     try:
         return [msgspec.convert(record, ClaimRequest)]  # most need no tidying, which is slow
     except msgspec.ValidationError:
         if not isinstance(record, dict):
             raise ValueError("a claim must be a JSON object") from None
+    if "kind" in record and "a" in record and "subject" not in record:
+        return [_link({"namespace": namespace, "reason": "imported", **record})]
     if (rows := foreign.translate(record)) is not None:
         namespace = namespace or foreign.DEFAULT_NAMESPACE
     claims = []

@@ -21,6 +21,7 @@ from replica.limits import MAX_KEY_PART_BYTES, MAX_PAGE, MAX_URL_BYTES
 from replica.memory.records import Claim, Conflict, Key
 from replica.memory.unicode import nfc
 from replica.memory.values import Json, check_value
+from replica.memory.view import own_conflicts
 
 try:
     from langgraph.store import base
@@ -35,6 +36,8 @@ T = TypeVar("T")
 
 _PREDICATE = "langgraph_item"
 _MAX_QUERY_BYTES = MAX_URL_BYTES // 4
+_SPARE = 10
+"""A prefix such as `users` also brings items of `users2`, which are then dropped."""
 _MAX_INDEXED_CHARS = 20_000
 _REFRESH_AFTER = 0.1
 """A refresh is a write to every replica, so it waits until this share of the TTL has passed."""
@@ -106,7 +109,11 @@ class ReplicaStore(base.BaseStore):
         """The items that have rival values. A put settles one."""
         start = self._name(namespace_prefix)
         found = _every(partial(self._client.conflicts, predicate=_PREDICATE, prefix=start))
-        return [self._item(_newest(c.candidates), c) for c in found if _is_under(c.key, start)]
+        return [
+            self._item(_newest(c.candidates), c)
+            for c in found
+            if _is_under(c.key, start) and not c.link_id
+        ]
 
     async def aconflicts(self, namespace_prefix: tuple[str, ...] = ()) -> list[ReplicaItem]:
         return await asyncio.to_thread(self.conflicts, namespace_prefix)
@@ -128,15 +135,15 @@ class ReplicaStore(base.BaseStore):
         if not _can_exist(name, subject):
             return None
         fact = self._client.get(name, subject, _PREDICATE, resolver="latest")
-        shown = (claim for claim in fact.claims if claim.claim_id in fact.explanation.selected)
-        return next((self._item(claim, fact.conflict) for claim in shown), None)
+        conflict = fact.conflict or next(iter(fact.disputes), None)
+        return self._item(_newest(fact.claims), conflict) if fact.claims else None
 
     def _search(self, op: base.SearchOp) -> list[ReplicaItem]:
         """As in LangGraph's own stores, a query ranks the items and removes none."""
         start, end = self._name(op.namespace_prefix), op.offset + op.limit
         if not _can_exist(start):
             return []
-        size, seen = MAX_PAGE if op.filter else max(1, min(end, MAX_PAGE)), set[Key]()
+        size, seen = MAX_PAGE if op.filter else min(end + _SPARE, MAX_PAGE), set[Key]()
 
         def is_wanted(item: ReplicaItem) -> bool:
             is_new = item._claim.key not in seen
@@ -150,8 +157,8 @@ class ReplicaStore(base.BaseStore):
         query = query.encode(errors="ignore")[:_MAX_QUERY_BYTES].decode(errors="ignore")
         for hit in _every(partial(self._client.search, query, prefix=start), size) if query else ():
             if _is_under(hit.claim.key, start):
-                newest = _newest(hit.conflict.candidates) if hit.conflict else hit.claim
-                item = self._item(newest, hit.conflict)
+                own = hit.conflict if hit.conflict and not hit.conflict.link_id else None
+                item = self._item(_newest(own.candidates) if own else hit.claim, hit.conflict)
                 item.score = hit.score
                 yield item
 
@@ -159,7 +166,7 @@ class ReplicaStore(base.BaseStore):
         read = partial(self._client.view, predicate=_PREDICATE, prefix=start, resolver="latest")
         page = read(limit=size)
         while True:
-            conflicts = {conflict.key: conflict for conflict in page.surfaced_conflicts}
+            conflicts = own_conflicts(page)
             for claim in page.selected:
                 if _is_under(claim.key, start):
                     yield self._item(claim, conflicts.get(claim.key))

@@ -21,6 +21,8 @@ Say = Callable[[str, str | None], None]
 _KEY = ("project", "deadline", "date")
 _DEADLINES = {"alpha": "2026-03-25", "bravo": "2026-03-26"}
 _AGREED = "2026-03-26"
+_PORTS = {"alpha": ("API server", 8080), "bravo": ("api-server", 9090)}
+_RULE = ("project", "firewall", "allows")
 _MERGE_TIMEOUT_S = 3600.0
 
 
@@ -39,6 +41,8 @@ def run_demo(claims_file: Path | None, say: Say) -> None:
         demo.diverge()
         demo.merge()
         demo.correct()
+        demo.reword()
+        demo.link()
         demo.forge()
         if claims_file is not None:
             demo.spread(claims_file)
@@ -114,6 +118,43 @@ class _Demo:
         retractions = [entry.retraction for entry in history if entry.retraction]
         _expect(len(history) == 4 and len(retractions) == 1, "three claims and a retraction")
         self._line("history", f"keeps all three claims, and why one went: {retractions[0].reason}")
+
+    def reword(self) -> None:
+        self._step("Apart again, two agents word one fact differently, and alpha builds on its own")
+        self._set_online(False)
+        for name, (subject, port) in _PORTS.items():
+            claim_id = self._cluster[name].claim(_KEY[0], subject, "port", port).claim_id
+            self._line(name, f"{subject} / port: {port}")
+            if name == "alpha":
+                self._cluster[name].claim(*_RULE, port, derived_from=[claim_id])
+                self._line(name, f"firewall / allows: {port}, derived from that")
+        self._set_online(True)
+        self._cluster.sync()
+        pairs = self._cluster["charlie"].suspects().items
+        _expect(len(pairs) == 1, "one pair of suspects")
+        said = " vs ".join(f"{c.key.subject}: {c.value}" for c in (pairs[0].a, pairs[0].b))
+        self._line("charlie", f"no conflict yet, but a suspect: {said}")
+
+    def link(self) -> None:
+        self._step(
+            "charlie links the spellings, which makes a conflict everywhere, and corrects it"
+        )
+        charlie, (ours, _), (theirs, port) = self._cluster["charlie"], *_PORTS.values()
+        charlie.link(_KEY[0], "same_subject", ours, theirs, reason="one service")
+        self._cluster.sync()
+        for name in self._names:
+            conflict = self._cluster[name].get(_KEY[0], ours, "port").conflict
+            values = conflict.distinct_values if conflict else ()
+            _expect(len(values) == 2, f"{name} to show both ports")
+            self._line(name, f"conflict   {' vs '.join(map(str, values))}")
+        charlie.correct(_KEY[0], theirs, "port", port, "read the service's config")
+        self._cluster.sync()
+        rule = self._cluster["alpha"].get(*_RULE)
+        whys = [cause.why for stale in rule.stale for cause in stale.because]
+        _expect(whys == ["retracted"], "the firewall rule to be stale")
+        self._line(
+            "alpha", f"firewall / allows: {rule.values[0]} is stale, since its input was {whys[0]}"
+        )
 
     def forge(self) -> None:
         self._step("Someone forges a deadline in alpha's name, and hands it to bravo")

@@ -5,117 +5,127 @@ from datetime import datetime
 from typing import Literal
 
 import msgspec
-from msgspec import Struct
 
-from replica.api import reads
+from replica.api import reads, writes
 from replica.limits import MAX_PATH_STEPS
+from replica.mcp import briefly
+from replica.mcp.briefly import (
+    LABEL_BYTES,
+    VALUES_BYTES,
+    Claim,
+    Conflict,
+    Near,
+    Result,
+    Stale,
+    clip,
+)
 from replica.memory import records
 from replica.memory.records import Key
 from replica.memory.values import Json, canonical
-from replica.memory.view import FactStatus
+from replica.memory.view import FactStatus, disputes_of, own_conflicts
 
 MAX_RESULT_BYTES = 32_000
-MAX_RIVALS = 10
-_VALUES_BYTES = 8_000
-"""Room for all the values of one fact."""
-_LABEL_BYTES = 300
-_MAX_EVIDENCE = 5
-
-_VERIFY = (
-    "Rival values are claimed. Check a source, then call `correct`. "
-    "If you can't, tell the user that it is disputed rather than choosing."
+_ALONE_BYTES = 14_000
+"""Room for the values of a fact that has the result to itself."""
+_MAX_VALUES = 40
+_MAX_DOUBTS = 3
+_MAX_EVIDENCE = 16
+_MORE = "Some was cut. `read` has the rest."
+_JUDGE = (
+    "If both can't be true, call `link` with kind `contradicts` and the two claim ids, and then "
+    "`forget` the wrong one if you know which. If they spell one key differently, `link` with "
+    "`same_subject` or `same_predicate`. If both hold, `link` with `compatible`."
 )
+_NEAR = "Nearly the same key exists. Use it, or `link` with `same_subject` or `same_predicate`."
 
 
-class _Result(Struct, frozen=True, omit_defaults=True):
-    pass
-
-
-class Claim(_Result, frozen=True):
-    """With `truncated`, `value` is only the start of the value's JSON."""
-
-    claim_id: str
-    value: Json
-    author: str
-    confidence: float
-    timestamp: datetime
-    agent: str | None = None
-    valid_until: datetime | None = None
-    truncated: bool = False
-
-
-class Conflict(_Result, frozen=True):
-    """One candidate for each rival value. `history` has those that are left out."""
-
-    conflict_id: str
+class Hit(Result, frozen=True):
     key: Key
-    candidates: tuple[Claim, ...]
-    advice: str
-    more_values: int = 0
+    claim: Claim
+    disputed: bool
+    conflict: Conflict | None = None
+    stale: tuple[Stale, ...] = ()
 
 
-class Written(_Result, frozen=True):
+class Written(Result, frozen=True):
     claim_id: str
     claim_ref: str
     status: Literal["active", "conflict", "suppressed"]
     conflict: Conflict | None = None
     retracted: int = 0
     warnings: tuple[str, ...] = ()
+    near: tuple[Near, ...] = ()
+    similar: tuple[Hit, ...] = ()
+    advice: str | None = None
 
 
-class Fact(_Result, frozen=True):
+class Forgotten(Result, frozen=True):
+    retracted: int
+    warnings: tuple[str, ...] = ()
+    present: tuple[Claim, ...] = ()
+    near: tuple[Near, ...] = ()
+
+
+class Fact(Result, frozen=True):
     key: Key
     status: FactStatus
     reason: str
     selected: tuple[Claim, ...]
     conflict: Conflict | None = None
     more_values: int = 0
+    disputes: tuple[Conflict, ...] = ()
+    more_disputes: int = 0
+    depends_on: tuple[str, ...] = ()
+    stale: tuple[Stale, ...] = ()
+    advice: str | None = None
 
 
-class Facts(_Result, frozen=True):
+class Facts(Result, frozen=True):
     facts: tuple[Fact, ...]
     next: str | None
     read: reads.Read
+    near: tuple[Near, ...] = ()
+    advice: str | None = None
 
 
-class Hit(_Result, frozen=True):
-    key: Key
-    claim: Claim
-    disputed: bool
-    conflict: Conflict | None = None
-
-
-class Hits(_Result, frozen=True):
-    items: tuple[Hit, ...]
+class Listing(Result, frozen=True):
+    items: tuple[object, ...]
     total: int
-    next: str | None
+    next: str | int | None
+    conflict: Conflict | None = None
+    advice: str | None = None
 
 
-class Step(_Result, frozen=True):
+class Step(Result, frozen=True):
     key: Key
     status: FactStatus
     value: Json
     conflict: Conflict | None = None
+    stale: bool = False
 
 
-class Path(_Result, frozen=True):
+class Path(Result, frozen=True):
     value: Json
     disputed: bool
     steps: tuple[Step, ...]
 
 
-class Paths(_Result, frozen=True):
-    items: tuple[Path, ...]
-    advice: str | None = None
+class Suspect(Result, frozen=True):
+    a: Claim
+    b: Claim
+    score: float
 
 
-class Conflicts(_Result, frozen=True):
-    items: tuple[Conflict, ...]
-    total: int
-    next: str | None
+class Piece(Result, frozen=True):
+    """A part of one value: of the text itself, or else of its JSON."""
+
+    key: Key
+    text: str
+    is_json: bool
+    next: int | None
 
 
-class Entry(_Result, frozen=True):
+class Entry(Result, frozen=True):
     """A claim with the pointers of its evidence, or a retraction with its reason."""
 
     op_id: str
@@ -129,109 +139,172 @@ class Entry(_Result, frozen=True):
     reason: str | None = None
 
 
-class History(_Result, frozen=True):
-    items: tuple[Entry, ...]
-    total: int
-    next: str | None
-    conflict: Conflict | None = None
+def _conflict_of(fact: reads.Fact, claim_id: str | None = None) -> Conflict | None:
+    disputes = (d for d in fact.disputes if claim_id in (None, *(c.claim_id for c in d.candidates)))
+    return briefly.conflict(fact.conflict or next(disputes, None))
 
 
-def _clip(text: str, room: int = _LABEL_BYTES) -> str:
-    """Measured as JSON, in which one character can take six bytes."""
-    start = text[:room]
-    while len(msgspec.json.encode(start)) > room:
-        start = start[: len(start) * 3 // 4]
-    return text if start == text else start + "…"
+def written(done: writes.Claimed, fact: reads.Fact | None, similar: Sequence[reads.Hit]) -> Written:
+    return Written(
+        done.claim_id,
+        done.claim_ref,
+        done.status,
+        _conflict_of(fact, done.claim_id) if fact else None,
+        len(done.retracted) if isinstance(done, writes.Corrected) else 0,
+        tuple(clip(warning, 2 * LABEL_BYTES) for warning in done.warnings),
+        briefly.near(done.near),
+        tuple(
+            Hit(h.claim.key, briefly.claims([h.claim], 3 * LABEL_BYTES)[0], h.disputed)
+            for h in similar
+        ),
+        f"`similar` claims seem to say otherwise. {_JUDGE}"
+        if similar
+        else _NEAR
+        if done.near
+        else None,
+    )
 
 
-def _claims(claims: Sequence[records.Claim], room: int = _VALUES_BYTES) -> tuple[Claim, ...]:
-    def brief(claim: records.Claim) -> Claim:
-        spelled, share = msgspec.json.encode(claim.value), room // len(claims)
-        agent = claim.provenance.get("agent")
-        return Claim(
-            claim.claim_id,
-            _clip(spelled.decode(), share) if len(spelled) > share else claim.value,
-            claim.author,
-            claim.confidence,
-            claim.timestamp,
-            _clip(agent) if isinstance(agent, str) else None,
-            claim.valid_until,
-            len(spelled) > share,
-        )
-
-    return tuple(map(brief, claims))
-
-
-def conflict(found: records.Conflict, room: int = _VALUES_BYTES) -> Conflict:
-    newest = {canonical(claim.value): claim for claim in found.candidates}
-    rivals = [newest[canonical(value)] for value in found.distinct_values[-MAX_RIVALS:]]
-    left_out = len(found.distinct_values) - len(rivals)
-    return Conflict(found.conflict_id, found.key, _claims(rivals, room), _VERIFY, left_out)
+def forgotten(gone: Sequence[records.Claim], fact: reads.Fact) -> Forgotten:
+    if gone:
+        return Forgotten(len(gone))
+    warning = "no claim of exactly that value is active here, so nothing was forgotten"
+    return Forgotten(
+        0, (warning,), briefly.claims(fact.claims[-briefly.MAX_RIVALS :]), briefly.near(fact.near)
+    )
 
 
 def facts(view: reads.View) -> Facts:
-    claims = {claim.claim_id: claim for claim in view.selected}
-    conflicts = {found.key: found for found in (*view.unresolved, *view.surfaced_conflicts)}
-    shown = []
+    claims, own = {claim.claim_id: claim for claim in view.selected}, own_conflicts(view)
+    room, shown = _ALONE_BYTES if len(view.explanations) == 1 else VALUES_BYTES, []
     for e in view.explanations:
-        selected = [claims[claim_id] for claim_id in e.selected[-2 * MAX_RIVALS :]]
-        rivals = conflict(conflicts[e.key]) if e.key in conflicts else None
-        left_out = len(e.selected) - len(selected)
-        shown.append(Fact(e.key, e.status, e.reason, _claims(selected), rivals, left_out))
-    return Facts(tuple(shown), view.next, view.read)
+        conflict, disputes = own.get(e.key), disputes_of(e, view)
+        chosen = [claims[claim_id] for claim_id in e.selected[-_MAX_VALUES:]]
+        if e.depends_on and conflict and conflict not in view.surfaced_conflicts:
+            chosen, conflict = list(conflict.candidates[-_MAX_VALUES:]), None  # they are no rivals
+        selected = briefly.claims(chosen, VALUES_BYTES if conflict or disputes else room, e.key)
+        left_out = max(0, len(e.selected) - len(selected))
+        shown.append(
+            Fact(
+                *(e.key, e.status, e.reason, selected, briefly.conflict(conflict), left_out),
+                tuple(
+                    filter(
+                        None,
+                        (briefly.conflict(d, 2 * LABEL_BYTES) for d in disputes[-_MAX_DOUBTS:]),
+                    )
+                ),
+                max(0, len(disputes) - _MAX_DOUBTS),
+                e.depends_on,
+                briefly.stale(e.stale[-_MAX_DOUBTS:]),
+                _MORE if left_out or any(claim.truncated for claim in selected) else None,
+            )
+        )
+    return Facts(
+        tuple(shown), view.next, view.read, briefly.near(view.near), _NEAR if view.near else None
+    )
 
 
-def hits(page: reads.Page[reads.Hit]) -> Hits:
-    shown = (
+def values(fact: reads.Fact, offset: int) -> Listing:
+    distinct = [*{(canonical(c.value), canonical(c.context)): c for c in fact.claims}.values()]
+    disputed = {claim.claim_id for dispute in fact.disputes for claim in dispute.candidates}
+    shown, size = list[Hit](), 0
+    for claim in distinct[offset:]:
+        stale = briefly.stale([s for s in fact.stale if s.claim_id == claim.claim_id])
+        is_disputed = claim.claim_id in disputed or fact.conflict is not None
+        hit = Hit(claim.key, briefly.claims([claim])[0], is_disputed, stale=stale)
+        if (
+            size := size + len(msgspec.json.encode(hit))
+        ) > MAX_RESULT_BYTES - LABEL_BYTES and shown:
+            break
+        shown.append(hit)
+    end = offset + len(shown)
+    return Listing(tuple(shown), len(distinct), end if end < len(distinct) else None)
+
+
+def piece(claim: records.Claim, offset: int) -> Piece:
+    is_json = not isinstance(claim.value, str)
+    whole = msgspec.json.encode(claim.value).decode() if is_json else claim.value
+    text = briefly.start(whole[offset:], 2 * _ALONE_BYTES)
+    return Piece(
+        claim.key, text, is_json, end if (end := offset + len(text)) < len(whole) else None
+    )
+
+
+def hits(page: reads.Page[reads.Hit]) -> Listing:
+    shown = tuple(
         Hit(
             h.claim.key,
-            _claims([h.claim])[0],
+            briefly.claims([h.claim])[0],
             h.disputed,
-            conflict(h.conflict) if h.conflict else None,
+            briefly.conflict(h.conflict),
+            briefly.stale(h.stale),
         )
         for h in page.items
     )
-    return Hits(tuple(shown), page.total, page.next)
+    return Listing(
+        shown,
+        page.total,
+        page.next,
+        advice=_MORE if any(h.claim.truncated for h in shown) else None,
+    )
 
 
-def paths(page: reads.Page[reads.Path]) -> Paths:
-    room = _VALUES_BYTES // MAX_PATH_STEPS
-
-    def brief(value: Json) -> Json:
-        spelled = msgspec.json.encode(value)
-        return _clip(spelled.decode(), room) if len(spelled) > room else value
+def paths(page: reads.Page[reads.Path]) -> Listing:
+    room = VALUES_BYTES // MAX_PATH_STEPS // 2
 
     def step(s: reads.Step) -> Step:
         return Step(
-            s.key, s.status, brief(s.value), conflict(s.conflict, room) if s.conflict else None
+            s.key,
+            s.status,
+            briefly.value(s.value, room),
+            briefly.conflict(s.conflict, room),
+            bool(s.stale),
         )
 
-    shown = tuple(Path(brief(p.value), p.disputed, tuple(map(step, p.steps))) for p in page.items)
-    return Paths(shown, None if shown else "The question names no known subject. Use `search`.")
+    shown = tuple(
+        Path(briefly.value(p.value, room), p.disputed, tuple(map(step, p.steps)))
+        for p in page.items
+    )
+    advice = None if shown else "The question names no known subject. Use `search`."
+    return Listing(shown, page.total, None, advice=advice)
 
 
-def conflicts(page: reads.Page[records.Conflict]) -> Conflicts:
-    return Conflicts(tuple(map(conflict, page.items)), page.total, page.next)
+def conflicts(page: reads.Page[records.Conflict]) -> Listing:
+    return Listing(tuple(map(briefly.conflict, page.items)), page.total, page.next)
 
 
-def history(
-    page: reads.Page[reads.HistoryEntry], current: records.Conflict | None, only: str | None
-) -> History:
+def suspects(page: reads.Page[reads.Suspect]) -> Listing:
+    def pair(suspect: reads.Suspect) -> Suspect:
+        a, b = briefly.claims([suspect.a, suspect.b], 6 * LABEL_BYTES, briefly.NO_KEY)
+        return Suspect(a, b, round(suspect.score, 2))
+
+    return Listing(
+        tuple(map(pair, page.items)), page.total, page.next, advice=_JUDGE if page.items else None
+    )
+
+
+def stale(page: reads.Page[records.Stale]) -> Listing:
+    advice = "Work each out again, and `correct` it with a new `derived_from`, or `forget` it."
+    return Listing(
+        briefly.stale(page.items), page.total, page.next, advice=advice if page.items else None
+    )
+
+
+def history(page: reads.Page[reads.HistoryEntry], fact: reads.Fact, only: str | None) -> Listing:
     """A claim can cite evidence of any namespace. `only` is the one that may be shown."""
 
     def entry(e: reads.HistoryEntry) -> Entry:
-        cited = [_clip(found.pointer) for found in e.evidence if only in (None, found.namespace)]
+        cited = [clip(found.pointer) for found in e.evidence if only in (None, found.namespace)]
         return Entry(
             e.op_id,
             e.type,
             e.time,
             e.author,
-            _claims([e.claim])[0] if e.claim else None,
+            briefly.claims([e.claim])[0] if e.claim else None,
             bool(e.retracted_by),
             tuple(cited[:_MAX_EVIDENCE]),
             e.retraction.target_claim_id if e.retraction else None,
-            _clip(e.retraction.reason) if e.retraction else None,
+            clip(e.retraction.reason) if e.retraction else None,
         )
 
-    rivals = conflict(current) if current else None
-    return History(tuple(map(entry, page.items)), page.total, page.next, rivals)
+    return Listing(tuple(map(entry, page.items)), page.total, page.next, _conflict_of(fact))

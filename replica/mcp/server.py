@@ -12,11 +12,11 @@ from mcp.server.lowlevel import Server
 from mcp.server.stdio import stdio_server
 
 from replica.api.fields import Failure
-from replica.api.schemas import schema_of
 from replica.client.asynchronous import AsyncClient
 from replica.errors import ReplicaError
 from replica.home import Home
-from replica.mcp.tools import INSTRUCTIONS, Toolbox
+from replica.mcp.catalog import INSTRUCTIONS
+from replica.mcp.tools import Toolbox
 from replica.version import VERSION
 
 
@@ -27,10 +27,9 @@ def _listing(toolbox: Toolbox) -> types.ListToolsResult:
                 name=name,
                 description=tool.description,
                 input_schema=toolbox.input_schema(tool),
-                output_schema=schema_of(tool.result),
                 annotations=types.ToolAnnotations(
                     read_only_hint=not tool.writes,
-                    destructive_hint=name in ("correct", "retract"),
+                    destructive_hint=tool.effect == "withdraws",
                     open_world_hint=False,
                 ),
             )
@@ -63,6 +62,7 @@ async def serve(home: Home, namespace: str | None, agent: str | None, *, read_on
         on_list_tools=list_tools,
         on_call_tool=call_tool,
     )
-    toolbox = Toolbox(AsyncClient(home.path, socket=home.socket), namespace, agent, read_only)
-    async with toolbox.client, stdio_server() as (incoming, outgoing):
+    client = AsyncClient(home.path, socket=home.socket)
+    toolbox = Toolbox(client, namespace, agent, read_only)
+    async with client, stdio_server() as (incoming, outgoing):
         await server.run(incoming, outgoing, server.create_initialization_options())

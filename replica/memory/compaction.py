@@ -1,6 +1,6 @@
 """Which of one key's ops can go without changing any view, now or after any later merge."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import datetime
 
 from replica.memory.contracts import Registry
@@ -42,6 +42,17 @@ def removable(
     # The claim is named again, since a replica may get this purge before the one that took it.
     orphans = ((r.target_claim_id, r) for r in retractions if is_spent(r))
     return groups + [[target, r.op_id] for target, r in orphans if target and is_purged(target)]
+
+
+def underlying(derivations: Mapping[str, Sequence[str]], going: Collection[str]) -> set[str]:
+    """The claims that some conclusion which stays rests on, at any depth. They stay too."""
+    kept = set[str]()
+    waiting = [claim_id for claim_id in derivations if claim_id not in going]
+    while waiting:
+        new = set(derivations.get(waiting.pop(), ())) - kept
+        kept |= new
+        waiting += new
+    return kept
 
 
 def may_discard(evidence: Evidence) -> bool:

@@ -10,12 +10,13 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from replica.memory import normalizers
-from replica.memory.records import Key
+from replica.memory.records import Claim, Key
 from replica.memory.values import Json, canonical, check_value, key_part, ref_digest
 
 log = logging.getLogger(__name__)
 
 MAX_SAMPLES = 64
+LINK_PREFIX = "replica:"
 Normalize = Callable[[Json], Json]
 Equal = Callable[[Json, Json], bool]
 
@@ -123,13 +124,28 @@ class Rule:
     def groups(self, values: Iterable[Json]) -> list[int]:
         return group_values([self.normalized(value) for value in values], self.equal)
 
-    def refs(self, key: Key, value: Json) -> dict[str | None, bytes]:
-        """The claim's plain ref, under None, and its ref under each normalizer."""
+    def refs(
+        self, key: Key, value: Json, context: Mapping[str, str] | None = None
+    ) -> dict[str | None, bytes]:
+        """The value's refs in just that context: under None, and under each normalizer."""
         parts = key.namespace, key.subject, key.predicate
-        found: dict[str | None, bytes] = {None: ref_digest(*parts, value)}
+        found: dict[str | None, bytes] = {None: ref_digest(*parts, value, None, context)}
         for name, normalize in self.ref_normalizers.items():
-            found[name] = ref_digest(*parts, apply(normalize, value)[0], name)
+            found[name] = ref_digest(*parts, apply(normalize, value)[0], name, context)
         return found
+
+    def own_refs(self, claim: Claim) -> list[bytes]:
+        return [*self.refs(claim.key, claim.value, claim.context).values()]
+
+    def banning_refs(self, claim: Claim) -> list[bytes]:
+        """A ref without a context bans the value in every one."""
+        everywhere = [*self.refs(claim.key, claim.value).values()]
+        return everywhere + self.own_refs(claim) if claim.context else everywhere
+
+    def lasting_ref(self, claim: Claim) -> bytes:
+        """The ref that the claims which say the same share, however they spell the value."""
+        refs = self.refs(claim.key, claim.value, claim.context)
+        return refs.get(self.contract.normalize) or refs[None]
 
     def shown_ref(self, refs: Mapping[str | None, bytes]) -> bytes:
         name = self.contract.normalize if self.contract.normalize_ref else None
@@ -149,12 +165,22 @@ class Registry:
         history: defaultdict[str, list[Contract]] = defaultdict(list)
         for _, contract in sorted((contracts or {}).items(), key=lambda e: (e[1].version, e[0])):
             history[contract.predicate].append(contract)
+        self._set = frozenset(history)
         self.rules = {name: Rule(contract) for name, contract in DEFAULTS.items()}
         for predicate, versions in history.items():
             self.rules[predicate] = _bind(versions, functions or Functions())
 
     def __getitem__(self, predicate: str) -> Rule:
         return self.rules.get(predicate, _PLAIN)
+
+    def is_set_by_an_admin(self, predicate: str) -> bool:
+        return predicate in self._set
+
+    def terms(self, predicate: str) -> tuple[object, ...]:
+        """Equal for two predicates whose values are compared alike."""
+        c, is_link = self[predicate].contract, predicate.startswith(LINK_PREFIX)
+        is_fixed = not c.multi and predicate in self._set
+        return c.multi, c.normalize, c.equal, is_fixed, is_link and predicate
 
 
 def _bind(versions: Sequence[Contract], functions: Functions) -> Rule:

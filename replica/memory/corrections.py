@@ -1,7 +1,9 @@
 """What a correction retracts: its rivals, and its writer's own older claims that add nothing."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+from replica.memory import contexts
 from replica.memory.contracts import Rule
 from replica.memory.materialize import Mentions
 from replica.memory.records import Claim, overlap
@@ -10,19 +12,30 @@ KEPT_REPEATS = 16
 """A writer's newest claims of one value that stay, so that a heartbeat stays bounded."""
 
 
-def rivals_and_repeats(
-    new: Claim, claims: Sequence[Claim], rule: Rule
-) -> tuple[list[Claim], list[Claim]]:
-    """Among a key's unretracted claims, in id order. A repeat goes if it `adds_nothing`."""
+class Others(NamedTuple):
+    """The other claims of a correction's key, each list in id order."""
+
+    rivals: list[Claim]
+    """In its own context or a narrower one. These go."""
+    wider: list[Claim]
+    """Rivals that also hold outside its context, and so stay."""
+    equal: list[Claim]
+    repeats: list[Claim]
+    """Its writer's older equal claims. One goes if it `adds_nothing`."""
+
+
+def others(new: Claim, claims: Sequence[Claim], rule: Rule) -> Others:
     ordered = sorted(claims, key=lambda claim: claim.claim_id)
     groups = rule.groups([new.value, *(claim.value for claim in ordered)])[1:]
-    rivals = [c for c, group in zip(ordered, groups, strict=True) if group and overlap(c, new)]
-    own = [
-        c
-        for c, group in zip(ordered, groups, strict=True)
-        if not group and _writer(c) == _writer(new)
-    ]
-    return rivals, own[: 1 - KEPT_REPEATS]
+    found = Others([], [], [], [])
+    for claim, differs in zip(ordered, groups, strict=True):
+        is_within = contexts.is_within(claim.context, new.context)
+        if not differs:
+            found.equal.extend([claim] * is_within)
+        elif overlap(claim, new) and contexts.overlap(claim.context, new.context):
+            (found.rivals if is_within else found.wider).append(claim)
+    own = [c for c in found.equal if (_writer(c), c.context) == (_writer(new), new.context)]
+    return found._replace(repeats=own[: 1 - KEPT_REPEATS])
 
 
 def _writer(claim: Claim) -> object:

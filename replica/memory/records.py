@@ -34,6 +34,8 @@ class Claim(Struct, frozen=True):
     author: str
     valid_from: datetime | None = None
     valid_until: datetime | None = None
+    context: dict[str, str] = {}
+    derived_from: tuple[str, ...] = ()
 
 
 class Evidence(Struct, frozen=True):
@@ -76,13 +78,31 @@ Record = Claim | Evidence | Retraction | Decision
 
 
 class Conflict(Struct, frozen=True):
-    """The active claims of a functional key that has more than one value."""
+    """The rival claims of a key or, with `link_id`, of two values that a link sets in dispute."""
 
     conflict_id: str
     key: Key
     candidates: tuple[Claim, ...]
     distinct_values: tuple[Json, ...]
     reason: str
+    link_id: str | None = None
+
+
+Why = Literal["disputed", "retracted", "expired", "purged", "unknown"]
+
+
+class Cause(Struct, frozen=True, order=True):
+    claim_id: str
+    why: Why
+
+
+class Stale(Struct, frozen=True):
+    """A conclusion, and the claims under it, at any depth, that no longer stand."""
+
+    claim_id: str
+    because: tuple[Cause, ...]
+    key: Key
+    value: Json
 
 
 def is_valid_at(claim: Claim, instant: datetime) -> bool:

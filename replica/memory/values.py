@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Mapping
 from hashlib import sha256
 from typing import Any, TypeAlias
 
@@ -13,6 +14,8 @@ Json: TypeAlias = Any
 """Text, a number, a boolean, None, or lists and string-keyed dicts of those."""
 
 REF_PREFIX = "sha256:"
+REF = re.compile(REF_PREFIX + "[0-9a-f]{64}")
+_SCALAR = re.compile(r"true|false|null|-?(0|[1-9][0-9]*)(\.[0-9]+)?")
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _quote = json.encoder.encode_basestring
@@ -92,13 +95,28 @@ def canonical(value: Json) -> str:
     return "[" + ",".join(map(canonical, value)) + "]"
 
 
+def twin(value: Json) -> Json:
+    """The same value in the other type, as `8080` is to `"8080"`. Else the value itself."""
+    if not isinstance(value, str):
+        return value if isinstance(value, dict | list) else canonical(value)
+    if len(value) < 32 and _SCALAR.fullmatch(text := value.strip().lower()):
+        return json.loads(text)
+    return value
+
+
 def ref_digest(
-    namespace: str, subject: str, predicate: str, value: Json, normalizer: str | None = None
+    namespace: str,
+    subject: str,
+    predicate: str,
+    value: Json,
+    normalizer: str | None = None,
+    context: Mapping[str, str] | None = None,
 ) -> bytes:
     """The hash in a `claim_ref`. The key is in NFC, and `value` already normalized."""
     under = "" if normalizer is None else f'"normalizer":{_quote(normalizer)},'
+    where = f'"context":{canonical(context)},' if context else ""
     text = (
-        f'{{"key":{{"namespace":{_quote(namespace)},"predicate":{_quote(predicate)},'
+        f'{{{where}"key":{{"namespace":{_quote(namespace)},"predicate":{_quote(predicate)},'
         f'"subject":{_quote(subject)}}},{under}"value":{canonical(value)}}}'
     )
     return sha256(text.encode()).digest()

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Sequence
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from replica.memory.materialize import KeyState, MemoryState, conflict_set
+from replica.memory.materialize import KeyState, MemoryState, conflict_set, distinct
 from replica.memory.ranking import Rank, rank_claims
-from replica.memory.records import Claim, Conflict, Key
+from replica.memory.records import Claim, Conflict, Key, Stale
 from replica.memory.resolvers import BuiltIn, Resolution, Resolver
 
 log = logging.getLogger(__name__)
@@ -26,13 +27,43 @@ class Explanation(Struct, frozen=True):
     selected: tuple[str, ...] = ()
     resolver: str | None = None
     ranking: tuple[Rank, ...] = ()
+    depends_on: tuple[str, ...] = ()
+    disputes: tuple[str, ...] = ()
+    """The ids of the conflicts that `contradicts` links make of its values."""
+    stale: tuple[Stale, ...] = ()
 
 
 class Projection(Struct, frozen=True):
+    """In both lists of conflicts, those that links make come after the keys' own."""
+
     selected: tuple[Claim, ...]
     unresolved: tuple[Conflict, ...]
     surfaced_conflicts: tuple[Conflict, ...]
     explanations: tuple[Explanation, ...]
+
+
+def own_conflicts(projection: Projection) -> dict[Key, Conflict]:
+    """Each key's rival values or, if it is unresolved for another reason, all its values."""
+    found = (*projection.unresolved, *projection.surfaced_conflicts)
+    return {conflict.key: conflict for conflict in found if conflict.link_id is None}
+
+
+def disputes_of(explanation: Explanation, projection: Projection) -> tuple[Conflict, ...]:
+    wanted = set(explanation.disputes)
+    found = projection.surfaced_conflicts if wanted else ()
+    return tuple(conflict for conflict in found if conflict.conflict_id in wanted)
+
+
+def joined(page: Sequence[Projection]) -> Projection:
+    def in_order(conflicts: Iterable[Conflict]) -> tuple[Conflict, ...]:
+        return tuple(sorted(distinct(conflicts), key=lambda conflict: conflict.link_id is not None))
+
+    return Projection(
+        tuple(claim for p in page for claim in p.selected),
+        in_order(conflict for p in page for conflict in p.unresolved),
+        in_order(conflict for p in page for conflict in p.surfaced_conflicts),
+        tuple(explanation for p in page for explanation in p.explanations),
+    )
 
 
 def build_view(state: MemoryState, resolver: Resolver, prefer: Sequence[str] = ()) -> Projection:
@@ -43,12 +74,16 @@ def build_view(state: MemoryState, resolver: Resolver, prefer: Sequence[str] = (
         explanation = _explain(state, key, key_state, resolver, prefer)
         explanations.append(explanation)
         selected.extend(chosen(explanation, key_state.claims))
-        if explanation.status == "unresolved":
+        if explanation.status == "unresolved" and key_state.conflict:
+            unresolved.append(key_state.conflict)
+        elif key_state.problem or key_state.depends_on:
             unresolved.append(
-                key_state.conflict
-                or conflict_set(key_state.claims, key_state.groups, explanation.reason)
+                conflict_set(key, key_state.claims, key_state.groups, explanation.reason)
             )
-    return Projection(tuple(selected), tuple(unresolved), state.conflicts, tuple(explanations))
+    disputes = state.disputes
+    return Projection(
+        tuple(selected), (*unresolved, *disputes), state.conflicts + disputes, tuple(explanations)
+    )
 
 
 def chosen(explanation: Explanation, claims: Iterable[Claim]) -> list[Claim]:
@@ -59,20 +94,40 @@ def chosen(explanation: Explanation, claims: Iterable[Claim]) -> list[Claim]:
 def _explain(
     state: MemoryState, key: Key, key_state: KeyState, resolver: Resolver, prefer: Sequence[str]
 ) -> Explanation:
-    if key_state.problem:
-        return Explanation(key, "unresolved", f"its contract can't be applied: {key_state.problem}")
+    if key_state.problem or key_state.disputes or key_state.depends_on:
+        return _unresolved(state, key, key_state, prefer)
     if len(key_state.claims) == 1:
-        return Explanation(
-            key, "agreed", "it has one active claim", (key_state.claims[0].claim_id,)
-        )
+        reason = key_state.remark or "it has one active claim"
+        return Explanation(key, "agreed", reason, (key_state.claims[0].claim_id,))
     ranking = rank_claims(state, key_state, prefer)
     if key_state.conflict:
         return consult(resolver, key_state.conflict, ranking)
-    best: dict[int, str] = {}
-    for rank in ranking:
-        best.setdefault(rank.value_index, rank.claim_id)
+    best = _best_of_each_value(ranking)
     reason = f"its {len(ranking)} active claims agree" if len(best) == 1 else "it takes many values"
-    return Explanation(key, "agreed", reason, tuple(sorted(best.values())))
+    return Explanation(key, "agreed", key_state.remark or reason, best)
+
+
+def _best_of_each_value(ranking: Sequence[Rank]) -> tuple[str, ...]:
+    return tuple(sorted({rank.value_index: rank.claim_id for rank in reversed(ranking)}.values()))
+
+
+def _unresolved(
+    state: MemoryState, key: Key, key_state: KeyState, prefer: Sequence[str]
+) -> Explanation:
+    """What no resolver is asked about."""
+    selected: tuple[str, ...] = ()
+    if key_state.problem:
+        reason = f"its contract can't be applied: {key_state.problem}"
+    elif key_state.disputes:
+        reason = "a value is linked as contradicting another, and one of them must be withdrawn"
+        if key_state.takes_many:
+            disputed = {claim.claim_id for d in key_state.disputes for claim in d.candidates}
+            ranking = rank_claims(state, key_state, prefer)
+            selected = _best_of_each_value([r for r in ranking if r.claim_id not in disputed])
+    else:
+        reason = f"its value depends on {' and '.join(key_state.depends_on)}; read it in a context"
+    ids = tuple(dispute.conflict_id for dispute in key_state.disputes)
+    return Explanation(key, "unresolved", reason, selected, None, (), key_state.depends_on, ids)
 
 
 def consult(resolver: Resolver, conflict: Conflict, ranking: tuple[Rank, ...]) -> Explanation:
@@ -109,18 +164,23 @@ def _consult_foreign(resolver: Resolver, conflict: Conflict, ranking: Sequence[R
 
 def resolve_again(projection: Projection, resolver: Resolver) -> Projection:
     """Put the open conflicts of a `strict` projection to a resolver that lives elsewhere."""
-    open_conflicts = {conflict.key: conflict for conflict in projection.unresolved}
+    conflicts, settled = own_conflicts(projection), set[str]()
     selected = list(projection.selected)
     explanations = []
     for explanation in projection.explanations:
-        if explanation.ranking and (conflict := open_conflicts.get(explanation.key)):
-            explanation = consult(resolver, conflict, explanation.ranking)
+        if explanation.ranking and not explanation.selected:
+            conflict = conflicts[explanation.key]
+            explanation = replace(
+                consult(resolver, conflict, explanation.ranking), stale=explanation.stale
+            )
             if explanation.selected:
-                selected.extend(chosen(explanation, open_conflicts.pop(conflict.key).candidates))
+                selected.extend(chosen(explanation, conflict.candidates))
+                settled.add(conflict.conflict_id)
         explanations.append(explanation)
+    places = {i: place for place, e in enumerate(explanations) for i in e.selected}
     return Projection(
-        tuple(sorted(selected, key=lambda claim: (claim.key, claim.claim_id))),
-        tuple(open_conflicts.values()),
+        tuple(sorted(selected, key=lambda claim: (places[claim.claim_id], claim.claim_id))),
+        tuple(c for c in projection.unresolved if c.conflict_id not in settled),
         projection.surfaced_conflicts,
         tuple(explanations),
     )

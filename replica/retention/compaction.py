@@ -107,6 +107,11 @@ def plan_compaction(
         for claim in (claim for claim in claims if claim.claim_id not in expired):
             for retraction in old.retracting(claim)[:1]:
                 relied_on[from_text(claim.claim_id)] = from_text(retraction.op_id)
+    named = {to_text(group[0]) for group in plan.groups}
+    kept = compaction.underlying(rows.derivations(), named)
+    plan.groups = [
+        group for group in plan.groups if to_text(group[0]) not in kept or trust.is_purged(group[0])
+    ]
     plan.groups.sort()  # by time, so that each list spans little of it
     leaving = {op_id for group in plan.groups for op_id in group} if cited else set()
     found = rows.by_id(map(from_text, sorted(cited)), Evidence)
@@ -127,6 +132,7 @@ def plan_compaction(
             or not later.trust.purges.keys() >= trust.purges.keys()
             or later.control.registry is not snapshot.control.registry
             or _uncited(later, evidence, leaving) != evidence
+            or Rows(later).resting_on(i for i in ids if i in relied_on)
         ):
             raise refused("a revocation, a contract or a claim overtook the plan; run it again")
 

@@ -46,6 +46,11 @@ def plan_erasure(snapshot: Snapshot, request: api.EraseRequest) -> Plan:
             for r in rows.retractions([claim]).values()
             if r.op_id not in going and (r.target_claim_ref or r.supersedes_claim_ref)
         ]
+        plan.warnings += [
+            f"the claim {to_text(i)}, a link or a conclusion, still holds a hash of the value"
+            for i in rows.depending_on(claim)
+            if to_text(i) not in going
+        ]
         same_value = map(to_text, _claims_with(rows, claim.claim_ref))
         plan.warnings += [f"the claim {i} has the same value" for i in same_value if i not in going]
     plan.warnings = list(dict.fromkeys(plan.warnings))[:EXAMPLES]

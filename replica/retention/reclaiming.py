@@ -35,6 +35,8 @@ def again(claim: Claim) -> ClaimRequest:
         provenance=claim.provenance | source,
         valid_from=claim.valid_from,
         valid_until=claim.valid_until,
+        context=claim.context,
+        derived_from=claim.derived_from,
     )
 
 
@@ -59,9 +61,7 @@ def from_bundle(
             entry = Entry(0, op.op_id, header.time_us, header.namespace, body)
             claim = to_record(entry, to_text(header.author), registry)
             assert isinstance(claim, Claim)
-            refs = set(
-                map(ref_to_text, registry[body.predicate].refs(claim.key, claim.value).values())
-            )
+            refs = set(map(ref_to_text, registry[body.predicate].banning_refs(claim)))
             for name, claims in found.items():
                 if (name in refs or claim.claim_id.startswith(name)) and isinstance(
                     check(op, cluster), Signed

@@ -18,6 +18,7 @@ from replica.store.database import get_meta, insert_all, scalar, set_meta
 from replica.store.transaction import Snapshot
 
 STEP = 2000
+EMBEDDED, COMPARED = "embedded", "compared"
 
 
 class Place(msgspec.Struct, frozen=True):
@@ -114,6 +115,7 @@ def apply(db: sqlite3.Connection, step: Step) -> None:
             gone.append(old)
     insert_all(db, "INSERT OR FAIL INTO documents", new)
     db.executemany("DELETE FROM documents WHERE n = ?", ((old.n,) for old in gone))
+    db.executemany("DELETE FROM suspects WHERE a = ?1 OR b = ?1", ((old.n,) for old in gone))
     _post(db, gone, [_Stored(row[0], row[1], row[-1]) for row in new])
     set_meta(db, "place", msgspec.msgpack.encode(step.place))
 
@@ -155,6 +157,11 @@ def after(db: sqlite3.Connection, mark: str, most: int) -> dict[int, Handle]:
     """Documents are numbered in order, so a stage of later work keeps its place in a `mark`."""
     query = f"SELECT space << {SPACE_SHIFT} | n, key, value FROM documents WHERE n > ? LIMIT ?"
     return {row[0]: row[1:] for row in db.execute(query, (get_meta(db, mark) or 0, most))}
+
+
+def compare_again(db: sqlite3.Connection) -> None:
+    db.execute("DELETE FROM suspects")
+    set_meta(db, COMPARED, 0)
 
 
 def count_after(db: sqlite3.Connection, mark: str) -> int:

@@ -62,6 +62,17 @@ CREATE VIRTUAL TABLE postings USING fts5 (
 );
 
 CREATE TABLE vectors (id INTEGER PRIMARY KEY, vector BLOB NOT NULL);
+
+-- Pairs of documents that may disagree, by number, the older first.
+CREATE TABLE suspects (
+    a INTEGER NOT NULL,
+    b INTEGER NOT NULL,
+    space INTEGER NOT NULL,
+    score REAL NOT NULL,
+    PRIMARY KEY (a, b)
+) WITHOUT ROWID;
+CREATE INDEX suspects_by_b ON suspects (b);
+CREATE INDEX suspects_in_order ON suspects (space, score DESC);
 """
 
 

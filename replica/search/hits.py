@@ -5,38 +5,47 @@ from collections.abc import Iterator
 from replica.api.paging import from_cursor, take_page, to_cursor
 from replica.api.reads import Hit, Page, SearchQuery
 from replica.facts import changes
-from replica.facts.changes import Handle
-from replica.facts.rows import Rows
+from replica.facts.reading import Reading
+from replica.memory.contexts import Context
+from replica.memory.records import Claim
 from replica.search import ranking
 from replica.search.index import SearchIndex
 from replica.search.meaning.meaning import Meaning
 from replica.store.transaction import Snapshot
 
+_SPARE = 200
+"""The index knows no contexts, so a search in one ranks more than a page."""
+
 
 async def search(index: SearchIndex, meaning: Meaning, query: SearchQuery) -> Page[Hit]:
     start = from_cursor(query.cursor, 0)
-    wanted = range(start, start + query.limit + 1)
+    wanted = range(start, start + query.limit + 1 + _SPARE * bool(query.context))
     sense = await meaning.sense(query.q) if query.q.strip() else None
     ranked = await index.read(ranking.rank, query, sense, index.node.clock_us(), wanted)
-    return await index.node.store.read(_page, query, ranked, start)
+    return await index.node.store.read(_page, query, ranked, wanted)
 
 
-def _page(snapshot: Snapshot, query: SearchQuery, ranked: ranking.Ranked, start: int) -> Page[Hit]:
+def _page(
+    snapshot: Snapshot, query: SearchQuery, ranked: ranking.Ranked, wanted: range
+) -> Page[Hit]:
+    reading, left_out = Reading(snapshot), 0
+
     def hits() -> Iterator[tuple[int, Hit]]:
-        for position, (handle, score) in enumerate(ranked.hits, start + 1):
-            if (found := hit(snapshot, handle, score)) and query.covers(found.claim.key.namespace):
-                yield position, found
+        nonlocal left_out
+        for position, (handle, score) in enumerate(ranked.hits, wanted.start + 1):
+            claim = changes.claim_of(reading, handle, query.context)
+            if claim and query.covers(claim.key.namespace):
+                yield position, hit(reading, claim, score, query.context)
+            else:  # it is of another context, or was withdrawn just now
+                left_out += 1
 
     page, cursor = take_page(hits(), query.limit)
-    if cursor is None and len(ranked.hits) > query.limit:  # one was withdrawn just now
-        cursor = to_cursor(start + len(ranked.hits))
-    return Page(page, ranked.total, cursor)
+    if cursor is None and len(ranked.hits) == len(wanted):
+        cursor = to_cursor(wanted.stop)
+    return Page(page, ranked.total - left_out, cursor)
 
 
-def hit(snapshot: Snapshot, handle: Handle, score: float) -> Hit | None:
-    """None if the value has no claim that holds now."""
-    if (claim := changes.claim_of(snapshot, handle)) is None:
-        return None
-    rows = Rows(snapshot)
-    conflicts = rows.state(handle[0], snapshot.now).conflicts if rows.is_disputed(handle[0]) else ()
-    return Hit(claim, score, bool(conflicts), next(iter(conflicts), None))
+def hit(reading: Reading, claim: Claim, score: float, context: Context | None = None) -> Hit:
+    conflict, disputes = reading.conflict_of_value(claim, context), reading.disputes_of(claim)
+    shown = conflict or next(iter(disputes), None)
+    return Hit(claim, score, shown is not None, shown, disputes, reading.stale([claim]))

@@ -87,8 +87,8 @@ class SearchIndex:
         return commits == self.node.changed.count and not self._store.is_writing
 
     async def backlog(self) -> int:
-        place = self._place or await self._store.read(documents.first_place)
-        return await self._store.read(documents.backlog, place)
+        place = self._place or await self._store.read(documents.first_place, reader="search")
+        return await self._store.read(documents.backlog, place, reader="search")
 
     async def catch_up(self) -> None:
         """Index what was committed before this call."""
@@ -183,13 +183,13 @@ class SearchIndex:
                     await self._reset()
 
     async def in_the_background(self, step: Callable[[], Awaitable[T]]) -> T:
-        """Take a step, and then rest for longer than it took if anything was written meanwhile."""
+        """Take a step, and then rest for longer than it took if the replica is in use."""
         loop = asyncio.get_running_loop()
         while await self.backlog() > documents.STEP:
             await self.changed.wait(_RETRY_S)
-        commits, started = self.node.changed.count, loop.time()
+        commits, reads, started = self.node.changed.count, self._store.api_reads, loop.time()
         result = await step()
-        if not self.is_quiet_since(commits):
+        if reads != self._store.api_reads or not self.is_quiet_since(commits):
             await asyncio.sleep(min(_RETRY_S, _REST * (loop.time() - started)))
         return result
 

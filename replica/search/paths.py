@@ -7,13 +7,14 @@ from typing import NamedTuple
 from replica.api.paging import take_page
 from replica.api.reads import Page, Path, PathsQuery, Step
 from replica.facts import reads
+from replica.facts.reading import Reading
 from replica.facts.reads import Reader
-from replica.facts.rows import Rows
 from replica.limits import MAX_KEY_PART_BYTES, MAX_PATH_STEPS
+from replica.memory.links import KINDS
 from replica.memory.records import Key
 from replica.memory.spelling import fold
 from replica.memory.values import Json, canonical
-from replica.memory.view import Projection
+from replica.memory.view import Projection, disputes_of, joined, own_conflicts
 from replica.search import words
 from replica.search.meaning.meaning import Meaning
 from replica.search.questions import Edge, Mention, Question
@@ -38,7 +39,7 @@ class _Chain(NamedTuple):
 
 async def paths(reader: Reader, meaning: Meaning, query: PathsQuery) -> Page[Path]:
     store, question, at = reader.node.store, Question(query.q), reader.instant(query)
-    named = await store.read(_named, query, list(question.mentions()))
+    named = await store.read(_named, query, list(question.mentions()), at)
     starts = (_Chain(question.score(m, ()), m, (), (), m.text) for m in named)
     frontier, found = _best(starts, _STARTS), list[_Chain]()
     for _ in range(MAX_PATH_STEPS):
@@ -59,7 +60,7 @@ async def paths(reader: Reader, meaning: Meaning, query: PathsQuery) -> Page[Pat
     # Two mentions may lead down the same steps.
     distinct = {tuple((s.key, canonical(s.value)) for s in c.steps): c for c in _best(found)[::-1]}
     answers = (
-        (None, Path(c.reached, any(s.is_disputed for s in c.steps), c.score, c.steps))
+        (None, Path(c.reached, any(s.conflict for s in c.steps), c.score, c.steps))
         for c in _best(distinct.values())
     )
     return Page(take_page(answers, query.limit)[0], len(distinct), None)
@@ -100,32 +101,59 @@ async def _learn(question: Question, meaning: Meaning, edges: Sequence[Edge]) ->
     )
 
 
-def _named(snapshot: Snapshot, query: PathsQuery, mentions: Sequence[Mention]) -> list[Mention]:
-    rows, past = Rows(snapshot), reads.looks_back(query)
-    return [m for m in mentions if rows.keys_about(query.namespace, m.text, 1, past=past)]
+def _named(
+    snapshot: Snapshot, query: PathsQuery, mentions: Sequence[Mention], at: datetime
+) -> list[Mention]:
+    reading = reads.reading_for(snapshot, query, at)
+    return [m for m in mentions if _keys_about(reading, query.namespace, m.text, 1)]
 
 
 def _facts_of(
     snapshot: Snapshot, query: PathsQuery, question: Question, names: Iterable[str], at: datetime
 ) -> tuple[dict[str, list[Key]], Projection]:
-    rows, keys, projections = Rows(snapshot), {}, []
+    """For each name, the keys under which the projection has its facts."""
+    reading, keys, projections = reads.reading_for(snapshot, query, at), {}, dict[Key, Projection]()
     for name in sorted(names):
-        listed = rows.keys_about(query.namespace, name, _KEYS_LISTED, past=reads.looks_back(query))
+        listed = _keys_about(reading, query.namespace, name, _KEYS_LISTED)
         if len(listed) > _KEYS_READ:
             listed.sort(key=lambda key: -question.shares_letters(key.predicate))
-        keys[name] = listed[:_KEYS_READ]
-        projections += [reads.read_key(rows, key, query, at)[1] for key in keys[name]]
-    return keys, reads.joined(projections)
+        read = [reading.state(key, query.context) for key in listed[:_KEYS_READ]]
+        states = {key: state for state in read for key in state.keys}
+        projections |= {key: reads.project(reading, state, query) for key, state in states.items()}
+        keys[name] = list(states)
+    return keys, joined(list(projections.values()))
+
+
+def _keys_about(reading: Reading, namespace: str, name: str, most: int) -> list[Key]:
+    """Of the subjects that are spelled like a name, and of those that are linked to them."""
+    linked = reading.spellings(namespace).spelled_like(name)
+    found = (
+        key
+        for one in {name, *linked}
+        for key in reading.rows.keys_about(namespace, one, most, past=reading.past)
+    )
+    return sorted({key for key in found if key.predicate not in KINDS})
 
 
 def _steps(projection: Projection) -> dict[Key, list[Step]]:
     """A fact that is unresolved has a step for each rival."""
-    values = {claim.claim_id: claim.value for claim in projection.selected}
-    conflicts = {c.key: c for c in (*projection.unresolved, *projection.surfaced_conflicts)}
+    selected, own = (
+        {claim.claim_id: claim for claim in projection.selected},
+        own_conflicts(projection),
+    )
     steps = {}
     for e in projection.explanations:
-        conflict = conflicts.get(e.key)
-        chosen = [values[claim_id] for claim_id in reversed(e.selected)]
-        shown = chosen or (conflict.distinct_values[::-1] if conflict else ())
-        steps[e.key] = [Step(e.key, e.status, value, conflict) for value in shown[:_WIDTH]]
+        conflict = own.get(e.key)
+        taken = [(selected[claim_id].value, conflict) for claim_id in reversed(e.selected)]
+        if conflict and not taken:
+            taken = [(value, conflict) for value in reversed(conflict.distinct_values)]
+        for dispute in () if conflict else disputes_of(e, projection):
+            ours = [
+                claim for claim in dispute.candidates if claim.key == e.key
+            ] or dispute.candidates[:1]
+            taken += [(claim.value, dispute) for claim in ours]
+        steps[e.key] = [
+            Step(e.key, e.status, value, doubt, tuple(s for s in e.stale if s.value == value))
+            for value, doubt in taken[:_WIDTH]
+        ]
     return steps

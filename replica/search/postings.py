@@ -89,7 +89,7 @@ def any_of(terms: Sequence[str]) -> str:
     return "(" + " OR ".join(f'"{term}"' for term in terms) + ")"
 
 
-def _all_of(terms: Sequence[str]) -> str:
+def all_of(terms: Sequence[str]) -> str:
     return " AND ".join(f'"{term}"' for term in terms)
 
 
@@ -129,7 +129,7 @@ def _holders(scope: Scope, counts: dict[str, int]) -> dict[str, set[int]]:
         holders[term] = set(scope.ids(beside, _READ_IDS) if rare else ())
     # Of the documents with no rare term, the best are those with the most common ones.
     for size in range(len(common), 0, -1):
-        found = scope.ids(_all_of(common[:size]), _SAMPLE_IDS)
+        found = scope.ids(all_of(common[:size]), _SAMPLE_IDS)
         for term in common[:size]:
             holders[term].update(found)
         if len(found) == _SAMPLE_IDS:

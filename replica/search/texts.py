@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 from replica.api.writes import SEARCH_TEXT
+from replica.memory.links import KINDS
+from replica.memory.records import Claim
 from replica.search import words
 from replica.store.bodies import ClaimAdded
 
@@ -15,16 +17,22 @@ class Parts(NamedTuple):
     predicate: str
     value: str
 
+    @property
+    def is_prose(self) -> bool:
+        return not self.subject or self.predicate in _SELF_CONTAINED
 
-def parts(claim: ClaimAdded) -> Parts:
+    @property
+    def sentence(self) -> str:
+        """For a model to read."""
+        if self.is_prose:
+            return self.value.strip()
+        return f"{self.subject} {words.spaced(self.predicate)}: {self.value}"
+
+
+def parts(claim: ClaimAdded | Claim) -> Parts:
+    key = claim.key if isinstance(claim, Claim) else claim
+    if key.predicate in KINDS:
+        return Parts("", "", "")
     if claim.provenance and isinstance(chosen := claim.provenance.get(SEARCH_TEXT), str):
         return Parts("", "", chosen)
-    return Parts(claim.subject, claim.predicate, words.as_text(claim.value))
-
-
-def sentence(claim: ClaimAdded) -> str:
-    """For a model to read."""
-    subject, predicate, value = parts(claim)
-    if not subject or predicate in _SELF_CONTAINED:
-        return value.strip()
-    return f"{subject} {words.spaced(predicate)}: {value}"
+    return Parts(key.subject, key.predicate, words.as_text(claim.value))

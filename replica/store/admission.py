@@ -106,9 +106,12 @@ def _apply_control(tx: Transaction, before: Control) -> None:
         for op_id, ids in new.purges.items():
             if op_id not in old.purges:
                 purges.apply(tx, op_id, list(ids))
+        for op_id in sorted(new.purges.keys() ^ old.purges.keys()):
+            tx.index.apply_purges(tx, new.purges.get(op_id) or old.purges.get(op_id) or ())
         ops.relabel(tx.db, new)
     if tx.control.contracts.keys() != before.contracts.keys():
-        apply_contracts(tx)
+        tx.control = replace(tx.control, registry=Registry(tx.control.contracts, tx.functions))
+        tx.index.apply_contracts(tx)
 
 
 def _readmit(tx: Transaction, key: bytes) -> None:
@@ -138,8 +141,3 @@ def add_up_releases(tx: Transaction) -> None:
             before = tx.control
             _readmit(tx, key)
             _apply_control(tx, before)
-
-
-def apply_contracts(tx: Transaction) -> None:
-    tx.control = replace(tx.control, registry=Registry(tx.control.contracts, tx.functions))
-    tx.index.apply_contracts(tx)

@@ -10,7 +10,8 @@ from crypto.ids import to_text
 from crypto.nesting import check_nesting
 from crypto.statements import Bytes32
 from replica.errors import ReplicaError
-from replica.limits import MAX_CLOCK_LEAD_US
+from replica.limits import MAX_CLOCK_LEAD_US, MAX_INPUTS
+from replica.memory import contexts
 from replica.memory.contracts import Registry
 from replica.memory.records import Claim, Decision, Evidence, Key, Record, Retraction
 from replica.memory.values import Json, check_value, key_part, ref_to_text
@@ -19,8 +20,8 @@ from replica.times import MAX_US, MIN_US, from_us
 Microseconds = Annotated[int, Meta(ge=MIN_US, le=MAX_US)]
 
 
-class ClaimAdded(Struct, frozen=True, omit_defaults=True):
-    """Without a confidence it is 1, and without a timestamp it is the op's time."""
+class _FirstClaimAdded(Struct, frozen=True, omit_defaults=True):
+    """What the first release reads. By default the confidence is 1, and the time the op's."""
 
     subject: str
     predicate: str
@@ -32,9 +33,16 @@ class ClaimAdded(Struct, frozen=True, omit_defaults=True):
     valid_from: Microseconds | None = None
     valid_until: Microseconds | None = None
 
+
+class ClaimAdded(_FirstClaimAdded, frozen=True):
+    context: dict[str, str] | None = None
+    derived_from: Annotated[tuple[Bytes32, ...], Meta(max_length=MAX_INPUTS)] = ()
+    derived_refs: tuple[Bytes32 | None, ...] = ()
+    """For each input that its writer held, the ref. It stands in once the input is purged."""
+
     @property
-    def timed(self) -> bool:
-        return self.valid_from is not None or self.valid_until is not None
+    def is_qualified(self) -> bool:
+        return self.valid_from is not None or self.valid_until is not None or bool(self.context)
 
 
 class ClaimRetracted(Struct, frozen=True, omit_defaults=True):
@@ -83,10 +91,29 @@ def read_body(header: Header, content: bytes) -> Body | Reason:
     if header.format != FORMAT or decoder is None:
         return Reason.UNSUPPORTED
     try:
-        body = decoder.decode(check_nesting(content[header.body_offset :]))
+        body = _decode(decoder, check_nesting(content[header.body_offset :]))
         _check(header, body)
     except (ValueError, TypeError, OverflowError, RecursionError):
         return Reason.MALFORMED
+    return body
+
+
+def _decode(decoder: msgspec.msgpack.Decoder[Body], packed: bytes) -> Body:
+    try:
+        body = decoder.decode(packed)
+        if (
+            type(body) is ClaimAdded
+            and body.context
+            and contexts.check(body.context) != body.context
+        ):
+            raise ValueError("its context is not in NFC")
+    except ValueError:
+        if decoder.type is not ClaimAdded:
+            raise
+        # The first release shows such a claim, so its newer fields count as absent.
+        return ClaimAdded(
+            *msgspec.structs.astuple(msgspec.msgpack.decode(packed, type=_FirstClaimAdded))
+        )
     return body
 
 
@@ -120,7 +147,7 @@ def to_record(entry: Entry, author: str, registry: Registry) -> Record:
         key, rule = Key(entry.namespace, body.subject, body.predicate), registry[body.predicate]
         return Claim(
             op_id,
-            ref_to_text(rule.shown_ref(rule.refs(key, body.value))),
+            ref_to_text(rule.shown_ref(rule.refs(key, body.value, body.context))),
             key,
             body.value,
             1.0 if body.confidence is None else body.confidence,
@@ -130,6 +157,8 @@ def to_record(entry: Entry, author: str, registry: Registry) -> Record:
             author,
             None if body.valid_from is None else from_us(body.valid_from),
             None if body.valid_until is None else from_us(body.valid_until),
+            body.context or {},
+            tuple(map(to_text, body.derived_from)),
         )
     if isinstance(body, ClaimRetracted):
         return Retraction(

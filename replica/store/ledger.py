@@ -52,8 +52,9 @@ class Ledger:
                 raise ReplicaError("damaged", "the database and the key are of different clusters")
             # The clock may have been set back while the replica was stopped.
             self._checked_us = get_meta(self.db, REVIEWED_AT) or 0
+            trust_ids = _load(tx)
             self.index.open(tx)
-            trust_ids = _reload(tx)
+            self.index.apply_contracts(tx)
             trust_file.reconcile(tx, trust_ids)
             admission.add_up_releases(tx)
             eviction.finish(tx)
@@ -113,10 +114,10 @@ class Ledger:
         self._due_us = min(release_at, self._review_us)
 
 
-def _reload(tx: Transaction) -> list[bytes]:
+def _load(tx: Transaction) -> list[bytes]:
     trust_ids = opset.load_control(tx)
     tx.control = replace(tx.control, trust=Trust(tx.trust.cluster, tx.control.statements.values()))
-    admission.apply_contracts(tx)
+    tx.control = replace(tx.control, registry=Registry(tx.control.contracts, tx.functions))
     return trust_ids
 
 
@@ -124,7 +125,8 @@ def rebuild(tx: Transaction) -> None:
     """Make everything that follows from the stored ops anew. Watchers hear nothing of it."""
     tx.db.execute("REINDEX")
     tx.index.clear(tx)
-    _reload(tx)
+    _load(tx)
+    tx.index.apply_contracts(tx)
     ops.relabel(tx.db, tx.trust)
     opset.fill_index(tx)
     new_epoch(tx.db)

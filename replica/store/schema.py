@@ -197,6 +197,44 @@ CREATE UNIQUE INDEX keys_in_order ON keys (live, namespace, subject, predicate);
 CREATE INDEX keys_by_spelling ON keys (spelling);
 CREATE INDEX keys_disputed ON keys (namespace, subject, predicate) WHERE disputed;
 CREATE INDEX keys_to_review ON keys (review_at) WHERE review_at IS NOT NULL;
+
+-- Each claim that is a link, active or not. `a` and `b` are spellings or refs.
+CREATE TABLE links (
+    seq INTEGER PRIMARY KEY,
+    key INTEGER NOT NULL,
+    namespace TEXT NOT NULL,
+    claim_id TEXT NOT NULL,
+    kind TEXT NOT NULL,
+    a TEXT NOT NULL,
+    b TEXT NOT NULL,
+    active INTEGER NOT NULL
+);
+CREATE INDEX links_by_key ON links (key);
+CREATE INDEX links_by_a ON links (namespace, kind, a);
+CREATE INDEX links_by_b ON links (namespace, kind, b);
+
+-- Namespaces with active links between spellings. `edition` is new whenever those change.
+CREATE TABLE respelled (namespace TEXT PRIMARY KEY, edition BLOB NOT NULL) WITHOUT ROWID;
+
+-- Pairs of refs that are in dispute now, with the key and the link under which that was announced.
+CREATE TABLE disputes (
+    namespace TEXT NOT NULL,
+    a TEXT NOT NULL,
+    b TEXT NOT NULL,
+    key INTEGER NOT NULL,
+    link BLOB NOT NULL,
+    PRIMARY KEY (namespace, a, b)
+) WITHOUT ROWID;
+
+-- Claims that were derived from others, unless they are dead and none was derived from them.
+CREATE TABLE conclusions (seq INTEGER PRIMARY KEY, namespace TEXT NOT NULL, stale INTEGER NOT NULL);
+CREATE INDEX conclusions_stale ON conclusions (namespace) WHERE stale;
+
+-- What a conclusion or a link must be looked at again for: handles of ids and refs, and keys' ids.
+CREATE TABLE depends (handle INTEGER, seq INTEGER, PRIMARY KEY (handle, seq)) WITHOUT ROWID;
+CREATE INDEX depends_by_seq ON depends (seq);
+
+INSERT INTO meta VALUES ('reindex_due', 1);
 """
 
 _TRUST_VERSION_1 = """

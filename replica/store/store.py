@@ -95,6 +95,7 @@ class Store:
         """Whether the op-set still has ops that may no longer count."""
         self._failure: ReplicaError | None = None
         self.on_commit: Callable[[Changes], None] = lambda _: None
+        self.api_reads = 0
         self.scrub_due = True
         """Whether a purge may have left traces in the files."""
         self.clock_us, self.functions, self.index = ledger.clock_us, ledger.functions, ledger.index
@@ -158,6 +159,7 @@ class Store:
             finally:
                 db.rollback()
 
+        self.api_reads += reader == "api"
         return await self.run(in_snapshot, reader)
 
     async def run(self, work: Callable[[sqlite3.Connection], T], reader: Reader | None) -> T:

@@ -1,7 +1,7 @@
 """What the store hands to readers and writers, and what it asks of an index."""
 
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Protocol
@@ -76,9 +76,12 @@ class Index(Protocol):
     def remove(self, tx: Transaction, entries: Sequence[Entry], *, purged: bool) -> None: ...
 
     def open(self, tx: Transaction) -> None:
-        """Fill in what a migration left to it."""
+        """Fill in what a migration left to it. This comes before any other call."""
 
     def clear(self, tx: Transaction) -> None: ...
+
+    def apply_purges(self, tx: Transaction, ids: Iterable[bytes]) -> None:
+        """Purges of these ids began or ceased to count, whether or not their ops were here."""
 
     def apply_contracts(self, tx: Transaction) -> None: ...
 

@@ -29,6 +29,7 @@ _PARTS = {
     "paired": paired.run,
     "age": age.run,
     "search": searching.run,
+    "look-alikes": searching.look_alikes,
     "fleet": fleet.run,
     "revocation": upkeep.revocation,
     "compaction": upkeep.compaction,

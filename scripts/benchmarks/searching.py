@@ -7,6 +7,7 @@ from contextlib import closing
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
+from statistics import median
 
 import msgspec
 
@@ -74,12 +75,32 @@ def run(report: Report, quick: bool) -> None:
         raw = f"{took * 1e3:.1f} ms; the first after a start, {first:.1f} s"
         report.note(f"{what}, with vectors", f"{took / e:,.0f} E ({raw})")
         index = (greater.home("alpha").path / NAME).stat().st_size
+        more = rig.disk_bytes(greater, "alpha") - disk
         report.note(
             "search.db with those vectors; resident memory with the model's process",
-            f"{index / 1e6:,.0f} MB, {(rig.disk_bytes(greater, 'alpha') - disk) / 1e6:,.0f} MB more; "
+            f"{index / 1e6:,.0f} MB, {more / 1e6:,.0f} MB more; "
             f"{rig.resident_mb(greater, 'alpha'):,.0f} MB against {memory:,.0f}",
         )
     _with_the_model(report, 100 if quick else 50_000)
+
+
+def look_alikes(report: Report, quick: bool) -> None:
+    size, prose = 200 if quick else 100_000, Prose(1)
+    with rig.cluster_of(["alpha"]) as cluster:
+        fill(cluster, [workload.NAMESPACE], size)
+
+        def write() -> None:
+            alpha, note = cluster["alpha"], prose.sentence(6, 14)
+            alpha.similar(alpha.claim(workload.NAMESPACE, "team", "note", note).claim_id)
+
+        for how in ("by words", "with a model"):
+            if how != "by words":
+                use_model(cluster, "alpha", with_made_up_vectors=True)
+            took = [rig.seconds(write) * 1e3 for _ in range(10 if quick else 200)]
+            what = f"a write with its look-alikes among {size:,} claims, {how}"
+            report.at_most(
+                what, median(took), 50, "ms", f"95th percentile {rig.percentile(took, 0.95):.0f} ms"
+            )
 
 
 def use_model(cluster: LocalCluster, name: str, *, with_made_up_vectors: bool = False) -> None:

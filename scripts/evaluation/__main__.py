@@ -4,9 +4,10 @@ import argparse
 import asyncio
 from pathlib import Path
 
-from scripts.evaluation import agent_loop, agentbench, handles, locomo, multi_hop
+from scripts.evaluation import agent_loop, agentbench, handles, locomo, look_alikes, multi_hop
 
 _SEARCHES = {
+    "look-alikes": (look_alikes.run, "rivals in other words", "JSON Lines of `text` and `about`"),
     "locomo": (locomo.run, "evidence recall of search", "locomo10.json, or a part of it"),
     "multi-hop": (
         multi_hop.run,

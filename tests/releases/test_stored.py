@@ -138,3 +138,35 @@ def test_keys_that_a_released_restore_revived_are_retired_again(lab, released, f
     lab.wait_for_broker("alpha")  # a new key connects anew
     status = alpha.status()
     assert (status.warnings, status.members[0].status) == ((), "active")
+
+
+def test_a_released_daemon_carries_links_contexts_and_conclusions_until_its_upgrade(lab, released):
+    lab.start_broker("embedded")
+    lab.add(["alpha"])
+    released.add("bravo")
+    alpha, bravo, namespace = lab["alpha"], lab["bravo"], KEY[0]
+    ports = [
+        c.claim(namespace, s, "port", n)
+        for n, (c, s) in enumerate([(alpha, "API"), (bravo, "api")])
+    ]
+    alpha.claim(namespace, "firewall", "allows", 0, derived_from=[ports[0].claim_id])
+    for other in ("api", "gateway"):
+        alpha.link(namespace, "same_subject", "API", other, reason="one service")
+    notes = [alpha.claim(namespace, "team", "note", text).claim_id for text in ("up", "down")]
+    alpha.link(namespace, "contradicts", *notes, reason="not both")
+    for env in ("prod", "test", "banned"):
+        last = alpha.claim(*KEY, env, context={"env": env})
+    alpha.retract(namespace=namespace, target_claim_ref=last.claim_ref, reason="no")
+    lab.sync()
+    assert [conflict.key.subject for conflict in bravo.conflicts().items] == [KEY[1]]
+    assert bravo.quarantine().total == 0
+    lab.stop("bravo")
+    lab.start("bravo")
+    for read in (
+        view_hash,
+        lambda c: c.conflicts(),
+        lambda c: c.stale(),
+        lambda c: c.search("api"),
+    ):
+        assert read(bravo) == read(alpha)
+    assert (bravo.conflicts().total, bravo.stale().total, bravo.verify().ok) == (2, 1, True)

@@ -26,6 +26,7 @@ class Actions:
         self.world, self.witness, self.rng = world, witness, world.rng
         self._backups, self._images, self._old_keys, self._joined = {}, {}, [], 0
         self.work = [self.claim] * 4 + [self.correct] * 2 + [self.retract, self.retract_value]
+        self.work += [self.link, self.conclude]
         self.faults = [
             *(self.weather, self.partition, self.go_offline, self.replay, self.skew, self.crash),
             *(self.back_up, self.restore, self.take_image, self.put_back, self.start_alone),
@@ -46,15 +47,40 @@ class Actions:
     def _value(self):
         return self.rng.choice("abcd")
 
+    def _context(self):
+        return self.rng.choice([{}, {}, {}, {"env": "a"}, {"env": "b"}, {"env": "a", "zone": "1"}])
+
     async def claim(self, host):
-        return await self._write(host, host.claim(*self.rng.choice(KEYS), self._value()))
+        said = *self.rng.choice(KEYS), self._value()
+        return await self._write(host, host.claim(*said, context=self._context()))
+
+    async def conclude(self, host):
+        if below := await self._some_claim(host):
+            said = below.key.namespace, *self.rng.choice(KEYS)[1:], self._value()
+            await self._write(host, host.claim(*said, derived_from=[below.claim_id]))
+
+    async def link(self, host):
+        """Or undo one."""
+        made = [c for c in (await host.view("one")).selected if ":" in c.key.predicate]
+        pair = [await self._some_claim(host) for _ in "ab"]
+        links = [
+            ("same_subject", "x", "y"),
+            ("same_predicate", "is", "was"),
+            ("many_values", "was"),
+        ]
+        links += [("contradicts", *(claim.claim_id for claim in pair))] * 2 if all(pair) else []
+        if made and self.rng.random() < 0.3:
+            await self._write(host, host.retract(self.rng.choice(made).claim_id, reason="not so"))
+        else:
+            await self._write(host, host.link("one", *self.rng.choice(links), reason="so it seems"))
 
     async def claim_large(self, host):
         value = os.urandom(self.rng.choice((6_000, 40_000, 100_000))).hex()
         await self._write(host, host.claim(*self.rng.choice(KEYS), value))
 
     async def correct(self, host):
-        await self._write(host, host.correct(*self.rng.choice(KEYS), self._value(), "seen"))
+        said = *self.rng.choice(KEYS), self._value(), "seen"
+        await self._write(host, host.correct(*said, context=self._context()))
 
     async def _some_claim(self, host):
         claims = (await host.get(*self.rng.choice(KEYS))).claims

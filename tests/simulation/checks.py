@@ -7,12 +7,13 @@ import msgspec
 from crypto.ids import from_text, to_text
 from sync import frames, limits
 from sync.frames import Kind
-from tests.simulation import model
+from tests.simulation import model, readings
 
 KEYS = [
     ("one", "x", "is"),
     ("one", "y", "is"),
     ("one", "x", "note"),
+    ("one", "x", "was"),
     ("two", "x", "is"),
 ]
 _CALM_S = 45.0
@@ -89,13 +90,18 @@ async def check_quiet(world):
 
 
 async def _check_views(world, members, expected):
-    active, views = expected.active(world.now_us), set()
+    read, views = (
+        readings.Readings(expected.visible(world.now_us), expected.purged, world.now_us),
+        set(),
+    )
     for host in members:
         for key in KEYS:
             shown = [from_text(claim.claim_id) for claim in (await host.get(*key)).claims]
-            assert shown == [op.id for op in active[key]], f"{host.name} shows other claims"
-        disputed = [msgspec.structs.astuple(c.key) for c in (await host.conflicts()).items]
-        assert disputed == expected.conflicts(world.now_us), f"{host.name} lists other conflicts"
+            assert shown == [op.id for op in read.claims(key)], f"{host.name} shows other claims"
+        disputed = readings.conflicts_in(await host.conflicts())
+        assert disputed == read.conflicts(), f"{host.name} lists other conflicts"
+        stale = readings.stale_in((await host.stale()).items)
+        assert stale == read.stale(), f"{host.name} flags other conclusions"
         assert (await host.status()).conflicts == len(disputed), f"{host.name} miscounts"
         views.add(msgspec.json.encode(msgspec.structs.replace(await host.view(), read=None)))
     assert len(views) <= 1, "views differ"

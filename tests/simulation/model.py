@@ -2,7 +2,6 @@
 
 import json
 from collections import defaultdict
-from functools import lru_cache
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -105,15 +104,8 @@ class Model:
         self.data = [op for op in self.trusted if op.id not in self.purged]
         self.ids = {op.id for op in by_root + by_admins + self.data}
 
-    def active(self, now_us):
-        return active([op for op in self.data if op.time_us <= now_us + 300_000_000])
-
-    def conflicts(self, now_us):
-        return sorted(
-            key
-            for key, claims in self.active(now_us).items()
-            if key[2] not in MULTI_VALUED and len({claim.body["value"] for claim in claims}) > 1
-        )
+    def visible(self, now_us):
+        return [op for op in self.data if op.time_us <= now_us + 300_000_000]
 
 
 def active(visible):
@@ -126,18 +118,30 @@ def active(visible):
     return keys
 
 
-@lru_cache(1024)
-def _ref(namespace, subject, predicate, value):
-    key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-    return sha256(
-        json.dumps({"key": key, "value": value}, sort_keys=True, separators=",:").encode()
-    ).digest()
+def ref(claim, context=None):
+    key = {"namespace": claim.namespace, **{p: claim.body[p] for p in ("subject", "predicate")}}
+    said = {"key": key, "value": claim.body["value"], **({"context": context} if context else {})}
+    return sha256(json.dumps(said, sort_keys=True, separators=",:").encode()).digest()
+
+
+def own_ref(claim):
+    return _refs(claim)[1]
+
+
+_REFS = {}
+
+
+def _refs(claim):
+    if claim.id not in _REFS:
+        if len(_REFS) > 4096:
+            _REFS.clear()
+        _REFS[claim.id] = ref(claim), ref(claim, claim.body.get("context"))
+    return _REFS[claim.id]
 
 
 def retracts(retraction, claim):
     if retraction.namespace != claim.namespace:
         return False
-    if ref := retraction.body.get("target_claim_ref"):
-        said = (claim.body[part] for part in ("subject", "predicate", "value"))
-        return _ref(claim.namespace, *said) == ref
+    if banned := retraction.body.get("target_claim_ref"):
+        return banned in _refs(claim)
     return retraction.body["target_claim_id"] == claim.id

@@ -14,7 +14,7 @@ async def measure(world, size):
     hosts = await world.cluster(size)
 
     def totals():
-        links = [host.link.state for host in hosts]
+        links = [host.wire.state for host in hosts]
         return sum(link.bytes_received for link in links), sum(link.frames_sent for link in links)
 
     await asyncio.sleep(_WINDOW_S)

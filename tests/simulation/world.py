@@ -106,7 +106,7 @@ class Host:
         self.config = Config()
         self.functions = Functions()
         self.skew_s = 0.0
-        self.node = self.replica = self.link = self._stack = None
+        self.node = self.replica = self.wire = self._stack = None
 
     def __getattr__(self, name):
         if self.replica is None:
@@ -127,8 +127,8 @@ class Host:
             self.search_disk = Disk(random.Random(0))
             return self.search_disk
 
-        self.link, self._stack = SimulatedLink(self.world.network, self.name), AsyncExitStack()
-        about = self.keyring, self.config, None, self.link, self.functions, self.clock_us
+        self.wire, self._stack = SimulatedLink(self.world.network, self.name), AsyncExitStack()
+        about = self.keyring, self.config, None, self.wire, self.functions, self.clock_us
         parts = Parts(
             *about,
             open_disk,
@@ -143,8 +143,8 @@ class Host:
 
     async def crash(self):
         """What is on disk at this instant survives. The old node winds down on what is left."""
-        self.link.cut = True
-        self.link.drop()
+        self.wire.cut = True
+        self.wire.drop()
         self.put_back(self.image())
         self.node = self.replica = None
         await self._stack.aclose()

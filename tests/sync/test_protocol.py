@@ -179,9 +179,9 @@ async def test_a_replica_that_catches_up_fetches_each_op_about_once(world):
     await world.cut(hosts[4])
     await hosts[0].batch(claims(3000))
     await world.settle(*hosts[:4])
-    before = hosts[4].link.state.bytes_received
+    before = hosts[4].wire.state.bytes_received
     await world.heal()
-    assert hosts[4].link.state.bytes_received - before < 3000 * 130
+    assert hosts[4].wire.state.bytes_received - before < 3000 * 130
 
 
 @simulated
@@ -232,7 +232,7 @@ async def test_a_failed_pull_is_no_warning_once_its_ops_have_come_from_another_p
     protocol = late.node.replication.protocol
     await world.until(lambda: protocol.puller.current, "a pull")
     peer = protocol.session.peers[protocol.puller.current.run]
-    world.hosts[peer.name].link.drop()
+    world.hosts[peer.name].wire.drop()
     await world.until(lambda: peer.pull_failure, "its failure")
     await world.settle()
     await asyncio.sleep(60)

@@ -8,12 +8,14 @@ import typer
 from replica.api.writes import Claimed, Corrected
 from replica.cli import options as opt
 from replica.cli.output import count, say, show, warn
+from replica.cli.showing import print_near
 from replica.cli.spreading import From
 from replica.client.calls import ClaimOptions
 from replica.memory.values import Json
 
 Observed = Annotated[datetime | None, opt.time_option("When it was observed, if not now.")]
 Cited = Annotated[list[str] | None, typer.Option(metavar="ID", help="From `replica evidence`.")]
+Inputs = Annotated[list[str] | None, typer.Option(metavar="ID", help="A claim that it rests on.")]
 Agent = Annotated[str | None, typer.Option(help="The agent that says so, as provenance.")]
 Statement = tuple[str, str, str, Json]
 
@@ -33,6 +35,7 @@ def _statement(
 
 def _options(
     waiting: opt.Waiting,
+    context: opt.Context,
     confidence: Annotated[float, typer.Option(min=0, max=1)] = 1.0,
     timestamp: Observed = None,
     evidence: Cited = None,
@@ -40,6 +43,7 @@ def _options(
     valid_from: Annotated[datetime | None, opt.time_option("When it starts to hold.")] = None,
     valid_until: Annotated[datetime | None, opt.time_option("When it stops holding.")] = None,
     ttl: Annotated[float | None, opt.duration_option("How long it holds, such as 30d.")] = None,
+    derived_from: Inputs = None,
 ) -> ClaimOptions:
     return ClaimOptions(
         confidence=confidence,
@@ -49,6 +53,8 @@ def _options(
         valid_from=valid_from,
         valid_until=valid_until,
         ttl=ttl,
+        context=context,
+        derived_from=derived_from or (),
         wait_for=waiting["wait_for"],
         timeout=waiting["timeout"],
     )
@@ -66,6 +72,7 @@ def _report(result: Claimed) -> None:
     if result.status == "conflict":
         say("Another value is claimed too. `replica get` shows both.", err=True)
     warn(result.warnings)
+    print_near(result.near)
 
 
 def claim(client: opt.Connected, said: Said, options: Options, as_json: opt.AsJson = False) -> None:
@@ -91,6 +98,7 @@ def retract(
     ],
     reason: opt.Why,
     waiting: opt.Waiting,
+    context: opt.Context,
     by_value: Annotated[
         bool, typer.Option("--value", help="Retract the value for good, later claims included.")
     ] = False,
@@ -110,8 +118,9 @@ def retract(
         key: dict[str, Any] = {"subject": subject, "predicate": predicate, "value": value}
     else:
         key = {"target_claim_id": target[0]}
-    result = client.retract(reason=reason, namespace=namespace, **key, **waiting)
+    result = client.retract(reason=reason, namespace=namespace, context=context, **key, **waiting)
     show(result, as_json, result.op_id)
+    warn(result.warnings)
 
 
 def evidence(

@@ -8,10 +8,11 @@ import typer
 from replica.api.reads import Page, ResolverName, View
 from replica.cli import options as opt
 from replica.cli.output import count, more, name_of, say, show, spell, table
-from replica.cli.showing import print_claims, show_fact, warn_if_isolated
+from replica.cli.showing import print_claims, print_dispute, print_near, show_fact, warn_if_isolated
 from replica.cli.spreading import From
 from replica.client.calls import ViewOptions
 from replica.memory.records import Conflict
+from replica.memory.view import Explanation, disputes_of, own_conflicts
 
 Resolver = Annotated[ResolverName, typer.Option(help="How to choose among rival values.")]
 Scope = Annotated[str | None, typer.Option(help="Whose decisions `decided` follows.")]
@@ -23,6 +24,7 @@ ValidAt = Annotated[datetime | None, opt.time_option("The instant at which claim
 
 
 def _options(
+    context: opt.Context,
     resolver: Resolver = "conservative",
     scope: Scope = None,
     prefer: Prefer = None,
@@ -30,7 +32,12 @@ def _options(
     valid_at: ValidAt = None,
 ) -> ViewOptions:
     return ViewOptions(
-        resolver=resolver, scope=scope, prefer=prefer or (), as_of=as_of, valid_at=valid_at
+        resolver=resolver,
+        scope=scope,
+        prefer=prefer or (),
+        as_of=as_of,
+        valid_at=valid_at,
+        context=context,
     )
 
 
@@ -52,12 +59,19 @@ def get(
 
 def _print_view(page: View) -> None:
     values = {claim.claim_id: spell(claim.value) for claim in page.selected}
-    rivals = {c.key: c.distinct_values for c in (*page.unresolved, *page.surfaced_conflicts)}
+    own = own_conflicts(page)
+
+    def doubts(e: Explanation) -> str:
+        found = [*filter(None, [own.get(e.key)]), *disputes_of(e, page)]
+        rivals = [" vs ".join(map(spell, conflict.distinct_values)) for conflict in found]
+        notes = [f"depends on {name}" for name in e.depends_on] + ["stale"] * bool(e.stale)
+        return "; ".join(rivals + notes)
+
     rows = [
         (
             *(e.key.namespace, e.key.subject, e.key.predicate, e.status),
             ", ".join(values[claim_id] for claim_id in e.selected),
-            " vs ".join(map(spell, rivals.get(e.key, ()))),
+            doubts(e),
         )
         for e in page.explanations
     ]
@@ -66,6 +80,7 @@ def _print_view(page: View) -> None:
     else:
         say("Nothing is claimed here.")
     more(page.next)
+    print_near(page.near)
     warn_if_isolated(page.read)
 
 
@@ -85,8 +100,11 @@ def view(
 
 def _print_conflicts(page: Page[Conflict]) -> None:
     for conflict in page.items:
-        say(name_of(conflict.key), "yellow")
-        print_claims(conflict.candidates)
+        if conflict.link_id:
+            print_dispute(conflict)
+        else:
+            say(name_of(conflict.key), "yellow")
+            print_claims(conflict.candidates, key=conflict.key)
     say(f"{count(page.total, 'conflict')}.")
     more(page.next)
 
@@ -94,9 +112,10 @@ def _print_conflicts(page: Page[Conflict]) -> None:
 def conflicts(
     client: opt.Connected,
     paging: opt.Paging,
+    context: opt.Context,
     namespace: opt.AnyNamespace = None,
     as_json: opt.AsJson = False,
 ) -> None:
     """List the facts that have rival values."""
-    page = client.conflicts(namespace, **paging)
+    page = client.conflicts(namespace, context=context, **paging)
     show(page, as_json, _print_conflicts)

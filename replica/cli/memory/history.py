@@ -7,7 +7,7 @@ import typer
 from replica.api.reads import Event, HistoryEntry, Page
 from replica.cli import options as opt
 from replica.cli.output import more, name_of, say, short, show, spell, table, when
-from replica.cli.showing import source_of
+from replica.cli.showing import source_of, why_stale
 
 
 def _happened(entry: HistoryEntry) -> str:
@@ -50,7 +50,9 @@ def history(
 
 def _print_event(event: Event) -> None:
     detail = short(event.op_id or "")
-    if event.claim:
+    if event.stale and event.claim:
+        detail = f"{spell(event.claim.value)} is stale: {why_stale(event.stale[0])}"
+    elif event.claim:
         detail = f"{spell(event.claim.value)} by {source_of(event.claim)}"
     elif event.retraction:
         detail = f"by {event.retraction.author}: {event.retraction.reason}"
@@ -69,6 +71,6 @@ def watch(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print each event as JSON.")] = False,
 ) -> None:
-    """Follow claims, retractions and conflicts as they happen."""
+    """Follow claims, retractions, conflicts and stale conclusions as they happen."""
     for event in client.watch(namespace, cursor=cursor):
         show(event, as_json, _print_event)

@@ -15,7 +15,7 @@ def _print_hits(page: Page[Hit]) -> None:
     rows = [
         (
             name_of(hit.claim.key),
-            spell(hit.claim.value),
+            spell(hit.claim.value) + "  (stale)" * bool(hit.stale),
             " vs ".join(map(spell, hit.conflict.distinct_values)) if hit.conflict else "",
             short(hit.claim.claim_id),
         )
@@ -30,14 +30,20 @@ def search(
     client: opt.Connected,
     text: opt.Word,
     paging: opt.Paging,
+    context: opt.Context,
     namespace: Annotated[str | None, typer.Option(metavar="NS")] = None,
     prefix: Annotated[str, typer.Option(help="Only namespaces that start with this.")] = "",
     as_json: opt.AsJson = False,
 ) -> None:
     """Search active claims, the best match first."""
     opt.not_options(text)
-    page = client.search(text, namespace, prefix=prefix, **paging)
+    page = client.search(text, namespace, prefix=prefix, context=context, **paging)
     show(page, as_json, _print_hits)
+
+
+def similar(client: opt.Connected, claim_id: opt.Word, as_json: opt.AsJson = False) -> None:
+    """Find the claims that seem to be about the same thing as one, and to say something else."""
+    show(client.similar(claim_id), as_json, _print_hits)
 
 
 def _print_paths(page: Page[Path]) -> None:
@@ -49,7 +55,8 @@ def _print_paths(page: Page[Path]) -> None:
         for step in path.steps:
             rivals = step.conflict.distinct_values if step.conflict else ()
             doubt = f"  {step.status}: {' vs '.join(map(spell, rivals))}" * bool(rivals)
-            say(f"  {step.key.subject} / {step.key.predicate}: {spell(step.value)}{doubt}")
+            stale = "  (stale)" * bool(step.stale)
+            say(f"  {step.key.subject} / {step.key.predicate}: {spell(step.value)}{doubt}{stale}")
     if not page.items:
         say("The question names no subject of this namespace. Try `replica search`.")
 

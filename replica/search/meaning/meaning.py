@@ -31,7 +31,7 @@ _WORTH_WAITING_FOR = 64
 _FIRST_RETRY_S, _LAST_RETRY_S = 2.0, 600.0
 _REPORT_EVERY_S = 10.0
 _IDLE_S = 3600.0
-_REMEMBERED = 4096
+_REMEMBERED, _SHORT_CHARS = 4096, 1000
 
 
 class Meaning:
@@ -51,6 +51,11 @@ class Meaning:
     def progress(self) -> str | None:
         return self._embedder.progress
 
+    @property
+    def is_expected(self) -> bool:
+        """Whether vectors are on their way, and so are worth waiting for."""
+        return self.name is not None and self._problem is None
+
     def warnings(self) -> Iterator[str]:
         if self._problem:
             yield f"search is by words alone: the model {self.name} can't be used: {self._problem}"
@@ -61,7 +66,9 @@ class Meaning:
         """Documents without a vector, and 1 more while the model is not loaded."""
         if self.name is None:
             return 0
-        return (self.model is None) + await self._index.file.read(documents.count_after, "embedded")
+        return (self.model is None) + await self._index.file.read(
+            documents.count_after, documents.EMBEDDED
+        )
 
     async def run(self) -> None:
         pause_s = _FIRST_RETRY_S
@@ -116,10 +123,11 @@ class Meaning:
         """Whether there was anything to do."""
         async with self._turn:
             index, generation = self._index, self._index.generation
-            if not (waiting := await index.read_now(documents.after, "embedded", _STEP)):
+            if not (waiting := await index.read_now(documents.after, documents.EMBEDDED, _STEP)):
                 return False
+            is_last = len(waiting) < _STEP  # the newest claims are the ones that writers ask about
             said = await index.node.store.read(_texts, list(waiting.values()), reader="search")
-            made = [await self._embedder.embed(text) if text else None for text in said]
+            made = [await self._embed(text, remember=is_last) if text else None for text in said]
             await index.write(
                 generation, _store, model.fingerprint, dict(zip(waiting, made, strict=True))
             )
@@ -130,13 +138,17 @@ class Meaning:
         if (model := self.model) is None:
             return None
         with suppress(ModelError):
-            await self._index.refresh()
-            with suppress(ReplicaError):  # such as a full disk
-                if (waiting := await self.pending()) <= _WORTH_WAITING_FOR:
-                    for _ in range(0, waiting, _STEP):
-                        await self._step(model)
+            await self.catch_up()
             return self.sense_of(model, await self._embed(text))
         return None
+
+    async def catch_up(self) -> None:
+        """Embed what was just written, unless that is a lot."""
+        await self._index.refresh()
+        with suppress(ReplicaError, ModelError):  # such as a full disk
+            if (model := self.model) and (waiting := await self.pending()) <= _WORTH_WAITING_FOR:
+                for _ in range(0, waiting, _STEP):
+                    await self._step(model)
 
     def sense_of(self, model: Ready, vector: bytes) -> Sense:
         from replica.search.meaning import vectors
@@ -156,9 +168,9 @@ class Meaning:
             return [vectors.likeness(model, await self._embed(text), against) for text in some]
         return None
 
-    async def _embed(self, text: str) -> bytes:
+    async def _embed(self, text: str, *, remember: bool = True) -> bytes:
         vector = self._recent.pop(text, None) or await self._embedder.embed(text)
-        if len(text) < 200:
+        if remember and len(text) < _SHORT_CHARS:
             self._recent[text] = vector
             if len(self._recent) > _REMEMBERED:
                 del self._recent[next(iter(self._recent))]
@@ -168,7 +180,7 @@ class Meaning:
 def _texts(snapshot: Snapshot, handles: Sequence[Handle]) -> list[str | None]:
     entries = (changes.now(snapshot.db, handle).entry for handle in handles)
     return [
-        texts.sentence(entry.body) if entry and isinstance(entry.body, ClaimAdded) else None
+        texts.parts(entry.body).sentence if entry and isinstance(entry.body, ClaimAdded) else None
         for entry in entries
     ]
 
@@ -179,7 +191,8 @@ def _adopt(db: sqlite3.Connection, fingerprint: str) -> bool:
         return False
     db.execute("DELETE FROM vectors")
     set_meta(db, "model", fingerprint)
-    set_meta(db, "embedded", 0)
+    set_meta(db, documents.EMBEDDED, 0)
+    documents.compare_again(db)
     return was is not None
 
 
@@ -189,4 +202,4 @@ def _store(db: sqlite3.Connection, fingerprint: str, made: dict[int, bytes | Non
         "INSERT OR REPLACE INTO vectors SELECT ?, ? FROM documents WHERE n = ?",
         ((found, vector, found & NUMBER) for found, vector in made.items() if vector),
     )
-    set_meta(db, "embedded", max(found & NUMBER for found in made))
+    set_meta(db, documents.EMBEDDED, max(found & NUMBER for found in made))

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from replica.search.documents import EMBEDDED
 from replica.search.file import SPACE_SHIFT
 from replica.search.meaning.messages import Ready
 from replica.search.postings import Scope
@@ -61,7 +62,7 @@ class Signs:
             found = db.execute(
                 "SELECT n, id, vector FROM documents CROSS JOIN vectors "
                 f"ON id = space << {SPACE_SHIFT} | n WHERE n > ? AND n <= ? ORDER BY n",
-                (self._upto, get_meta(db, "embedded") or 0),
+                (self._upto, get_meta(db, EMBEDDED) or 0),
             )
             while rows := found.fetchmany(_BLOCK):
                 ids, signs = np.array([row[1] for row in rows]), _signs([row[2] for row in rows])

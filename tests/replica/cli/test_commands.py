@@ -324,3 +324,22 @@ def test_starting_over_takes_large_claims_and_leaves_the_backup_where_it_is(lab,
     restored = replica(f"restore {home}/replica.db.bak --name new --new-cluster --json", on="new")
     assert (restored["reclaimed"], len(restored["warnings"])) == (1, 1)
     assert (home / "replica.db.bak").exists()
+
+
+def test_links_contexts_and_conclusions_from_the_command_line(lab, daemon, tmp_path):
+    home = lab.home("alpha").path
+    port = run_json("claim", "ops", "API", "port", "80", "--context", "env=prod", home=home)
+    rows = ["subject,predicate,value,context,derived_from", "api,port,81,env = prod; zone=a,"]
+    (tmp_path / "rows.csv").write_text("\n".join([*rows, f"wall,allows,80,,{port['claim_id']}"]))
+    run("import", tmp_path / "rows.csv", "--namespace", "ops", home=home)
+    assert "ops / api / port" in run("get", "ops", "API", "port", home=home).stderr
+    assert "zone=a" in run("suspects", "ops", home=home).stdout
+    (tmp_path / "links.jsonl").write_text('{"kind": "same_subject", "a": "API", "b": "api"}')
+    run("import", tmp_path / "links.jsonl", "--namespace", "ops", home=home)
+    run("get", "ops", "API", "port", home=home, code=3)
+    run("get", "ops", "API", "port", "--context", "zone=b", home=home)
+    assert "is disputed" in run("stale", home=home).stdout
+    assert "(disputed)" in run("ask", "ops", "which port has the api?", home=home).stdout
+    run("link", "many_values", "ops", "port", home=home)
+    assert run_json("stale", home=home)["total"] == 0
+    assert "DIMENSION=VALUE" in run("view", "--context", "prod", home=home, code=2).stderr

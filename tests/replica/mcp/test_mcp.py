@@ -12,7 +12,7 @@ from replica.mcp.results import MAX_RESULT_BYTES
 from tests.support.tools import KEY, REPLICA, claims
 
 FACT = dict(zip(("namespace", "subject", "predicate"), KEY, strict=True))
-READS = {"recall", "search", "conflicts", "history"}
+READS = {"recall", "search", "conflicts", "history", "ask", "read"}
 
 
 @pytest.fixture
@@ -44,7 +44,7 @@ def rivals(holder):
 async def test_a_disputed_fact_never_appears_without_its_rivals(connect):
     async with connect() as session:
         tools = {tool.name for tool in (await session.list_tools()).tools}
-        assert tools == READS | {"remember", "correct", "retract", "decide"}
+        assert tools == READS | {"remember", "correct", "retract", "decide", "forget", "link"}
         first = await call(session, "remember", **FACT, value="monday")
         second = await call(session, "remember", **FACT, value="friday", confidence=0.2)
         (fact,) = (await call(session, "recall", **FACT))["facts"]
@@ -141,3 +141,44 @@ def test_a_missing_extra_says_what_to_install(extra, program):
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 1
     assert f"pip install '.[{extra}]'" in done.stderr.splitlines()[-1]
+
+
+async def test_a_model_is_shown_a_look_alike_and_what_to_call_next(connect):
+    note = {"subject": "api", "predicate": "note"}
+    async with connect("--namespace", "ops") as session:
+        first = await call(session, "remember", **note, value="The API listens on port 8080")
+        rule = {"subject": "firewall", "predicate": "allows", "value": 8080}
+        await call(
+            session, "remember", **rule, derived_from=[first["claim_id"]], context=["env=prod"]
+        )
+        second = await call(session, "remember", **note, value="The API listens on port 9090")
+        assert second["similar"][0]["claim"]["claim_id"] == first["claim_id"]
+        assert "`link` with kind `contradicts`" in second["advice"]
+        assert (await call(session, "conflicts", kind="suspects"))["total"] == 1
+        ends = {"a": first["claim_id"], "b": second["claim_id"]}
+        await call(session, "link", kind="contradicts", **ends, reason="one port")
+        (fact,) = (await call(session, "recall", **note))["facts"]
+        assert (fact["status"], len(fact["disputes"][0]["candidates"])) == ("unresolved", 2)
+        await call(session, "forget", **note, value="The API listens on port 8080")
+        (stale,) = (await call(session, "conflicts", kind="stale"))["items"]
+        assert (stale["value"], stale["because"][0]["why"]) == (8080, "retracted")
+        (path,) = (await call(session, "ask", q="what does the firewall allow?"))["items"]
+        assert path["steps"][0]["stale"]
+        assert (await call(session, "recall", subject="firewall", context={"env": "test"}))[
+            "facts"
+        ] == []
+        assert (await call(session, "recall", subject="Firewall"))["near"][0]["values"] == [8080]
+
+
+async def test_the_advice_on_a_conflict_offers_many_values(connect):
+    about = {"namespace": "ops", "subject": "api", "predicate": "depends_on"}
+    async with connect() as session:
+        await call(session, "remember", **about, value="redis")
+        assert (
+            "many_values"
+            in (await call(session, "remember", **about, value="pg"))["conflict"]["advice"]
+        )
+        await call(
+            session, "link", namespace="ops", kind="many_values", a="depends_on", reason="both"
+        )
+        assert (await call(session, "recall", **about))["facts"][0]["status"] == "agreed"

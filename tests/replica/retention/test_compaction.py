@@ -177,7 +177,7 @@ async def test_purged_ops_are_not_fetched_back_from_a_peer_that_is_still_purging
     await world.settle()
     async with slow.commits_stalled():
         await admin.compact(grace_s=0)
-        before = admin.link.state.bytes_received
+        before = admin.wire.state.bytes_received
         await asyncio.sleep(1.5)
-        assert admin.link.state.bytes_received - before < 10_000
+        assert admin.wire.state.bytes_received - before < 10_000
     await world.settle()

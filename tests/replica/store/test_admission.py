@@ -132,3 +132,22 @@ async def test_a_grant_or_a_contract_that_nests_too_deep_has_no_effect(world):
     for kind, fields in (("Granted", grant), ("ContractSet", {"predicate": "deep"})):
         await a.offer(a.sign(kind, None, fields | deep, admin=True))
     assert await a.reasons() == ["malformed"] * 2
+
+
+@pytest.mark.parametrize(
+    "newer",
+    [
+        {"context": 5},
+        {"context": {"": "x"}},
+        {"context": {"e\u0301": "x"}},
+        {"derived_from": [b"short"]},
+    ],
+)
+@simulated
+async def test_a_claim_whose_newer_fields_are_malformed_shows_as_in_the_first_release(world, newer):
+    (host,) = await world.cluster(1)
+    await host.offer(
+        host.sign("ClaimAdded", "ns", {"subject": "s", "predicate": "p", "value": 1, **newer})
+    )
+    (claim,) = (await host.get("ns", "s", "p")).claims
+    assert (claim.context, claim.derived_from) == ({}, ())

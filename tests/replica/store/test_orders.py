@@ -6,26 +6,33 @@ from contextlib import closing
 import msgspec
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import astuple, replace
 
 from crypto.envelope import sign
 from crypto.keys import SecretKey
 from crypto.statements import Granted, KeepList, Purged, Revoked
-from replica.api.reads import ConflictsQuery, SearchQuery, ViewQuery
+from replica.api.reads import ConflictsQuery, SearchQuery, StaleQuery, ViewQuery
 from replica.daemon.service import INDEX
-from replica.facts import reads
+from replica.facts import conflicts, reads
+from replica.facts.changes import claim_of
+from replica.facts.index import LISTINGS
+from replica.facts.reading import Reading
+from replica.memory import links
 from replica.memory.contracts import Contract, Functions, Registry
 from replica.memory.materialize import materialize
 from replica.memory.records import Key
 from replica.memory.resolvers import RANKED
+from replica.memory.values import ref_to_text
 from replica.memory.view import build_view
-from replica.search import file, hits, index, ranking
+from replica.search import file, index, ranking
 from replica.store import admission
+from replica.store import ledger as ledgers
 from replica.store.bodies import ClaimAdded, ClaimRetracted, EvidenceAdded, to_entry, to_record
 from replica.store.database import connect
 from replica.store.ledger import Ledger
 from replica.store.transaction import Snapshot
 from replica.times import from_us
-from tests.simulation import model
+from tests.simulation import model, readings
 
 NOW_US = 1_780_000_000_000_000
 VALUES = ["on", "ON", "off", "1", 1]
@@ -65,6 +72,42 @@ class History:
         about = "x", pick(["is", "is", "note"]), pick(VALUES), pick([None, 0.5])
         self.data(
             ClaimAdded(*about, None, pick([(), (cited,)]) if cited else (), None, None, until)
+        )
+
+    def _some_claim(self):
+        found = [s.op for s in self.ops if s.header.kind == "ClaimAdded"]
+        return model.read(*astuple(self.rng.choice(found))[::2]) if found else None
+
+    def reworded(self):
+        pick = self.rng.choice
+        context = pick(
+            [None, None, {"env": "a"}, {"env": "b"}, {"zone": "1"}, {"env": "a", "zone": "2"}]
+        )
+        inputs = [op for _ in range(pick([0, 0, 1, 2])) if (op := self._some_claim())]
+        inputs = [*{op.id: op for op in inputs}.values()]
+        body = ClaimAdded(
+            *(pick("xyz"), pick(["is", "was", "note"]), pick("ab")),
+            valid_until=pick([None] * 5 + [NOW_US - 1, NOW_US + 1]),
+            context=context,
+            derived_from=tuple(op.id for op in inputs),
+            derived_refs=tuple(pick([model.own_ref(op)] * 3 + [None]) for op in inputs),
+        )
+        self.say(pick(self.members), body, pick(["one"] * 7 + ["two"]))
+
+    def link(self):
+        pick, two = self.rng.choice, lambda names: self.rng.sample(names, 2)
+        refs = {ref_to_text(model.own_ref(op)) for _ in "abc" if (op := self._some_claim())}
+        choices = [
+            ("same_subject", *two("xyz")),
+            ("same_predicate", *two(["is", "was", "note"])),
+        ] * 2
+        choices += [("many_values", pick(["is", "was"]), "")]
+        choices += [("contradicts", *two(sorted(refs)))] * 3 if len(refs) > 1 else []
+        until = pick([None] * 7 + [NOW_US - 1])
+        self.say(
+            pick(self.members),
+            ClaimAdded(*links.statement(*pick(choices)), valid_until=until),
+            "one",
         )
 
     def evidence(self):
@@ -116,8 +159,8 @@ class History:
             lists = (*old.keep, self._list(author, old.key))
             self.say(author, Revoked(old.key, lists, old.spare, (op_id,)))
 
-    def grow(self, *steps):
-        for _ in range(30):
+    def grow(self, *steps, count=30):
+        for _ in range(count):
             self.rng.choice(steps)()
 
     def deliveries(self):
@@ -141,6 +184,14 @@ class History:
                 yield ledger
 
 
+def by_id(items):
+    return sorted(items, key=lambda item: astuple(item)[0])
+
+
+def without_staleness(view):
+    return replace(view, explanations=tuple(replace(e, stale=()) for e in view.explanations))
+
+
 def check_every_delivery(history):
     ops = [model.read(signed.op.op_id, signed.op.content) for signed in history.ops]
     expected, now, views = model.Model(history.root.public, ops), from_us(NOW_US), set()
@@ -159,23 +210,54 @@ def check_every_delivery(history):
         ]
         state = materialize(records, registry, now)
         for name, resolver in RANKED.items():
-            view, _ = reads.view(snapshot, ViewQuery(resolver=name), now)
-            assert view == build_view(state, resolver)
+            view = reads.view(snapshot, ViewQuery(resolver=name), now)[0]
+            assert without_staleness(view) == build_view(state, resolver)
+        in_context = reads.view(snapshot, ViewQuery(resolver="latest", context={"env": "a"}), now)[
+            0
+        ]
+        narrowed = materialize(records, registry, now, {"env": "a"})
+        assert without_staleness(in_context) == build_view(narrowed, RANKED["latest"])
+        assert reads.view(snapshot, ViewQuery(resolver=name, as_of=now), now)[0] == view
         views.add(msgspec.json.encode(view))
-        conflicts = reads.conflicts(snapshot, ConflictsQuery())
-        assert (conflicts.items, conflicts.total) == (state.conflicts, len(state.conflicts))
+        listed = conflicts.conflicts(snapshot, ConflictsQuery())
+        assert by_id(listed.items) == by_id(state.conflicts + state.disputes)
+        assert listed.total == len(listed.items)
+        stale = conflicts.stale(snapshot, StaleQuery())
+        assert by_id(stale.items) == by_id(s for e in view.explanations for s in e.stale)
+        assert stale.total == len(stale.items)
+        if not contracts:
+            naive = readings.Readings(expected.visible(NOW_US), expected.purged, NOW_US)
+            assert readings.conflicts_in(listed) == naive.conflicts()
+            assert readings.stale_in(stale.items) == naive.stale()
         ranked = ranking.rank(history.index, SearchQuery(q="x"), None, NOW_US, range(100))
         newest = {
-            (key, group): claim.claim_id
-            for key, held in state.keys.items()
+            (claim.key, group): claim.claim_id
+            for held in state.keys.values()
             for claim, group in zip(held.claims, held.groups, strict=True)
+            if claim.key.subject == "x"
         }
-        found = [hits.hit(snapshot, *hit).claim.claim_id for hit in ranked.hits]
+        found = [claim_of(Reading(snapshot), handle).claim_id for handle, _ in ranked.hits]
         assert sorted(found) == sorted(newest.values())
+        indexed = [ledger.db.execute(query).fetchall() for query in LISTINGS.values()]
+        with ledger.transaction() as tx:
+            ledgers.rebuild(tx)
+        assert indexed == [ledger.db.execute(query).fetchall() for query in LISTINGS.values()]
     assert len(views) == 1
 
 
-@settings(max_examples=60)
+@settings(max_examples=16)
+@given(st.integers(), st.booleans())
+def test_links_contexts_and_staleness_are_the_same_in_any_order_and_after_a_rebuild(
+    seed, contracts
+):
+    h = History(seed)
+    steps = [*[h.reworded] * 12, *[h.link] * 5, *[h.retract] * 3, h.ban, h.purge, h.purge]
+    h.grow(*steps, *[h.contract] * contracts, count=40)
+    h.grow(h.revoke, h.release, *[h.reworded] * 3, count=3)
+    check_every_delivery(h)
+
+
+@settings(max_examples=35)
 @given(st.integers())
 def test_the_stores_views_equal_pure_materialize_in_any_delivery_order(seed):
     h = History(seed)

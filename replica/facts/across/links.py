@@ -1,0 +1,89 @@
+"""The table of links, and each namespace's spellings as its active links leave them."""
+
+import os
+import sqlite3
+import threading
+from collections.abc import Iterable
+
+import msgspec
+
+from crypto.ids import to_text
+from replica.memory import links
+from replica.memory.contracts import Registry
+from replica.memory.links import Kind, Link, Spellings
+from replica.store.bodies import ClaimAdded, Entry
+from replica.store.database import scalar, where
+
+OF_SPELLINGS = "kind IN ('same_subject', 'same_predicate', 'many_values')"
+
+_REMEMBERED = 256
+_known: dict[bytes, Spellings] = {}
+"""By edition. Those are random, so one that was rolled back never stands for other links."""
+_lock = threading.Lock()
+
+
+def add(db: sqlite3.Connection, entry: Entry, body: ClaimAdded, key_id: int) -> None:
+    if link := links.parse(to_text(entry.op_id), body.predicate, body.value):
+        row = entry.seq, key_id, entry.namespace, *link
+        db.execute("INSERT INTO links VALUES (?, ?, ?, ?, ?, ?, ?, 0)", row)
+
+
+def spellings(db: sqlite3.Connection, namespace: str, registry: Registry) -> Spellings:
+    edition = scalar(db, "SELECT edition FROM respelled WHERE namespace = ?", (namespace,))
+    if edition is None:
+        return Spellings((), registry)
+    if (known := _known.get(edition)) is None or known.registry is not registry:
+        known = Spellings(_active(db, namespace), registry)
+        with _lock:
+            _known[edition] = known
+            if len(_known) > _REMEMBERED:
+                del _known[next(iter(_known))]
+    return known
+
+
+def _active(db: sqlite3.Connection, namespace: str) -> list[Link]:
+    query = (
+        f"SELECT claim_id, kind, a, b FROM links WHERE namespace = ? AND {OF_SPELLINGS} AND active"
+    )
+    return [Link(*row) for row in db.execute(query, (namespace,))]
+
+
+def renew(db: sqlite3.Connection, namespace: str) -> None:
+    db.execute("DELETE FROM respelled WHERE namespace = ?", (namespace,))
+    query = f"SELECT 1 FROM links WHERE namespace = ? AND {OF_SPELLINGS} AND active"
+    if scalar(db, query, (namespace,)):
+        db.execute("INSERT INTO respelled VALUES (?, ?)", (namespace, os.urandom(16)))
+
+
+def of_spellings(db: sqlite3.Connection, namespace: str) -> list[int]:
+    """The seqs of all such links, active or not."""
+    query = f"SELECT seq FROM links WHERE namespace = ? AND {OF_SPELLINGS}"
+    return [seq for (seq,) in db.execute(query, (namespace,))]
+
+
+def has_any(db: sqlite3.Connection, namespace: str | None, kind: Kind | None = None) -> bool:
+    condition, values = where(namespace=namespace, kind=kind)
+    return bool(scalar(db, f"SELECT 1 FROM links WHERE {condition}", values))
+
+
+def naming(db: sqlite3.Connection, namespace: str, kind: Kind, ends: Iterable[str]) -> set[int]:
+    """The seqs of the links, active or not, that have one of these ends."""
+    given = "(SELECT value FROM json_each(?3))"
+    some = f"SELECT seq FROM links WHERE namespace = ?1 AND kind = ?2 AND {{}} IN {given}"
+    query = f"{some.format('a')} UNION ALL {some.format('b')}"
+    return {
+        seq
+        for (seq,) in db.execute(query, (namespace, kind, msgspec.json.encode([*ends]).decode()))
+    }
+
+
+def between(
+    db: sqlite3.Connection, namespace: str, kind: Kind, a: str, b: str
+) -> list[tuple[int, str]]:
+    """The seq and claim id of each active link of just those ends, the oldest first."""
+    ends = sorted((a, b)) if b else (a, b)
+    query = (
+        "SELECT seq, claim_id FROM links WHERE namespace = ? AND kind = ? AND a = ? AND b = ? "
+        "AND active ORDER BY claim_id"
+    )
+    return db.execute(query, (namespace, kind, *ends)).fetchall()

@@ -1,0 +1,221 @@
+"""Brings links, disputes and conclusions in line with one change to the key index.
+
+Each conclusion and each `contradicts` link records in `depends` what it was judged by. A change
+signals the handles that it touched, and only what depends on those is judged again.
+"""
+
+import heapq
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+
+import msgspec
+
+from crypto.ids import from_text
+from replica.facts.across import links
+from replica.facts.events import Note
+from replica.facts.reading import Reading
+from replica.facts.rows import ACTIVE, ANY_KEY, JOIN_OPS, Rows, handle
+from replica.memory import conclusions
+from replica.memory.links import OF_VALUES, Spellings
+from replica.memory.records import Claim, is_valid_at
+from replica.memory.values import ref_from_text
+from replica.store.bodies import ClaimAdded, Entry
+from replica.store.database import scalar, select_in
+from replica.store.transaction import Transaction
+
+_FLAGGED = "claims LEFT JOIN conclusions USING (seq)"
+_Pair = tuple[str, str, str]
+"""A namespace, and the two refs of a link."""
+
+
+class Across:
+    def __init__(self, tx: Transaction, notes: list[Note]) -> None:
+        self._tx, self._db, self._rows, self._notes = tx, tx.db, Rows(tx), notes
+        self.is_in_use = bool(scalar(tx.db, "SELECT 1 FROM depends"))
+        """Whether there is any need to signal."""
+        self._signals: set[int] = set()
+        self._conclusions: set[int] = set()
+        self._pairs: set[_Pair] = set()
+        self._before: dict[str, Spellings] = {}
+        """Of the namespaces whose links changed."""
+
+    # What changed
+
+    def signal(self, handles: Iterable[int]) -> None:
+        if self.is_in_use:
+            self._signals.update(handles)
+
+    def changed(self, claim: Claim, seq: int | None = None) -> None:
+        """It came, went, or began or ceased to hold."""
+        if self.is_in_use:
+            refs = self._rows.registry[claim.key.predicate].banning_refs(claim)
+            self.signal(map(handle, (from_text(claim.claim_id), *refs)))
+        if seq and claim.derived_from:
+            self._conclusions.add(seq)
+
+    def added(self, entry: Entry, body: ClaimAdded, key_id: int) -> None:
+        if body.derived_from:
+            self._conclusions.add(entry.seq)
+        links.add(self._db, entry, body, key_id)
+
+    def removed(self, seq: int, claim: Claim) -> None:
+        self.changed(claim)
+        self._set_active(seq, False)
+        for table in ("links", "conclusions", "depends"):
+            self._db.execute(f"DELETE FROM {table} WHERE seq = ?", (seq,))
+
+    def _set_active(self, seq: int, active: bool) -> None:
+        query = "SELECT namespace, kind, a, b FROM links WHERE seq = ? AND active != ?"
+        for namespace, kind, a, b in self._db.execute(query, (seq, active)).fetchall():
+            if kind not in OF_VALUES and namespace not in self._before:
+                self._before[namespace] = links.spellings(self._db, namespace, self._rows.registry)
+            self._db.execute("UPDATE links SET active = ? WHERE seq = ?", (active, seq))
+            if kind == "contradicts":
+                self._pairs.add((namespace, a, b))
+            if kind in OF_VALUES:
+                self._depend(seq, _handles(a, b))
+
+    def _depend(self, seq: int, handles: Iterable[int]) -> None:
+        rows = ((found, seq) for found in handles)
+        self._db.executemany("INSERT OR IGNORE INTO depends VALUES (?, ?)", rows)
+
+    # Before keys are settled
+
+    def settle_links(self, key_ids: Collection[int]) -> Iterator[int]:
+        """Returns the keys that are now read otherwise."""
+        query = "SELECT seq, state FROM links JOIN claims USING (seq) WHERE links.key IN (?)"
+        states = dict(select_in(self._db, query, key_ids))
+        for seq, claim in self._rows.by_seq(states, Claim).items():
+            self._set_active(seq, states[seq] >= ACTIVE and is_valid_at(claim, self._tx.now))
+        while self._before:
+            namespace, old = self._before.popitem()
+            links.renew(self._db, namespace)
+            new = links.spellings(self._db, namespace, self._rows.registry)
+            subjects = {name for name, _ in old.subjects.items() ^ new.subjects.items()}
+            predicates = {name for name, _ in old.predicates.items() ^ new.predicates.items()}
+            yield from self._keys_of(namespace, "subject", subjects)
+            yield from self._keys_of(namespace, "predicate", predicates | old.many ^ new.many)
+
+    def linked_predicates(self) -> Iterator[int]:
+        """The keys that a change of contract may have joined or parted."""
+        query = (
+            "SELECT namespace, a, b FROM links "
+            "WHERE kind IN ('same_predicate', 'many_values') AND active"
+        )
+        named = defaultdict[str, set[str]](set)
+        for namespace, *ends in self._db.execute(query):
+            named[namespace].update(ends)
+        for namespace, predicates in named.items():
+            yield from self._keys_of(namespace, "predicate", predicates)
+
+    def _keys_of(self, namespace: str, column: str, names: Collection[str]) -> list[int]:
+        given = msgspec.json.encode([*names]).decode()
+        named = f"{column} IN (SELECT value FROM json_each(?))"
+        query = f"SELECT id FROM keys WHERE {ANY_KEY} AND namespace = ? AND {named}"
+        found = (
+            [key_id for (key_id,) in self._db.execute(query, (namespace, given))] if names else []
+        )
+        self.signal(found)
+        return found
+
+    # After
+
+    def settle(self) -> None:
+        if self._signals or self._pairs or self._conclusions:
+            reading = Reading(self._tx)
+            query = (
+                "SELECT namespace, a, b FROM depends JOIN links USING (seq) "
+                "WHERE handle IN (?) AND kind = 'contradicts' AND active"
+            )
+            for pair in sorted(self._pairs.union(select_in(self._db, query, self._signals))):
+                self._settle_dispute(reading, pair)
+            self._settle_conclusions(reading, self._conclusions | self._resting_on(self._signals))
+        self.is_in_use = self.is_in_use or bool(self._pairs or self._conclusions)
+        for done in (self._signals, self._pairs, self._conclusions):
+            done.clear()
+
+    def _settle_dispute(self, reading: Reading, pair: _Pair) -> None:
+        db, namespace, this = self._db, pair[0], "namespace = ? AND a = ? AND b = ?"
+        found = reading.disputes_by(
+            seq for seq, _ in links.between(db, namespace, "contradicts", *pair[1:])
+        )
+        was = db.execute(f"SELECT key, link FROM disputes WHERE {this}", pair).fetchone()
+        if found:
+            now = self._rows.key_id(found[0].key), from_text(found[0].link_id or "")
+            db.execute("INSERT OR REPLACE INTO disputes VALUES (?, ?, ?, ?, ?)", (*pair, *now))
+        else:
+            db.execute(f"DELETE FROM disputes WHERE {this}", pair)
+        if bool(found) != bool(was):
+            note = (
+                Note("conflict_opened", namespace, *now)
+                if found
+                else Note("conflict_closed", namespace, *was)
+            )
+            self._notes.append(note)
+            self._signals.update(_handles(*pair[1:]))
+
+    def _resting_on(self, handles: Iterable[int]) -> set[int]:
+        query = "SELECT seq FROM depends JOIN conclusions USING (seq) WHERE handle IN (?)"
+        return {seq for (seq,) in select_in(self._db, query, handles)}
+
+    def _settle_conclusions(self, reading: Reading, queued: set[int]) -> None:
+        """Inputs mostly come before their conclusions, so that order judges each about once."""
+        waiting, flipped = sorted(queued), dict[int, Note]()
+        while waiting:
+            queued.remove(seq := heapq.heappop(waiting))
+            for again in self._settle_conclusion(reading, seq, flipped) - queued:
+                queued.add(again)
+                heapq.heappush(waiting, again)
+        self._notes += flipped.values()
+
+    def _settle_conclusion(self, reading: Reading, seq: int, flipped: dict[int, Note]) -> set[int]:
+        """Returns the conclusions that must be judged because of it."""
+        db, query = self._db, f"SELECT key, state, stale FROM {_FLAGGED} WHERE seq = ?"
+        key_id, state, was = db.execute(query, (seq,)).fetchone()
+        claim = self._rows.by_seq([seq], Claim)[seq]
+        above = self._resting_on([handle(from_text(claim.claim_id))])
+        if state < ACTIVE and not above:  # or every conclusion there ever was would slow its inputs
+            db.execute("DELETE FROM conclusions WHERE seq = ?", (seq,))
+            db.execute(
+                "DELETE FROM depends WHERE seq = ? AND seq NOT IN (SELECT seq FROM links)", (seq,)
+            )
+            return set()
+        stale, untracked = False, set[int]()
+        for claim_id, below, why in conclusions.inputs(claim, reading):
+            self._depend(seq, self._judged_by(reading, claim, claim_id, below))
+            stale |= why is not None
+            if below and below.derived_from:
+                query = f"SELECT seq, stale FROM {_FLAGGED} {JOIN_OPS} WHERE op.id = ?"
+                its_seq, flag = db.execute(query, (from_text(claim_id),)).fetchone()
+                stale |= bool(flag)
+                untracked.update([its_seq] * (flag is None))
+        db.execute(
+            "INSERT OR REPLACE INTO conclusions VALUES (?, ?, ?)", (seq, claim.key.namespace, stale)
+        )
+        if stale == bool(was):
+            return untracked
+        if state >= ACTIVE and not flipped.pop(seq, None):
+            op_id = from_text(claim.claim_id)
+            flipped[seq] = Note(
+                "stale_opened" if stale else "stale_closed", claim.key.namespace, key_id, op_id
+            )
+        return untracked | above
+
+    def _judged_by(
+        self, reading: Reading, conclusion: Claim, claim_id: str, below: Claim | None
+    ) -> Iterator[int]:
+        yield handle(from_text(claim_id))
+        if below is None:
+            ref = reading.recorded_refs(conclusion).get(from_text(claim_id))
+            yield from [handle(ref)] if ref else ()
+        for claim in (
+            (below, *reading.equals(below))
+            if below
+            else reading.equals_of_purged(conclusion, claim_id)
+        ):
+            yield from reading.keys(claim.key).values()
+            yield from map(handle, self._rows.registry[claim.key.predicate].banning_refs(claim))
+
+
+def _handles(*refs: str) -> list[int]:
+    return [handle(ref_from_text(ref)) for ref in refs]

@@ -1,0 +1,92 @@
+"""What a writer is told of its claim or link, once that is admitted."""
+
+from typing import Literal, TypeVar
+
+from msgspec.structs import replace
+
+from crypto.ids import to_text
+from replica.api import writes as api
+from replica.facts import near
+from replica.facts.indexing import value_hash
+from replica.facts.reading import Reading
+from replica.facts.rows import ACTIVE, JOIN_OPS, QUALIFIED, RETRACTED
+from replica.memory import links
+from replica.memory.materialize import ONLY_THE_TYPE
+from replica.memory.records import Key
+from replica.memory.values import ref_to_text, twin
+from replica.store.database import scalar
+
+A = TypeVar("A")
+
+
+def key_of(request: api.ClaimRequest) -> Key:
+    return Key(request.namespace, request.subject, request.predicate)
+
+
+def claimed(reading: Reading, request: api.ClaimRequest, op_id: bytes) -> api.Claimed:
+    tables = f"claims {JOIN_OPS} JOIN keys ON keys.id = key"
+    query = f"SELECT key, state, disputed FROM {tables} WHERE op.id = ?"
+    key_id, state, disputed = reading.db.execute(query, (op_id,)).fetchone()
+    rule, claim_id = reading.registry[request.predicate], to_text(op_id)
+    warnings = [rule.complaint(request.value), rule.problem, _as_a_link(request)]
+    if disputed and _has_twin(reading, request, key_id):
+        warnings.append(f"it conflicts with a value from which {ONLY_THE_TYPE}")
+    is_plain = not (
+        request.context or request.derived_from or reading.has_disputes(request.namespace)
+    )
+    if not is_plain and (claim := reading.claim(claim_id)):
+        disputed = bool(
+            reading.disputes_of(claim) or (reading.conflict(claim) if claim.context else disputed)
+        )
+        for stale in reading.stale([claim]):
+            causes = ", ".join(f"{cause.claim_id} is {cause.why}" for cause in stale.because[:3])
+            warnings.append(f"it is stale already: {causes}")
+    status: Literal["active", "conflict", "suppressed"] = "conflict" if disputed else "active"
+    if state == RETRACTED:
+        status = "suppressed"
+        warnings.append("the claim is stored, but a retraction keeps it out of every view")
+    ref = rule.shown_ref(rule.refs(key_of(request), request.value, request.context))
+    return api.Claimed(claim_id, ref_to_text(ref), status, tuple(filter(None, warnings)))
+
+
+def _as_a_link(request: api.ClaimRequest) -> str | None:
+    try:
+        links.read("", request.predicate, request.value)
+    except ValueError as error:
+        return f"it is stored, but links nothing: {error}"
+    return None
+
+
+def _has_twin(reading: Reading, request: api.ClaimRequest, key_id: int) -> bool:
+    rule, other = reading.registry[request.predicate], twin(request.value)
+    if other is request.value or rule.groups([request.value, other]) == [0, 0]:
+        return False
+    hashed = value_hash(rule, other, rule.refs(key_of(request), other)[None])
+    query = f"SELECT 1 FROM claims WHERE key = ? AND state IN ({ACTIVE}, {QUALIFIED}) AND value = ?"
+    return bool(scalar(reading.db, query, (key_id, hashed)))
+
+
+def linked(reading: Reading, request: api.AddLinkRequest, op_id: bytes) -> api.Linked:
+    claim = reading.claim(claim_id := to_text(op_id))
+    why = reading.spellings(request.namespace).skipped.get(claim_id)
+    if claim and reading.is_retracted(claim):
+        why = "the link has no effect, because it was retracted for good"
+    return api.Linked(claim_id, (why,) if why else ())
+
+
+def with_near(reading: Reading, request: api.Write | api.BatchRequest, answer: A) -> A:
+    """Apart from the rest, which is stored for repeats: those must hold no other claim's value."""
+    if isinstance(request, api.BatchRequest) and isinstance(answer, api.BatchWritten):
+        pairs = zip(request.writes, answer.results, strict=True)
+        return replace(answer, results=tuple(with_near(reading, *pair) for pair in pairs))
+    if (
+        isinstance(request, api.ClaimRequest)
+        and isinstance(answer, api.Claimed | api.BatchResult)
+        and (others := near.of_key(reading, key_of(request), request.context))
+    ):
+        names = ", ".join(f"{n.key.subject!r} / {n.key.predicate!r}" for n in others)
+        warning = (
+            f"nearly the same key has claims too: {names}; if it is the same, link the spellings"
+        )
+        return replace(answer, near=others, warnings=(*answer.warnings, warning))
+    return answer

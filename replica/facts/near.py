@@ -1,0 +1,59 @@
+"""Near keys: those that differ from a key only in case, spacing or punctuation."""
+
+from itertools import islice
+
+from replica.api.reads import Near
+from replica.facts.reading import Reading
+from replica.facts.rows import spelling
+from replica.limits import MAX_NEAR_KEYS, MAX_NEAR_VALUES
+from replica.memory.contexts import Context
+from replica.memory.records import Key
+from replica.memory.spelling import fold
+
+
+def spelled_like(reading: Reading, key: Key) -> list[Key]:
+    found = reading.db.execute(
+        "SELECT subject, predicate FROM keys INDEXED BY keys_by_spelling "
+        "WHERE spelling = ? AND namespace = ? AND live >= ? AND (subject, predicate) != (?, ?)",
+        (
+            spelling(key.namespace, key.subject, key.predicate),
+            key.namespace,
+            not reading.past,
+            key.subject,
+            key.predicate,
+        ),
+    )
+    return sorted(
+        Key(key.namespace, subject, predicate)
+        for subject, predicate in found
+        if (fold(subject), fold(predicate)) == (fold(key.subject), fold(key.predicate))
+    )
+
+
+def of_key(reading: Reading, key: Key, context: Context | None = None) -> tuple[Near, ...]:
+    """Those that have active claims, and that no link has made the same key."""
+    if not (others := spelled_like(reading, key)):
+        return ()
+    group = reading.spellings(key.namespace).group
+    return _with_values(reading, [other for other in others if group(other) != group(key)], context)
+
+
+def of_subject(
+    reading: Reading, namespace: str, subject: str, context: Context
+) -> tuple[Near, ...]:
+    same = reading.spellings(namespace).subjects.get(subject, (subject,))
+    keys = reading.rows.keys_about(namespace, subject, MAX_NEAR_KEYS, past=reading.past, but=same)
+    return _with_values(reading, keys, context)
+
+
+def _with_values(reading: Reading, keys: list[Key], context: Context | None) -> tuple[Near, ...]:
+    def values(key: Key) -> Near:
+        claimed = {
+            group: claim.value
+            for state in reading.state(key, context).keys.values()
+            for claim, group in zip(state.claims, state.groups, strict=True)
+            if claim.key == key
+        }
+        return Near(key, tuple(claimed.values())[-MAX_NEAR_VALUES:])
+
+    return tuple(islice((near for near in map(values, keys) if near.values), MAX_NEAR_KEYS))

@@ -1,0 +1,94 @@
+"""Tool arguments: schemas that every host can convert, and values read as a model meant them."""
+
+from contextlib import suppress
+from datetime import UTC, datetime, time
+
+import msgspec
+
+from replica.api.schemas import Schema, schema_of
+from replica.errors import invalid
+from replica.memory import contexts, normalizers
+from replica.memory.values import Json
+
+_TEXT: Schema = {"type": "string"}
+_TEXTS: Schema = {"type": "array", "items": _TEXT}
+ANY_VALUE: Schema = {
+    "anyOf": [
+        _TEXT,
+        {"type": "number"},
+        {"type": "boolean"},
+        {"type": "object"},
+        {"type": "array", "items": {}},
+        {"type": "null"},
+    ]
+}
+_SPECIAL = {"value": ANY_VALUE, "context": _TEXTS}
+"""In a strict schema an object can't have free members, so a context is a list of pairs."""
+_KEPT = ("type", "enum", "items", "format")
+
+
+def fields_of(request: type) -> tuple[dict[str, Schema], list[str]]:
+    """Its fields, each with one type and no more, and the names of those that are required."""
+    schema = schema_of(request)
+    fields = {name: _SPECIAL.get(name) or _plain(f) for name, f in schema["properties"].items()}
+    fields.pop("type", None)
+    return fields, [name for name in schema["required"] if name != "type"]
+
+
+def _plain(field: Schema) -> Schema:
+    field = next((one for one in field.get("anyOf", ()) if one != {"type": "null"}), field)
+    return {"type": "string"} | {name: field[name] for name in _KEPT if name in field}
+
+
+def as_meant(
+    given: dict[str, Json], fields: dict[str, Schema], required: list[str]
+) -> dict[str, Json]:
+    """Hosts send nulls for what is left out, and numbers and objects as text. `value` is kept."""
+    if unknown := given.keys() - fields.keys():
+        raise invalid(f"unknown field `{min(unknown)}`; there are {', '.join(fields)}")
+    read = {}
+    for name, value in given.items():
+        if name == "value":
+            read[name] = value
+        elif value is not None and (value != "" or name in required):
+            try:
+                read[name] = _read(name, value, fields[name])
+            except ValueError as error:
+                raise invalid(f"`{name}`: {error}") from None
+    if "value" not in required and read.get("value") in (None, "") and "subject" not in read:
+        read.pop("value", None)
+    return read
+
+
+def _read(name: str, value: Json, field: Schema) -> Json:
+    kind = field["type"]
+    if isinstance(value, str) and kind != "string":
+        text, value = value, [value] if kind == "array" else value
+        with suppress(ValueError, RecursionError):
+            decoded = msgspec.json.decode(text)
+            value = decoded if kind != "array" or isinstance(decoded, list | dict) else value
+    if name == "context":
+        if isinstance(value, dict):
+            return {
+                k: v if isinstance(v, str) else msgspec.json.encode(v).decode()
+                for k, v in value.items()
+            }
+        return contexts.from_pairs(map(str, value)) if isinstance(value, list) else value
+    if kind == "integer" and isinstance(value, float) and value.is_integer():
+        return int(value)
+    if kind == "string" and type(value) is int and "format" not in field:
+        return str(value)
+    return _time(value) if field.get("format") == "date-time" and isinstance(value, str) else value
+
+
+def _time(text: str) -> datetime:
+    """Without a zone it is UTC, and without a time of day it is midnight."""
+    with suppress(ValueError):
+        moment = datetime.fromisoformat(text.strip())
+        return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    moment = (
+        normalizers.read_datetime(text)
+        if ":" in text
+        else datetime.combine(normalizers.read_date(text), time())
+    )
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

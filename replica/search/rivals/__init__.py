@@ -1,0 +1,1 @@
+"""Guessing which claims disagree in other words. It is local advice, and changes no fact."""

@@ -16,9 +16,9 @@ from replica.daemon import homes
 from replica.daemon.config import BrokerConfig
 from replica.daemon.service import INDEX, parts_of, running
 from replica.errors import ReplicaError, refused
-from replica.facts import importing
 from replica.facts.plugins import installed_functions
 from replica.facts.rows import Rows
+from replica.facts.writing import importing
 from replica.home import Home
 from replica.membership.keyring import Keyring, key_path
 from replica.memory.records import Claim

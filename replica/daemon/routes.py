@@ -9,7 +9,8 @@ from replica.api.endpoints import Endpoint, Q, R
 from replica.api.writes import WriteOptions
 from replica.daemon import status
 from replica.daemon.service import Service
-from replica.facts import conflicts, contracts, history, importing, reads, writes
+from replica.facts import conflicts, contracts, history, reads
+from replica.facts.writing import importing, writes
 from replica.membership import (
     admins,
     audit,

@@ -13,12 +13,12 @@ from replica.daemon import homes
 from replica.daemon.config import Config
 from replica.daemon.homes import locked
 from replica.errors import ReplicaError
-from replica.facts import receipts
 from replica.facts.events import Watchers
 from replica.facts.index import KeyIndex
 from replica.facts.llm import Model, ModelResolver
 from replica.facts.plugins import installed_functions
 from replica.facts.reads import Reader
+from replica.facts.writing import receipts
 from replica.home import Home
 from replica.membership import audit, invitations, release
 from replica.membership.keyring import Keyring, admit_grants, key_path

@@ -262,9 +262,10 @@ class Update:
 
     def _settle(self) -> None:
         self._settle_claims(self._claims)
-        self._settle_expired()
-        self._keys.update([*self._across.settle_links(self._keys)])
-        self._settle_keys()
+        if self._keys or self._across.has_new_links:
+            self._settle_expired()
+            self._keys.update([*self._across.settle_links(self._keys)])
+            self._settle_keys()
         self._across.settle()
         changes.append(self._db, self._values)
         if self._announce:

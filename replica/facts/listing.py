@@ -78,5 +78,5 @@ def facts(
     for position, key_id in merge(*(_keys(reading, query, *both, after) for both in wanted)):
         state = reading.state(key := Key(*position), query.context, key_id)
         spelled = {claim.key for held in state.keys.values() for claim in held.claims}
-        if key in spelled and not any(k < key and fits(reading, query, k) for k in spelled):
+        if key in spelled and not any(k < key and fits(reading, query, k) for k in spelled - {key}):
             yield position, state

@@ -1,5 +1,6 @@
 """Near keys: those that differ from a key only in case, spacing or punctuation."""
 
+from collections.abc import Iterable
 from itertools import islice
 
 from replica.api.reads import Near
@@ -11,28 +12,31 @@ from replica.memory.records import Key
 from replica.memory.spelling import fold
 
 
-def spelled_like(reading: Reading, key: Key) -> list[Key]:
+def spelled_like(reading: Reading, key: Key) -> dict[Key, int]:
+    """Its near keys and the key itself, as far as there are any, with their ids."""
     found = reading.db.execute(
-        "SELECT subject, predicate FROM keys INDEXED BY keys_by_spelling "
-        "WHERE spelling = ? AND namespace = ? AND live >= ? AND (subject, predicate) != (?, ?)",
-        (
-            spelling(key.namespace, key.subject, key.predicate),
-            key.namespace,
-            not reading.past,
-            key.subject,
-            key.predicate,
-        ),
+        "SELECT subject, predicate, id FROM keys INDEXED BY keys_by_spelling "
+        "WHERE spelling = ? AND namespace = ? AND live >= ?",
+        (spelling(key.namespace, key.subject, key.predicate), key.namespace, not reading.past),
     )
-    return sorted(
-        Key(key.namespace, subject, predicate)
-        for subject, predicate in found
-        if (fold(subject), fold(predicate)) == (fold(key.subject), fold(key.predicate))
-    )
+    keys = {Key(key.namespace, subject, predicate): key_id for subject, predicate, key_id in found}
+    return {
+        other: keys[other]
+        for other in sorted(keys)
+        if other == key or _folded(other) == _folded(key)
+    }
 
 
-def of_key(reading: Reading, key: Key, context: Context | None = None) -> tuple[Near, ...]:
+def _folded(key: Key) -> tuple[str, str]:
+    return fold(key.subject), fold(key.predicate)
+
+
+def of_key(
+    reading: Reading, key: Key, context: Context | None, like: Iterable[Key] | None = None
+) -> tuple[Near, ...]:
     """Those that have active claims, and that no link has made the same key."""
-    if not (others := spelled_like(reading, key)):
+    like = spelled_like(reading, key) if like is None else like
+    if not (others := [other for other in like if other != key]):
         return ()
     group = reading.spellings(key.namespace).group
     return _with_values(reading, [other for other in others if group(other) != group(key)], context)

@@ -12,7 +12,7 @@ from replica.memory.conclusions import Tracer
 from replica.memory.contexts import Context
 from replica.memory.links import Link, Spellings, among
 from replica.memory.materialize import Active, KeyState, MemoryState, Mentions
-from replica.memory.records import Claim, Conflict, Key, Record, Stale
+from replica.memory.records import Claim, Conflict, Key, Record, Stale, is_valid_at
 from replica.memory.values import ref_from_text, ref_to_text
 from replica.store.bodies import ClaimAdded, to_entry
 from replica.store.database import scalar
@@ -40,6 +40,7 @@ class Reading:
         # Ids start with the op's time, and their text sorts as their bytes do.
         self._end = as_of and to_text(max(0, to_us(as_of) + 1).to_bytes(8) + bytes(24))
         self._spellings: dict[str, Spellings] = {}
+        self._linked: dict[str, bool] = {}
         self._has_disputes: dict[str, bool] = {}
         self._last: tuple[object, KeyState | None] = None, None
 
@@ -48,18 +49,27 @@ class Reading:
 
     def _active(self, claims: Sequence[Claim], *, ranked: bool = False) -> Active:
         """Live claims need what is around them only to be ranked against each other."""
+        if len(claims) == 1 and not (ranked or self.past):
+            return Active([*claims] * is_valid_at(claims[0], self.valid_at), {}, (), frozenset())
         records = self.rows.around(claims) if ranked or self.past else claims
         return materialize.active(self._written(records), self.registry, self.valid_at)
 
     def spellings(self, namespace: str) -> Spellings:
         if (found := self._spellings.get(namespace)) is None:
-            if self.past:
+            if not self._has_links(namespace):
+                found = Spellings((), self.registry)
+            elif self.past:
                 linking = self._links(links.of_spellings(self.db, namespace))
                 found = Spellings((link for _, link in linking), self.registry)
             else:
                 found = links.spellings(self.db, namespace, self.registry)
             self._spellings[namespace] = found
         return found
+
+    def _has_links(self, namespace: str) -> bool:
+        if namespace not in self._linked:
+            self._linked[namespace] = links.has_any(self.db, namespace)
+        return self._linked[namespace]
 
     def _links(self, seqs: Iterable[int]) -> list[tuple[Claim, Link]]:
         claims = list(self.rows.by_seq(seqs, Claim).values())
@@ -93,7 +103,9 @@ class Reading:
     def has_disputes(self, namespace: str) -> bool:
         """False if it has no link that could make one."""
         if namespace not in self._has_disputes:
-            self._has_disputes[namespace] = links.has_any(self.db, namespace, "contradicts")
+            self._has_disputes[namespace] = self._has_links(namespace) and links.has_any(
+                self.db, namespace, "contradicts"
+            )
         return self._has_disputes[namespace]
 
     def disputes(self, claims: Sequence[Claim]) -> list[Conflict]:

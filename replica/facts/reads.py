@@ -103,9 +103,10 @@ def fact(
         reading_for(snapshot, query, at),
         Key(query.namespace, query.subject, query.predicate),
     )
-    state = reading.state(key, query.context)
+    like = near.spelled_like(reading, key)
+    state = reading.state(key, query.context, like.get(key))
     claims = next((held.claims for held in state.keys.values()), ())
-    return claims, project(reading, state, query), near.of_key(reading, key, query.context)
+    return claims, project(reading, state, query), near.of_key(reading, key, query.context, like)
 
 
 def view(

@@ -24,6 +24,7 @@ from replica.memory.records import (
 )
 from replica.memory.values import Json, canonical, ref_to_text, twin
 
+_KEY = attrgetter("key")
 ONLY_THE_TYPE = "only the type differs: one of them is text"
 
 
@@ -58,7 +59,8 @@ class MemoryState:
 
     @property
     def disputes(self) -> tuple[Conflict, ...]:
-        return distinct(found for state in self.keys.values() for found in state.disputes)
+        found = [dispute for state in self.keys.values() for dispute in state.disputes]
+        return distinct(found) if found else ()
 
 
 def distinct(conflicts: Iterable[Conflict]) -> tuple[Conflict, ...]:
@@ -187,17 +189,17 @@ def arrange(
     context: Context | None,
 ) -> MemoryState:
     """Sort active claims into facts. `spellings` are by namespace."""
-    facts = defaultdict[tuple[str, str, str], list[Claim]](list)
+    facts: defaultdict[tuple[str, str, str], list[Claim]] = defaultdict(list)
     for claim in found.claims:
         if not context or contexts.overlap(claim.context, context):
             facts[spellings[claim.key.namespace].group(claim.key)].append(claim)
-    against = defaultdict[str, list[Conflict]](list)
+    against: defaultdict[str, list[Conflict]] = defaultdict(list)
     for dispute in in_dispute:
         for claim in dispute.candidates:
             against[claim.claim_id].append(dispute)
     keys = {}
     for claims in facts.values():
-        key = min(claim.key for claim in claims)
+        key = min(map(_KEY, claims))
         disputed = (
             distinct(d for c in claims for d in against.get(c.claim_id, ())) if against else ()
         )
@@ -210,7 +212,8 @@ def _key_state(
 ) -> KeyState:
     rule, many = spellings.registry[key.predicate], spellings.takes_many(key.predicate)
     groups = tuple(rule.groups(claim.value for claim in claims)) if len(claims) > 1 else (0,)
-    conflict, depends_on = None, tuple[str, ...]()
+    conflict = None
+    depends_on: tuple[str, ...] = ()
     if any(groups) and not many:
         places = [claim.context for claim in claims]
         depends_on = contexts.dividing(places)

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from replica.errors import ReplicaError
 from replica.facts import index as key_index
-from replica.facts import receipts
+from replica.facts.writing import receipts
 from replica.node.node import Node
 from replica.search.index import SearchIndex
 from replica.store.database import get_meta, set_meta

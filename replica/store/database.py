@@ -4,7 +4,7 @@ import asyncio
 import sqlite3
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, closing, contextmanager
-from functools import partial
+from functools import cache, partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
@@ -182,7 +182,9 @@ def chunks(items: Iterable[T], size: int) -> Iterator[list[T]]:
 def select_in(db: sqlite3.Connection, query: str, values: Iterable[object]) -> list[Any]:
     """The rows of a query whose `IN (?)` stands for any number of values."""
     rows: list[Any] = []
-    for chunk in chunks(values, _VARIABLES):
+    given = list(values)
+    for at in range(0, len(given), _VARIABLES):
+        chunk = given[at : at + _VARIABLES]
         # Padded to a power of two, so that few distinct statements are compiled.
         chunk += chunk[:1] * ((1 << (len(chunk) - 1).bit_length()) - len(chunk))
         rows += db.execute(query.replace("(?)", f"({','.join('?' * len(chunk))})"), chunk)
@@ -197,9 +199,14 @@ def insert_all(db: sqlite3.Connection, into: str, rows: Sequence[Sequence[object
     at = 0
     for size in _INSERT_ROWS:
         while len(rows) - at >= size:
-            marks = ",".join([f"({','.join('?' * len(rows[at]))})"] * size)
-            db.execute(f"{into} VALUES {marks}", [*chain.from_iterable(rows[at : at + size])])
+            values = [*chain.from_iterable(rows[at : at + size])]
+            db.execute(_inserting(into, len(rows[at]), size), values)
             at += size
+
+
+@cache
+def _inserting(into: str, columns: int, rows: int) -> str:
+    return f"{into} VALUES " + ",".join([f"({','.join('?' * columns)})"] * rows)
 
 
 def sweep(db: sqlite3.Connection, table: str, column: str) -> Iterator[tuple[int, int]]:

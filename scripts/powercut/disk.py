@@ -67,7 +67,9 @@ class Disk:
             middle = at + _HEAD.size + first_size
             first, at = record[at + _HEAD.size : middle], middle + second_size
             self._apply(Kind(kind), inode, offset, first, record[middle:at])
-        seen = {self._directory / name: file.after(_always) for name, file in self._names.items()}
+        seen = {
+            self._directory / n: file.after(_always) for n, file in _on_top(self._names).items()
+        }
         if seen != (actual := _contents(self._directory)):
             names = sorted(p.name for p in {*seen, *actual} if seen.get(p) != actual.get(p))
             raise RuntimeError(f"the shim missed a change to {', '.join(names)}")
@@ -106,9 +108,14 @@ class Disk:
         for path in self._directory.iterdir():
             if path.is_file():
                 path.unlink()
-        for name, file in names.items():
+        for name, file in _on_top(names).items():
             (self._directory / name).touch(0o600)
             (self._directory / name).write_bytes(file.after(survives))
+
+
+def _on_top(names: dict[str, _File]) -> dict[str, _File]:
+    """A file in a scratch folder matters only once it is renamed into the directory."""
+    return {name: file for name, file in names.items() if "/" not in name}
 
 
 def _changed(names: dict[str, _File], change: dict[str, _File | None]) -> dict[str, _File]:

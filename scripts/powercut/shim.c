@@ -46,7 +46,7 @@ static const char *watched(const char *path) {
     if (!size || strncmp(path, directory, size)) return NULL;
     if (!path[size]) return "";
     const char *name = path + size + 1;
-    return path[size] == '/' && !strchr(name, '/') && !strstr(name, "-shm") ? name : NULL;
+    return path[size] == '/' && !strstr(name, "-shm") ? name : NULL;
 }
 
 static const char *watched_fd(int fd, char *path) {

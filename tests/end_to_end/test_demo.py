@@ -42,6 +42,7 @@ def test_the_demo_fails_if_a_replica_does_not_show_what_it_should(monkeypatch):
         demo.run_demo(None, lambda text, colour: None)
 
 
+@pytest.mark.long
 def test_the_benchmarks_claims_merge_into_7236_conflicts():
     path = ROOT.parent / "shared/data/memoryagentbench/sh_262k.claims.jsonl"
     if not path.exists():

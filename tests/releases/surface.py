@@ -31,7 +31,7 @@ def _class(kind):
     }
     if inspect.isfunction(kind.__init__) and kind is not replica.Replica:
         found["__init__"] = _parameters(kind.__init__)
-    return found | {"fields": dict(enumerate(getattr(kind, "__struct_fields__", ())))}
+    return found | {"fields": dict(enumerate(getattr(kind, "__match_args__", ())))}
 
 
 def _command(command):
@@ -47,7 +47,20 @@ def _command(command):
 
 def _tools():
     toolbox = Toolbox(None, None, None, False)
-    return {name: toolbox.input_schema(tool) for name, tool in toolbox.tools.items()}
+    schemas = {name: toolbox.input_schema(tool) for name, tool in toolbox.tools.items()}
+    return {
+        name: {
+            "required": s["required"],
+            "fields": {n: _takes(f) for n, f in s["properties"].items()},
+        }
+        for name, s in schemas.items()
+    }
+
+
+def _takes(field):
+    """Bounds and defaults are no longer spelled out to a model, and null is always taken."""
+    field = field["anyOf"][0] if len(field.get("anyOf", ())) == 2 else field
+    return {name: field[name] for name in ("type", "enum") if name in field}
 
 
 cli = import_module("replica.cli.app" if find_spec("replica.cli.app") else "replica.cli.commands")

@@ -26,6 +26,7 @@ def evaluate(*arguments):
     }
 
 
+@pytest.mark.long
 def test_the_quick_benchmark_runs_every_part(tmp_path):
     need("mosquitto")
     table = output("scripts.benchmarks", "--quick", "--plot", tmp_path / "cost.png")
@@ -85,6 +86,7 @@ def test_a_release_file_is_converted_and_scored(tmp_path, form):
     assert rows["StateFuse, conservative"][0] == rows["Collapsed"][3] == "0.0% (0/1)"
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not RELEASE.exists(), reason="MemoryAgentBench is not beside the checkout")
 def test_the_papers_figures_reproduce_on_memoryagentbench():
     text, rows = evaluate("memoryagentbench", RELEASE)
@@ -95,6 +97,8 @@ def test_the_papers_figures_reproduce_on_memoryagentbench():
     assert text in (ROOT / "docs/evaluation.md").read_text()
 
 
-@pytest.mark.parametrize("experiment", ["agent-loop", "handles"])
+@pytest.mark.parametrize(
+    "experiment", [pytest.param("agent-loop", marks=pytest.mark.long), "handles"]
+)
 def test_a_generated_experiment_gives_the_table_in_the_docs(experiment):
     assert evaluate(experiment)[0] in (ROOT / "docs/evaluation.md").read_text()

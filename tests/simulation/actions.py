@@ -68,7 +68,11 @@ class Actions:
             ("same_predicate", "is", "was"),
             ("many_values", "was"),
         ]
-        links += [("contradicts", *(claim.claim_id for claim in pair))] * 2 if all(pair) else []
+        if (
+            len(ids := {c.claim_ref: c.claim_id for c in pair if c and c.key.namespace == "one"})
+            == 2
+        ):
+            links += [("contradicts", *ids.values())] * 3
         if made and self.rng.random() < 0.3:
             await self._write(host, host.retract(self.rng.choice(made).claim_id, reason="not so"))
         else:

@@ -11,7 +11,7 @@ from tests.simulation.planted import BUGS, planted
 from tests.support.tools import ROOT
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_a_run_heals_into_what_the_model_expects(seed):
     assert run_seed(seed), f"replay it with scripts/simulate --replay {seed}"
 

@@ -62,6 +62,8 @@ def of_spellings(db: sqlite3.Connection, namespace: str) -> list[int]:
 
 
 def has_any(db: sqlite3.Connection, namespace: str | None, kind: Kind | None = None) -> bool:
+    if namespace and not kind:  # every read asks this
+        return bool(scalar(db, "SELECT 1 FROM links WHERE namespace = ?", (namespace,)))
     condition, values = where(namespace=namespace, kind=kind)
     return bool(scalar(db, f"SELECT 1 FROM links WHERE {condition}", values))
 

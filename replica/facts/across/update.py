@@ -39,6 +39,10 @@ class Across:
         self._before: dict[str, Spellings] = {}
         """Of the namespaces whose links changed."""
 
+    @property
+    def has_new_links(self) -> bool:
+        return bool(self._before)
+
     # What changed
 
     def signal(self, handles: Iterable[int]) -> None:

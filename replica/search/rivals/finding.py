@@ -78,7 +78,8 @@ def _as_hits(snapshot: Snapshot, rivals: Sequence[Rival]) -> Page[Hit]:
 
 def ask(reading: Reading, handle: Handle, claim: Claim) -> Asked:
     said = Said(texts.parts(claim))
-    keys = [] if said.parts.is_prose else near.spelled_like(reading, claim.key)[:_CANDIDATES]
+    like = () if said.parts.is_prose else near.spelled_like(reading, claim.key)
+    keys = [key for key in like if key != claim.key][:_CANDIDATES]
     return Asked(
         handle,
         claim,

@@ -3,7 +3,7 @@
 from replica.api import writes as api
 from replica.errors import ReplicaError, invalid
 from replica.facts.rows import Rows
-from replica.facts.writes import Writer, located
+from replica.facts.writing.writes import Writer, located
 from replica.memory.values import canonical, ref_digest
 from replica.node.node import Node
 from replica.store.bodies import ClaimAdded

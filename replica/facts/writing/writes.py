@@ -10,12 +10,12 @@ from crypto.envelope import time_of
 from crypto.ids import from_text, to_text
 from replica.api import writes as api
 from replica.errors import ReplicaError, invalid, refused
-from replica.facts import answers
-from replica.facts.across import linking, links
-from replica.facts.answers import key_of
+from replica.facts.across import links
 from replica.facts.reading import Reading
-from replica.facts.receipts import Receipt
 from replica.facts.rows import Rows
+from replica.facts.writing import answers, linking
+from replica.facts.writing.answers import key_of
+from replica.facts.writing.receipts import Receipt
 from replica.limits import MAX_CLOCK_LEAD_US
 from replica.memory import corrections
 from replica.memory.links import KINDS

@@ -1,0 +1,1 @@
+"""From a request to its ops, and then to its answer."""

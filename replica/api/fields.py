@@ -36,9 +36,10 @@ class Request(Struct, forbid_unknown_fields=True, omit_defaults=True):
 
     def __post_init__(self) -> None:
         self._normalize(*(name for name in _KEY_PARTS if name in self.__struct_fields__))
-        if prefix := getattr(self, "prefix", None):
-            check_text(prefix, "prefix")
-            setattr(self, "prefix", nfc(prefix))  # noqa: B010
+        for name in ("prefix", "under"):
+            if start := getattr(self, name, None):
+                check_text(start, name)
+                setattr(self, name, nfc(start))
         if context := getattr(self, "context", None):
             setattr(self, "context", contexts.check(context))  # noqa: B010
 

@@ -86,15 +86,20 @@ class HistoryQuery(PageQuery):
 
 
 class SearchQuery(PageQuery):
-    """`prefix` is for all the namespaces that start with it."""
+    """`prefix` is for the namespaces that start with it, and `under` for a path such as `a/b`."""
 
     q: str
     namespace: str | None = None
     prefix: str = ""
     context: Context = {}  # noqa: RUF012
+    under: str = ""
 
     def covers(self, namespace: str) -> bool:
-        return self.namespace in (None, namespace) and namespace.startswith(self.prefix)
+        return (
+            self.namespace in (None, namespace)
+            and namespace.startswith(self.prefix)
+            and (not self.under or f"{namespace}/".startswith(f"{self.under}/"))
+        )
 
 
 class DecisionsQuery(PageQuery):

@@ -70,7 +70,10 @@ class CorrectionRequest(ClaimRequest, tag="correction", kw_only=True):
 
 
 class RetractionRequest(Request, tag="retraction"):
-    """`namespace` may be left out when the target is a claim that this replica holds."""
+    """`namespace` may be left out when the target is a claim that this replica holds.
+
+    With `if_active`, it and its batch are refused unless that claim is still active here.
+    """
 
     reason: Reason
     namespace: str | None = None
@@ -82,6 +85,7 @@ class RetractionRequest(Request, tag="retraction"):
     supersedes_claim_id: str | None = None
     supersedes_claim_ref: Ref | None = None
     context: Context = {}  # noqa: RUF012
+    if_active: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -99,6 +103,8 @@ class RetractionRequest(Request, tag="retraction"):
             raise ValueError("`context` goes with `subject`, `predicate` and `value`")
         if self.namespace is None and self.target_claim_id is None:
             raise ValueError("missing field `namespace`")
+        if self.if_active and self.target_claim_id is None:
+            raise ValueError("`if_active` goes with `target_claim_id`")
 
 
 class EvidenceRequest(Request, tag="evidence"):
@@ -115,11 +121,12 @@ class EvidenceRequest(Request, tag="evidence"):
 
 
 class DecisionRequest(Request, tag="decision"):
-    """A payload's `selected_claim_id` is tied to the conflict that the claim is in now."""
+    """A payload's `selected_claim_id` is tied to the conflict that it is in now, in `context`."""
 
     namespace: str
     scope: str
     payload: dict[str, Json] = {}  # noqa: RUF012
+    context: Context = {}  # noqa: RUF012
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -102,6 +102,7 @@ class MemoryCalls:
         supersedes_claim_id: str | None = None,
         supersedes_claim_ref: str | None = None,
         context: Mapping[str, str] | None = None,
+        if_active: bool = False,
         **options: Unpack[WriteOptions],
     ) -> Call[writes.Retracted]:
         """Retract a claim by id; or a value for good, by ref or by its key and value."""
@@ -109,9 +110,8 @@ class MemoryCalls:
         given |= {"namespace": namespace, "subject": subject, "predicate": predicate}
         given["supersedes_claim_id"] = supersedes_claim_id
         given["supersedes_claim_ref"] = supersedes_claim_ref
-        return make(
-            endpoints.RETRACT, reason=reason, value=value, context=context or {}, **given, **options
-        )
+        rest = {"value": value, "context": context or {}, "if_active": if_active}
+        return make(endpoints.RETRACT, reason=reason, **rest, **given, **options)
 
     @Method
     def evidence(
@@ -133,11 +133,19 @@ class MemoryCalls:
         payload: Mapping[str, Json] | None = None,
         *,
         select: str | None = None,
+        context: Mapping[str, str] | None = None,
         **options: Unpack[WriteOptions],
     ) -> Call[writes.DecisionAdded]:
         """Record a decision. `select` is the claim that the `decided` resolver is to choose."""
         payload = {**(payload or {}), **({"selected_claim_id": select} if select else {})}
-        return make(endpoints.DECIDE, namespace=namespace, scope=scope, payload=payload, **options)
+        return make(
+            endpoints.DECIDE,
+            namespace=namespace,
+            scope=scope,
+            payload=payload,
+            context=context or {},
+            **options,
+        )
 
     @Method
     def link(
@@ -232,16 +240,21 @@ class MemoryCalls:
         namespace: str | None = None,
         *,
         prefix: str = "",
+        under: str = "",
         context: Mapping[str, str] | None = None,
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
     ) -> Call[Page[reads.Hit]]:
-        """Find active claims, the best first. `prefix` is for the namespaces that start with it."""
+        """Find active claims, the best first.
+
+        `prefix` is for the namespaces that start with it. `under="a"` is for `a` and `a/...`.
+        """
         return make(
             endpoints.SEARCH,
             q=q,
             namespace=namespace,
             prefix=prefix,
+            under=under,
             context=context or {},
             limit=limit,
             cursor=cursor,

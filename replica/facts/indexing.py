@@ -11,7 +11,8 @@ from crypto.envelope import time_of
 from crypto.ids import from_text
 from replica.api.reads import EventType
 from replica.facts import changes, events
-from replica.facts.across.update import Across
+from replica.facts.across import links
+from replica.facts.across.update import Across, doubt
 from replica.facts.events import Note
 from replica.facts.reading import Reading
 from replica.facts.rows import (
@@ -81,6 +82,8 @@ class Update:
         """Claims that may have been retracted, revived or reached their end."""
         self._keys: set[int] = set()
         """Keys whose active claims may have changed."""
+        self._timed: set[int] = set()
+        """Keys that gained a claim with a validity interval."""
         self._values: list[changes.Handle] = []
         """Values that gained or lost a live claim."""
 
@@ -154,7 +157,7 @@ class Update:
             retracted = f"SELECT seq FROM claims WHERE key IN (?) AND state = {RETRACTED}"
             self._claims.update(seq for (seq,) in select_in(self._db, retracted, key_ids))
             self._keys.update(key_ids)
-            self._across.signal(key_ids)
+            self._across.signal([*key_ids, *map(doubt, key_ids)])
             self._settle()
 
     def regroup(self) -> None:
@@ -197,6 +200,8 @@ class Update:
             is_linked = reading.spellings(entry.namespace).touches(body.subject, body.predicate)
             if body.is_qualified or is_linked or body.predicate in KINDS:
                 self._keys.add(key_id)
+            if body.valid_from is not None or body.valid_until is not None:
+                self._timed.add(key_id)
             if body.derived_from or body.predicate in KINDS:
                 self._across.added(entry, body, key_id)
             rows.append((entry.seq, key_id, QUALIFIED if body.is_qualified else ACTIVE, value))
@@ -262,15 +267,19 @@ class Update:
 
     def _settle(self) -> None:
         self._settle_claims(self._claims)
-        if self._keys or self._across.has_new_links:
-            self._settle_expired()
-            self._keys.update([*self._across.settle_links(self._keys)])
+        seen: set[int] = set()
+        while new := self._keys - seen:  # an expiry may end a link, which brings in more keys
+            seen |= new
+            self._settle_expired(new)
+            self._keys.update([*self._across.settle_links(new)])
+            self._keys.update(self._linked_to(new))
+        if seen:
             self._settle_keys()
         self._across.settle()
         changes.append(self._db, self._values)
         if self._announce:
             events.append(self._db, self._notes)
-        for done in (self._claims, self._keys, self._notes, self._values):
+        for done in (self._claims, self._keys, self._notes, self._values, self._timed):
             done.clear()
 
     def _settle_claims(self, seqs: Collection[int]) -> None:
@@ -301,6 +310,8 @@ class Update:
         elif until_us is not None and until_us <= self._now_us:
             state = EXPIRED
             set_meta(self._db, REVIEWED_AT, self._now_us)
+        if claim.valid_from or claim.valid_until:
+            self._timed.add(key_id)
         if was < ACTIVE:
             self._db.execute("DELETE FROM past WHERE claim = ?", (seq,))
         if state < ACTIVE:
@@ -312,10 +323,26 @@ class Update:
             self._db.execute("UPDATE claims SET state = ? WHERE seq = ?", (state, seq))
         return state
 
-    def _settle_expired(self) -> None:
+    def _linked_to(self, key_ids: Collection[int]) -> set[int]:
+        if not links.has_spellings(self._db):
+            return set()
+        reading, query = (
+            Reading(self._tx),
+            "SELECT namespace, subject, predicate FROM keys WHERE id IN (?)",
+        )
+        keys = (Key(*row) for row in select_in(self._db, query, key_ids))
+        linked = (k for k in keys if reading.spellings(k.namespace).touches(k.subject, k.predicate))
+        groups = {reading.spellings(key.namespace).group(key): key for key in linked}
+        return {key_id for key in groups.values() for key_id in reading.keys(key).values()}
+
+    def _settle_expired(self, key_ids: Collection[int]) -> None:
+        timed = select_in(
+            self._db, "SELECT id FROM keys WHERE id IN (?) AND review_at NOT NULL", key_ids
+        )
+        self._timed.update(key_id for (key_id,) in timed)
         wanted = f"key IN (?) AND state = {QUALIFIED}"
         query = f"SELECT seq, id, content FROM claims {JOIN_OPS} WHERE {wanted}"
-        if rows := select_in(self._db, query, self._keys):
+        if rows := select_in(self._db, query, self._timed.intersection(key_ids)):
             bodies = ((row[0], to_entry(*row).body) for row in rows)
             ends = ((seq, body.valid_until) for seq, body in bodies if isinstance(body, ClaimAdded))
             self._settle_claims(
@@ -325,20 +352,17 @@ class Update:
 
     def _settle_keys(self) -> None:
         reading, rows = Reading(self._tx), select_in(self._db, _KEY_SUMMARY, sorted(self._keys))
-        keys = {row[0]: Key(*row[1:4]) for row in rows}
-        linked = {
-            i: k
-            for i, k in keys.items()
-            if reading.spellings(k.namespace).touches(k.subject, k.predicate)
-        }
-        others = {key_id for key in linked.values() for key_id in reading.keys(key).values()}
-        rows += select_in(self._db, _KEY_SUMMARY, sorted(others - keys.keys()))
         changed, leaders = [], dict[tuple[str, str, str], Key | None]()
         for key_id, namespace, subject, predicate, *was, lowest, highest, qualified in rows:
             rule, live = self._rows.registry[predicate], bool(lowest or qualified)
-            if key_id in others or qualified or rule.equal:
-                key = Key(namespace, subject, predicate)
-                if (group := reading.spellings(namespace).group(key)) not in leaders:
+            spellings = reading.spellings(namespace)
+            is_linked, many = spellings.touches(subject, predicate), spellings.takes_many(predicate)
+            if many:
+                disputed = 0
+            elif is_linked or qualified or rule.equal:
+                if (
+                    group := spellings.group(key := Key(namespace, subject, predicate))
+                ) not in leaders:
                     leaders[group] = next((c.key for c in reading.state(key).conflicts), None)
                 disputed = (
                     0
@@ -348,15 +372,21 @@ class Update:
                     else FOLLOWS
                 )
             else:  # equality is that of the hashes, so two ends of an index tell
-                disputed = LEADS if lowest != highest and not rule.contract.multi else 0
-            flags = [live, disputed, self._next_review(key_id) if qualified else None]
+                disputed = LEADS if lowest != highest else 0
+            flags = [
+                live,
+                disputed,
+                self._next_review(key_id) if qualified and key_id in self._timed else None,
+            ]
             if flags != was:
                 changed.append((key_id, was[0], *flags))
-            if (disputed == LEADS) != (was[1] == LEADS):
-                kind: EventType = "conflict_opened" if disputed == LEADS else "conflict_closed"
+            if bool(disputed) != bool(was[1]):
+                kind: EventType = "conflict_opened" if disputed else "conflict_closed"
                 self._notes.append(Note(kind, namespace, key_id, None))
-            if key_id in others or not rule.contract.multi:  # one note changes nothing for the rest
+            if is_linked or not many:  # one note changes nothing for the rest
                 self._across.signal([key_id])
+            if disputed or was[1]:
+                self._across.signal([doubt(key_id)])
         # Setting a column rewrites its indexes even if it keeps its value.
         moved = [(live, key_id) for key_id, was_live, live, *_ in changed if live != was_live]
         self._db.executemany("UPDATE keys SET live = ? WHERE id = ?", moved)

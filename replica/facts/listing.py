@@ -74,9 +74,18 @@ def facts(
     reading: Reading, query: Filters, flags: tuple[str, ...], after: Position
 ) -> Iterator[tuple[Position, MemoryState]]:
     """A fact with several spellings comes at the first that fits the filters and has a claim."""
+    listed_at: dict[Position, Key | None] = {}
     wanted = product(product(*_names(reading, query)), flags)
     for position, key_id in merge(*(_keys(reading, query, *both, after) for both in wanted)):
-        state = reading.state(key := Key(*position), query.context, key_id)
+        key = Key(*position)
+        group = reading.spellings(key.namespace).group(key)
+        if listed_at.get(group, key) != key:
+            continue
+        state = reading.state(key, query.context, key_id)
         spelled = {claim.key for held in state.keys.values() for claim in held.claims}
-        if key in spelled and not any(k < key and fits(reading, query, k) for k in spelled - {key}):
+        if spelled != {key}:
+            listed_at[group] = min(
+                (k for k in spelled if k == key or fits(reading, query, k)), default=None
+            )
+        if listed_at.get(group, key) == key:
             yield position, state

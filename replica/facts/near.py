@@ -51,13 +51,5 @@ def of_subject(
 
 
 def _with_values(reading: Reading, keys: list[Key], context: Context | None) -> tuple[Near, ...]:
-    def values(key: Key) -> Near:
-        claimed = {
-            group: claim.value
-            for state in reading.state(key, context).keys.values()
-            for claim, group in zip(state.claims, state.groups, strict=True)
-            if claim.key == key
-        }
-        return Near(key, tuple(claimed.values())[-MAX_NEAR_VALUES:])
-
-    return tuple(islice((near for near in map(values, keys) if near.values), MAX_NEAR_KEYS))
+    found = (Near(key, reading.some_values(key, context, MAX_NEAR_VALUES)) for key in keys)
+    return tuple(islice((near for near in found if near.values), MAX_NEAR_KEYS))

@@ -13,7 +13,7 @@ from replica.memory.contexts import Context
 from replica.memory.links import Link, Spellings, among
 from replica.memory.materialize import Active, KeyState, MemoryState, Mentions
 from replica.memory.records import Claim, Conflict, Key, Record, Stale, is_valid_at
-from replica.memory.values import ref_from_text, ref_to_text
+from replica.memory.values import Json, ref_from_text, ref_to_text
 from replica.store.bodies import ClaimAdded, to_entry
 from replica.store.database import scalar
 from replica.store.transaction import Snapshot
@@ -40,6 +40,7 @@ class Reading:
         # Ids start with the op's time, and their text sorts as their bytes do.
         self._end = as_of and to_text(max(0, to_us(as_of) + 1).to_bytes(8) + bytes(24))
         self._spellings: dict[str, Spellings] = {}
+        self._equals: dict[str, list[Claim]] = {}
         self._linked: dict[str, bool] = {}
         self._has_disputes: dict[str, bool] = {}
         self._last: tuple[object, KeyState | None] = None, None
@@ -94,6 +95,21 @@ class Reading:
             active, {key.namespace: spellings}, self.disputes(active.claims), context
         )
 
+    def some_values(self, key: Key, context: Context | None, most: int) -> tuple[Json, ...]:
+        """The newest few of just that spelling, at a cost that its many others barely add to."""
+        key_id = self.rows.key_id(key)
+        if self.past or self.rows.has_qualified_claims(key_id):
+            found = [
+                c
+                for held in self.state(key, context).keys.values()
+                for c in held.claims
+                if c.key == key
+            ]
+        else:
+            found = self.rows.newest_of_each_value(key_id, most)
+        groups = self.registry[key.predicate].groups(claim.value for claim in reversed(found))
+        return tuple(found[-1 - first].value for first in sorted(set(groups))[:most])[::-1]
+
     def saying(self, refs: Iterable[bytes]) -> list[Claim]:
         """The active claims that have one of these as a ref of their own."""
         wanted = set(refs)
@@ -142,8 +158,12 @@ class Reading:
             self._last = asked, next(iter(self.state(claim.key, context).keys.values()), None)
         return self._last[1].conflict if self._last[1] else None
 
-    def disputes_of(self, claim: Claim) -> tuple[Conflict, ...]:
-        return tuple(found for found in self.disputes([claim]) if claim in found.candidates)
+    def disputes_of_value(self, claim: Claim) -> tuple[Conflict, ...]:
+        """Saying a value again, in a narrower context or another spelling, does not clear it."""
+        if not self.has_disputes(claim.key.namespace):
+            return ()
+        alike = list({same.claim_ref: same for same in (claim, *self.equals(claim))}.values())
+        return tuple(d for d in self.disputes(alike) if any(same in d.candidates for same in alike))
 
     @cached_property
     def _is_index_current(self) -> bool:
@@ -179,9 +199,16 @@ class Reading:
         return bool(mentions.retracting(claim))
 
     def is_disputed(self, claim: Claim) -> bool:
-        return bool(self.conflict(claim) or self.disputes_of(claim))
+        return bool(self.conflict(claim)) or any(
+            claim in d.candidates for d in self.disputes([claim])
+        )
 
     def equals(self, claim: Claim) -> list[Claim]:
+        if claim.claim_ref not in self._equals:
+            self._equals[claim.claim_ref] = self._find_equals(claim)
+        return self._equals[claim.claim_ref]
+
+    def _find_equals(self, claim: Claim) -> list[Claim]:
         rule = self.registry[claim.key.predicate]
         if rule.equal:
             found = [c for state in self.state(claim.key).keys.values() for c in state.claims]

@@ -109,6 +109,19 @@ class Rows:
         query = f"{SELECT_RECORDS} claims {JOIN_OPS} WHERE key = ? AND state >= {ACTIVE}"
         return list(self.records(self.db.execute(query, (key_id,)), Claim).values())
 
+    def has_qualified_claims(self, key_id: int | None) -> bool:
+        query = f"SELECT 1 FROM claims WHERE key = ? AND state = {QUALIFIED}"
+        return bool(scalar(self.db, query, (key_id,)))
+
+    def newest_of_each_value(self, key_id: int | None, most: int) -> list[Claim]:
+        """Of a key's plain live claims, in id order."""
+        query = (
+            f"SELECT seq, max(op.id) FROM claims {JOIN_OPS} WHERE key = ? AND state = {ACTIVE} "
+            "GROUP BY value ORDER BY 2 DESC LIMIT ?"
+        )
+        found = self.by_seq([row[0] for row in self.db.execute(query, (key_id, most))], Claim)
+        return sorted(found.values(), key=id_of)
+
     def past_claims(
         self, key_id: int | None, valid_at: datetime | None, as_of: datetime | None
     ) -> list[Claim]:
@@ -149,11 +162,10 @@ class Rows:
         query = f"{SELECT_RECORDS} {tables} WHERE handle IN (?) AND state >= {least}"
         return list(self.records(select_in(self.db, query, set(map(handle, refs))), Claim).values())
 
-    def depending_on(self, claim: Claim) -> list[bytes]:
-        """The ids of the links that name its value, and of the conclusions that rest on that."""
-        refs = self.registry[claim.key.predicate].own_refs(claim)
-        query = f"SELECT op.id FROM depends {JOIN_OPS} WHERE handle IN (?)"
-        return sorted({op_id for (op_id,) in select_in(self.db, query, map(handle, refs))})
+    def holding(self, ref: bytes) -> list[bytes]:
+        """The ids of the links and conclusions that hold a ref. It reads them all."""
+        query = f"SELECT op.id FROM claims {JOIN_OPS} WHERE instr(content, ?) OR instr(content, ?)"
+        return [op_id for (op_id,) in self.db.execute(query, (ref, ref.hex().encode()))]
 
     def derivations(self) -> dict[str, tuple[str, ...]]:
         """The inputs of each conclusion that is live, or under one that is."""

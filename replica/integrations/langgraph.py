@@ -1,8 +1,8 @@
 """A LangGraph `BaseStore` on a replica's daemon."""
 
 import asyncio
+import json
 import logging
-import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -10,7 +10,7 @@ from functools import partial
 from itertools import chain, islice
 from typing import Self, TypeVar
 
-from msgspec.structs import asdict, astuple
+from msgspec.structs import asdict
 
 from replica.api.reads import Page
 from replica.api.writes import SEARCH_TEXT
@@ -20,7 +20,7 @@ from replica.integrations import _langgraph_paths as paths
 from replica.limits import MAX_KEY_PART_BYTES, MAX_PAGE, MAX_URL_BYTES
 from replica.memory.records import Claim, Conflict, Key
 from replica.memory.unicode import nfc
-from replica.memory.values import Json, check_value
+from replica.memory.values import Json, as_text, check_value
 from replica.memory.view import own_conflicts
 
 try:
@@ -68,7 +68,6 @@ class ReplicaStore(base.BaseStore):
         ttl: base.TTLConfig | None = None,
     ) -> None:
         self.ttl_config = ttl
-        self._writing = threading.Lock()
         self._client = client or Client()
         self._root = nfc(root)
 
@@ -96,11 +95,20 @@ class ReplicaStore(base.BaseStore):
                 puts[tuple(op.namespace), op.key] = op
                 results.append(None)
         self._refresh(touched)
-        if puts:
-            with self._writing:
-                if writes := [write for op in puts.values() for write in self._writes(op)]:
-                    self._client.batch(writes)
+        while not self._commit([write for op in puts.values() for write in self._writes(op)]):
+            pass
         return results
+
+    def _commit(self, writes: list[dict[str, Json]]) -> bool:
+        """False if another writer has replaced a claim that these rest on."""
+        try:
+            if writes:
+                self._client.batch(writes)
+        except ReplicaError as error:
+            if error.code != "not_active":
+                raise
+            return False
+        return True
 
     async def abatch(self, ops: Iterable[base.Op]) -> list[base.Result]:
         return await asyncio.to_thread(self.batch, list(ops))
@@ -155,7 +163,7 @@ class ReplicaStore(base.BaseStore):
 
     def _hits(self, start: str, query: str, size: int) -> Iterator[ReplicaItem]:
         query = query.encode(errors="ignore")[:_MAX_QUERY_BYTES].decode(errors="ignore")
-        for hit in _every(partial(self._client.search, query, prefix=start), size) if query else ():
+        for hit in _every(partial(self._client.search, query, under=start), size) if query else ():
             if _is_under(hit.claim.key, start):
                 own = hit.conflict if hit.conflict and not hit.conflict.link_id else None
                 item = self._item(_newest(own.candidates) if own else hit.claim, hit.conflict)
@@ -197,7 +205,7 @@ class ReplicaStore(base.BaseStore):
             return
         seen = self._client.get(name, subject, _PREDICATE, resolver="strict").claims
         reason = "deleted" if op.value is None else "replaced by a later put"
-        yield from (_retraction(claim, reason) for claim in seen)
+        yield from (_retraction(claim, reason, if_active=op.value is None) for claim in seen)
         if op.value is not None:
             try:
                 check_value(
@@ -210,7 +218,7 @@ class ReplicaStore(base.BaseStore):
             )
             if op.index is not None:
                 found = (t for path in op.index or () for t in base.get_text_at_path(value, path))
-                about[SEARCH_TEXT] = "\n".join(found)[:_MAX_INDEXED_CHARS]
+                about[SEARCH_TEXT] = "\n".join(map(_unescaped, found))[:_MAX_INDEXED_CHARS]
             if op.ttl is not None:
                 about["ttl_s"] = 60 * op.ttl
             # A correction also takes what another process on this host has put since that read.
@@ -220,24 +228,21 @@ class ReplicaStore(base.BaseStore):
 
     def _refresh(self, items: Iterable[ReplicaItem]) -> None:
         """Claim each value again with a later end, unless it was replaced or is in dispute."""
-        if not (due := {i._claim.claim_id: i._claim for i in items if _needs_refresh(i._claim)}):
-            return
-        with self._writing:
-            writes: list[dict[str, Json]] = []
-            for claim in due.values():
-                fact = self._client.get(*astuple(claim.key), resolver="strict")
-                if claim in fact.claims and fact.conflict is None:
-                    said = {"value": claim.value, "timestamp": claim.timestamp}
-                    said |= {"provenance": claim.provenance, "ttl_s": claim.provenance["ttl_s"]}
-                    writes += (
-                        _retraction(claim, "read again"),
-                        {"type": "claim", **asdict(claim.key), **said},
-                    )
-            try:
-                if writes:
-                    self._client.batch(writes)
-            except ReplicaError as error:  # a replica that can't write can still read
-                log.warning("could not refresh the TTL of %d items: %s", len(writes) // 2, error)
+        due = {i._claim.claim_id: i._claim for i in items if _needs_refresh(i)}
+        writes: list[dict[str, Json]] = []
+        for claim in due.values():
+            said = {"value": claim.value, "timestamp": claim.timestamp}
+            said |= {"provenance": claim.provenance, "ttl_s": claim.provenance["ttl_s"]}
+            writes += (
+                _retraction(claim, "read again", if_active=True),
+                {"type": "claim", **asdict(claim.key), **said},
+            )
+        try:
+            if not self._commit(writes) and len(due) > 1:
+                for pair in zip(writes[::2], writes[1::2], strict=True):
+                    self._commit([*pair])
+        except ReplicaError as error:  # a replica that can't write can still read
+            log.warning("could not refresh the TTL of %d items: %s", len(due), error)
 
 
 def _is_under(key: Key, start: str) -> bool:
@@ -248,13 +253,24 @@ def _can_exist(*parts: str) -> bool:
     return all(len(part.encode(errors="replace")) <= MAX_KEY_PART_BYTES for part in parts)
 
 
-def _retraction(claim: Claim, reason: str) -> dict[str, Json]:
+def _retraction(claim: Claim, reason: str, *, if_active: bool) -> dict[str, Json]:
     target = {"namespace": claim.key.namespace, "target_claim_id": claim.claim_id}
-    return {"type": "retraction", **target, "reason": reason}
+    return {"type": "retraction", **target, "reason": reason, "if_active": if_active}
 
 
-def _needs_refresh(claim: Claim) -> bool:
+def _unescaped(text: str) -> str:
+    """LangGraph gives an object or a list as JSON, in which an escape would join two words."""
+    with suppress(ValueError, RecursionError):
+        if text.startswith(("{", "[")):
+            return as_text(json.loads(text))
+    return text
+
+
+def _needs_refresh(item: ReplicaItem) -> bool:
+    claim = item._claim
     ttl_s = claim.provenance.get("ttl_s")
+    if item.conflict and not item.conflict.link_id:
+        return False
     if claim.valid_until is None or not isinstance(ttl_s, int | float):
         return False
     return (claim.valid_until - datetime.now(UTC)).total_seconds() < (1 - _REFRESH_AFTER) * ttl_s

@@ -24,6 +24,7 @@ ANY_VALUE: Schema = {
 }
 _SPECIAL = {"value": ANY_VALUE, "context": _TEXTS}
 """In a strict schema an object can't have free members, so a context is a list of pairs."""
+_FOR_PROGRAMS = ("type", "under", "if_active")
 _KEPT = ("type", "enum", "items", "format")
 
 
@@ -31,7 +32,8 @@ def fields_of(request: type) -> tuple[dict[str, Schema], list[str]]:
     """Its fields, each with one type and no more, and the names of those that are required."""
     schema = schema_of(request)
     fields = {name: _SPECIAL.get(name) or _plain(f) for name, f in schema["properties"].items()}
-    fields.pop("type", None)
+    for name in _FOR_PROGRAMS:
+        fields.pop(name, None)
     return fields, [name for name in schema["required"] if name != "type"]
 
 

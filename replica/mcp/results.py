@@ -176,14 +176,20 @@ def forgotten(gone: Sequence[records.Claim], fact: reads.Fact) -> Forgotten:
 
 def facts(view: reads.View) -> Facts:
     claims, own = {claim.claim_id: claim for claim in view.selected}, own_conflicts(view)
+    whole = {found.key: found for found in view.unresolved if found.link_id is None}
     room, shown = _ALONE_BYTES if len(view.explanations) == 1 else VALUES_BYTES, []
     for e in view.explanations:
         conflict, disputes = own.get(e.key), disputes_of(e, view)
-        chosen = [claims[claim_id] for claim_id in e.selected[-_MAX_VALUES:]]
-        if e.depends_on and conflict and conflict not in view.surfaced_conflicts:
-            chosen, conflict = list(conflict.candidates[-_MAX_VALUES:]), None  # they are no rivals
-        selected = briefly.claims(chosen, VALUES_BYTES if conflict or disputes else room, e.key)
-        left_out = max(0, len(e.selected) - len(selected))
+        chosen = [claims[claim_id] for claim_id in e.selected]
+        if e.depends_on:  # each value is shown with its context, and only true rivals as such
+            chosen, conflict = (
+                list(whole[e.key].candidates),
+                conflict if conflict in view.surfaced_conflicts else None,
+            )
+        selected = briefly.claims(
+            chosen[-_MAX_VALUES:], VALUES_BYTES if conflict or disputes else room, e.key
+        )
+        left_out = len(chosen) - len(selected)
         shown.append(
             Fact(
                 *(e.key, e.status, e.reason, selected, briefly.conflict(conflict), left_out),

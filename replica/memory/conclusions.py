@@ -5,7 +5,7 @@ A claim's id is a hash of its inputs' ids, so derivations have no cycles.
 
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from replica.limits import MAX_CAUSES
 from replica.memory.records import Cause, Claim, Stale, Why
@@ -33,8 +33,17 @@ class Memory(Protocol):
         """The active claims of the ref that the conclusion recorded for that input."""
 
 
-def inputs(conclusion: Claim, memory: Memory) -> Iterator[tuple[str, Claim | None, Why | None]]:
-    """Each direct input's id, its claim if that is here, and what is wrong with it."""
+class Input(NamedTuple):
+    claim_id: str
+    claim: Claim | None
+    """If it is here."""
+    standing: Sequence[Claim]
+    """Itself or, once it has gone, the claims that are equal to it."""
+    why: Why | None
+
+
+def inputs(conclusion: Claim, memory: Memory) -> Iterator[Input]:
+    """The direct ones, with what is wrong with each."""
     for claim_id in conclusion.derived_from:
         claim = memory.claim(claim_id)
         gone: Why | None = None
@@ -48,9 +57,10 @@ def inputs(conclusion: Claim, memory: Memory) -> Iterator[tuple[str, Claim | Non
                 gone = "expired"
             standing = memory.equals(claim) if gone else [claim]
         if not standing:
-            yield claim_id, claim, gone
+            yield Input(claim_id, claim, standing, gone)
         else:
-            yield claim_id, claim, "disputed" if all(map(memory.is_disputed, standing)) else None
+            is_disputed = all(map(memory.is_disputed, standing))
+            yield Input(claim_id, claim, standing, "disputed" if is_disputed else None)
 
 
 class Tracer:
@@ -63,17 +73,17 @@ class Tracer:
         self._causes: dict[str, list[Cause]] = {}
 
     def stale(self, claim: Claim) -> Stale | None:
-        waiting: list[tuple[Claim, list[tuple[str, Claim | None, Why | None]] | None]] = [
-            (claim, None)
-        ]
+        waiting: list[tuple[Claim, list[Input] | None]] = [(claim, None)]
         while waiting:  # a chain may be deeper than Python's stack
             top, direct = waiting.pop()
             if direct is not None:
-                found = {Cause(claim_id, why) for claim_id, _, why in direct if why}
-                found.update(*(self._causes.get(i, ()) for i, below, _ in direct if below))
+                found = {Cause(below.claim_id, below.why) for below in direct if below.why}
+                found.update(
+                    *(self._causes.get(below.claim_id, ()) for below in direct if below.claim)
+                )
                 self._causes[top.claim_id] = sorted(found)[:MAX_CAUSES]
             elif top.derived_from and top.claim_id not in self._causes and self._may_be_stale(top):
                 waiting.append((top, direct := list(inputs(top, self._memory))))
-                waiting += [(below, None) for _, below, _ in direct if below]
+                waiting += [(below.claim, None) for below in direct if below.claim]
         because = self._causes.get(claim.claim_id)
         return Stale(claim.claim_id, tuple(because), claim.key, claim.value) if because else None

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import product
 
 from replica.limits import MAX_CONTEXT_ENTRIES
 from replica.memory.values import key_part
@@ -62,12 +61,17 @@ def contested(contexts: Sequence[Context], values: Sequence[int]) -> list[int]:
     for place, context in enumerate(contexts):
         shapes[frozenset(context)].append(place)
     found = set[int]()
-    for ours, theirs in product(shapes, repeat=2):
-        shared, claimed = sorted(ours & theirs), defaultdict[tuple[str, ...], set[int]](set)
-        for place in shapes[theirs]:
-            claimed[tuple(contexts[place][name] for name in shared)].add(values[place])
-        for place in shapes[ours]:
-            there = claimed[tuple(contexts[place][name] for name in shared)]
-            if len(there) > (values[place] in there):
-                found.add(place)
+    for ours, places in shapes.items():
+        for theirs, others in shapes.items():
+            if not (places := [place for place in places if place not in found]):
+                break
+            shared, claimed = sorted(ours & theirs), dict[tuple[str, ...], set[int]]()
+            for place in others:
+                claimed.setdefault(tuple(contexts[place][n] for n in shared), set()).add(
+                    values[place]
+                )
+            for place in places:
+                there = claimed.get(tuple(contexts[place][name] for name in shared), ())
+                if len(there) > (values[place] in there):
+                    found.add(place)
     return sorted(found)

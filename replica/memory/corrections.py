@@ -31,10 +31,11 @@ def others(new: Claim, claims: Sequence[Claim], rule: Rule) -> Others:
     for claim, differs in zip(ordered, groups, strict=True):
         is_within = contexts.is_within(claim.context, new.context)
         if not differs:
-            found.equal.extend([claim] * is_within)
+            found.equal.extend([claim] * (is_within and overlap(claim, new)))
         elif overlap(claim, new) and contexts.overlap(claim.context, new.context):
             (found.rivals if is_within else found.wider).append(claim)
-    own = [c for c in found.equal if (_writer(c), c.context) == (_writer(new), new.context)]
+    same = (claim for claim, differs in zip(ordered, groups, strict=True) if not differs)
+    own = [c for c in same if (_writer(c), c.context) == (_writer(new), new.context)]
     return found._replace(repeats=own[: 1 - KEPT_REPEATS])
 
 

@@ -226,16 +226,10 @@ def _key_state(
 def _rivalry(key: Key, claims: Sequence[Claim], groups: Sequence[int]) -> Conflict:
     values = _distinct_values(claims, groups)
     reason = f"{len(values)} distinct values are active for a predicate that takes one"
-    if len(values) == 2 and differ_only_in_type(*values):
-        reason += f", and {ONLY_THE_TYPE}"
+    others = {canonical(value) for value in values if not isinstance(value, str | list | dict)}
+    if others and any(isinstance(v, str) and canonical(twin(v)) in others for v in values):
+        reason += f", and {'between two of them ' * (len(values) > 2)}{ONLY_THE_TYPE}"
     return conflict_set(key, claims, groups, reason)
-
-
-def differ_only_in_type(left: Json, right: Json) -> bool:
-    text, other = (left, right) if isinstance(left, str) else (right, left)
-    return isinstance(text, str) != isinstance(other, str) and canonical(twin(text)) == canonical(
-        other
-    )
 
 
 def conflict_set(key: Key, claims: Sequence[Claim], groups: Sequence[int], reason: str) -> Conflict:

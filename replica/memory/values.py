@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from hashlib import sha256
 from typing import Any, TypeAlias
 
@@ -128,3 +128,19 @@ def ref_to_text(digest: bytes) -> str:
 
 def ref_from_text(ref: str) -> bytes:
     return bytes.fromhex(ref.removeprefix(REF_PREFIX))
+
+
+def _leaves(value: Json) -> Iterator[str]:
+    if isinstance(value, dict):
+        yield from value
+        value = list(value.values())
+    if isinstance(value, list):
+        for item in value:
+            yield from _leaves(item)
+    elif value is not None:
+        yield str(value)
+
+
+def as_text(value: Json) -> str:
+    """The words in it, without JSON's punctuation and escapes."""
+    return value if isinstance(value, str) else " ".join(_leaves(value))

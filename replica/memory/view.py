@@ -74,8 +74,9 @@ def build_view(state: MemoryState, resolver: Resolver, prefer: Sequence[str] = (
         explanation = _explain(state, key, key_state, resolver, prefer)
         explanations.append(explanation)
         selected.extend(chosen(explanation, key_state.claims))
-        if explanation.status == "unresolved" and key_state.conflict:
-            unresolved.append(key_state.conflict)
+        conflict = key_state.conflict
+        if conflict and len(conflict.candidates) == len(key_state.claims):
+            unresolved += [conflict] * (explanation.status == "unresolved")
         elif key_state.problem or key_state.depends_on:
             unresolved.append(
                 conflict_set(key, key_state.claims, key_state.groups, explanation.reason)
@@ -123,7 +124,8 @@ def _unresolved(
         if key_state.takes_many:
             disputed = {claim.claim_id for d in key_state.disputes for claim in d.candidates}
             ranking = rank_claims(state, key_state, prefer)
-            selected = _best_of_each_value([r for r in ranking if r.claim_id not in disputed])
+            doubted = {rank.value_index for rank in ranking if rank.claim_id in disputed}
+            selected = _best_of_each_value([r for r in ranking if r.value_index not in doubted])
     else:
         reason = f"its value depends on {' and '.join(key_state.depends_on)}; read it in a context"
     ids = tuple(dispute.conflict_id for dispute in key_state.disputes)

@@ -9,6 +9,7 @@ from crypto.envelope import read_header
 from crypto.ids import ID_BYTES, from_text, to_text
 from replica.api import retention as api
 from replica.errors import ReplicaError, invalid, refused
+from replica.facts.across import links
 from replica.facts.rows import Rows
 from replica.memory.materialize import Mentions
 from replica.memory.records import Claim, Retraction
@@ -23,8 +24,30 @@ from replica.store.transaction import Snapshot
 
 
 async def erase(node: Node, scrubber: Scrubber, request: api.EraseRequest) -> api.Purge:
-    plan = partial(plan_erasure, request=request)
+    plan = partial(_plan_with_warnings, request=request)
     return await purge(node, scrubber, plan, request.reason, dry_run=request.dry_run)
+
+
+def _plan_with_warnings(snapshot: Snapshot, request: api.EraseRequest) -> Plan:
+    """These take a pass over every claim, so the writer does not work them out again."""
+    plan, rows = plan_erasure(snapshot, request), Rows(snapshot)
+    for claim in rows.by_id(plan.groups[0], Claim)[:EXAMPLES]:
+        key, rule = claim.key, rows.registry[claim.key.predicate]
+        plan.warnings += [
+            f"the claim {to_text(i)}, a link or a conclusion, still holds a hash of the value"
+            for i in rows.holding(rule.lasting_ref(claim))
+            if i not in plan.groups[0]
+        ]
+        naming = links.naming(rows.db, key.namespace, "same_subject", [key.subject])
+        naming |= links.naming(rows.db, key.namespace, "same_predicate", [key.predicate])
+        found = (link.claim_id for link in rows.by_seq(naming, Claim).values())
+        plan.warnings += [
+            f"the link {i} still names its subject or predicate"
+            for i in found
+            if from_text(i) not in plan.groups[0]
+        ]
+    plan.warnings = list(dict.fromkeys(plan.warnings))[:EXAMPLES]
+    return plan
 
 
 def plan_erasure(snapshot: Snapshot, request: api.EraseRequest) -> Plan:
@@ -45,11 +68,6 @@ def plan_erasure(snapshot: Snapshot, request: api.EraseRequest) -> Plan:
             f"the retraction {r.op_id} still holds a hash of the value, which can confirm a guess"
             for r in rows.retractions([claim]).values()
             if r.op_id not in going and (r.target_claim_ref or r.supersedes_claim_ref)
-        ]
-        plan.warnings += [
-            f"the claim {to_text(i)}, a link or a conclusion, still holds a hash of the value"
-            for i in rows.depending_on(claim)
-            if to_text(i) not in going
         ]
         same_value = map(to_text, _claims_with(rows, claim.claim_ref))
         plan.warnings += [f"the claim {i} has the same value" for i in same_value if i not in going]

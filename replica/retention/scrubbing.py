@@ -18,7 +18,7 @@ from replica.facts import index as key_index
 from replica.facts.writing import receipts
 from replica.node.node import Node
 from replica.search.index import SearchIndex
-from replica.store.database import get_meta, set_meta
+from replica.store.database import empty_wal, get_meta, set_meta
 from replica.store.rewriting import Rewrite
 
 log = logging.getLogger(__name__)
@@ -27,6 +27,8 @@ _UNDER_WAY, _COPIED = 2, 3
 """Values of `scrub_due`. A purge sets it to 1, so one that comes during a scrub gets another."""
 _TICK_S = 1.0
 _AT_LEAST_EVERY = 60
+_LONGEST_PAUSE_S = 60.0
+_PATIENCE_MS = 50
 
 
 class Scrubber:
@@ -35,7 +37,7 @@ class Scrubber:
         self._turn = asyncio.Lock()
 
     async def run(self) -> None:
-        waited, purges, last_error = 0, len(self._node.trust.purges), None
+        waited, purges, pause, last_error = 0, len(self._node.trust.purges), _TICK_S, None
         while True:
             # A large purge comes as many ops, and one scrub after the last does for all.
             before, purges = purges, len(self._node.trust.purges)
@@ -43,11 +45,12 @@ class Scrubber:
             if waited and (purges == before or waited % _AT_LEAST_EVERY == 0):
                 try:
                     await self.scrub()
+                    pause = _TICK_S
                 except ReplicaError as error:
                     if error.message != last_error:
                         log.error("scrubbing failed, and will be tried again: %s", error)
-                    last_error = error.message
-            await asyncio.sleep(_TICK_S)
+                    pause, last_error = min(2 * pause, _LONGEST_PAUSE_S), error.message
+            await asyncio.sleep(pause)
 
     async def scrub(self) -> bool:
         """Finish any purge that is still to be scrubbed from the files. False if that must wait."""
@@ -55,7 +58,9 @@ class Scrubber:
             store = self._store
             store.scrub_due, done = False, False
             try:
-                done = not await store.run(_begin, None) or await self._scrub()
+                if await store.run(_begin, None):
+                    await self._scrub()
+                done = await store.run(_end, None)
             except OSError as error:
                 raise ReplicaError(
                     "storage_full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "storage",
@@ -66,30 +71,26 @@ class Scrubber:
                 store.scrub_due |= not done
             return done
 
-    async def _scrub(self) -> bool:
+    async def _scrub(self) -> None:
         store = self._store
         steps = await store.run(_forgetting, None)
         while await store.run(partial(_step, steps), None):
             pass
-        if not await self._search.scrub():
-            return False
+        await self._search.scrub()
         if store.path is None:
             await store.run(_vacuum_in_memory, None)
         else:
             with self._node.scratch() as folder:
-                if not await self._rewrite(store.path, folder / "clean.db"):
-                    return False
-        await store.run(_end, None)
-        return True
+                await self._rewrite(store.path, folder / "clean.db")
 
-    async def _rewrite(self, path: Path, clean: Path) -> bool:
+    async def _rewrite(self, path: Path, clean: Path) -> None:
         store, rewrite = self._store, Rewrite(path, clean)
         try:
             await store.run(rewrite.begin, None)
             await store.run(partial(_copy, rewrite), "bulk")
             while not await store.run(rewrite.carry_over, None):
                 pass
-            return await store.swap(rewrite)
+            await store.swap(rewrite)
         finally:
             with suppress(ReplicaError):  # the store has failed, and takes no more writes
                 await store.run(rewrite.end, None)
@@ -97,7 +98,7 @@ class Scrubber:
 
 
 def _begin(db: sqlite3.Connection) -> bool:
-    if is_due := bool(get_meta(db, "scrub_due")):
+    if is_due := get_meta(db, "scrub_due") not in (None, 0, _COPIED):
         set_meta(db, "scrub_due", _UNDER_WAY)
     return is_due
 
@@ -129,6 +130,10 @@ def _mark_clean(db: sqlite3.Connection) -> None:
         set_meta(db, "unscrubbed", 0)
 
 
-def _end(db: sqlite3.Connection) -> None:
+def _end(db: sqlite3.Connection) -> bool:
+    """False while another program's read keeps the old pages alive."""
     if get_meta(db, "scrub_due") == _COPIED:
+        if not empty_wal(db, _PATIENCE_MS):
+            return False
         set_meta(db, "scrub_due", 0)
+    return True

@@ -2,22 +2,23 @@
 
 import sqlite3
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, closing
 from functools import partial
 from pathlib import Path
 from typing import TypeVar, TypeVarTuple
 
+from crypto.keyfile import sync_directory
 from replica.errors import ReplicaError
 from replica.search import words
 from replica.store.database import (
     Connect,
     Pool,
-    empty_wal,
+    connect,
     get_meta,
     scalar,
     set_meta,
     storage_error,
-    vacuum,
+    sweep,
 )
 
 T = TypeVar("T")
@@ -30,7 +31,6 @@ NUMBER = (1 << SPACE_SHIFT) - 1
 
 _VERSION = f"1 {words.VERSION}"
 _READERS = 2
-_PATIENCE_MS = 2000
 SCHEMA = """
 CREATE TABLE meta (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
 
@@ -55,7 +55,7 @@ CREATE TABLE documents (
 );
 CREATE INDEX documents_by_value ON documents (key, value);
 CREATE INDEX documents_in_time ON documents (space, observed);
-CREATE INDEX documents_to_start ON documents (starts) WHERE starts IS NOT NULL;
+CREATE INDEX documents_to_start ON documents (space, starts) WHERE starts IS NOT NULL;
 
 CREATE VIRTUAL TABLE postings USING fts5 (
     terms, content='', columnsize=0, detail=none, tokenize="ascii tokenchars '.+#'"
@@ -120,12 +120,16 @@ class SearchFile:
         for pool in dict.fromkeys((self._readers, self._writer)):
             await pool.close()
 
-    async def reset(self) -> None:
+    async def reset(self, copy: Path | None = None) -> None:
+        """Replace it with an empty file, or with a copy."""
         async with AsyncExitStack() as readers:
             if self.path:
                 await readers.enter_async_context(self._readers.detached())
             async with self._writer.detached():
                 self._delete()
+                if copy and self.path:
+                    copy.replace(self.path)
+                    sync_directory(self.path.parent)
             await self._run(self._writer, prepare)
 
     def _delete(self) -> None:
@@ -147,9 +151,13 @@ class SearchFile:
             self._readers, lambda db: db.execute("VACUUM INTO ?", (str(target),)).close()
         )
 
-    async def scrub(self, spare: Path) -> bool:
-        """Leave no trace of what was deleted. False if a reader keeps the WAL alive."""
-        return await self._run(self._writer, partial(_scrub, spare if self.path else None))
+    async def clean_copy_to(self, target: Path) -> None:
+        """A copy with no trace of what was deleted."""
+        await self._run(self._readers, partial(_clean_copy, target))
+
+    async def scrub_in_memory(self) -> None:
+        clean = "INSERT INTO postings (postings) VALUES ('optimize'); VACUUM"
+        await self._run(self._writer, lambda db: db.executescript(clean).close())
 
     async def _run(self, pool: Pool, work: Callable[[sqlite3.Connection], T]) -> T:
         try:
@@ -165,11 +173,22 @@ class DamagedError(ReplicaError):
     """The index must be built again."""
 
 
-def _scrub(spare: Path | None, db: sqlite3.Connection) -> bool:
-    # FTS5 only marks a deletion. The words stay until its segments are merged.
-    db.execute("INSERT INTO postings (postings) VALUES ('optimize')")
-    if spare:
-        vacuum(db, spare)
-    else:
-        db.execute("VACUUM")
-    return empty_wal(db, _PATIENCE_MS)
+def _clean_copy(target: Path, db: sqlite3.Connection) -> None:
+    """FTS5 only marks a deletion, and keeps the words. So the postings are made anew."""
+    with closing(connect(target, writer=True)) as new:
+        prepare(new)
+        new.execute("PRAGMA journal_mode = DELETE").close()
+    db.execute("ATTACH ? AS clean", (str(target),))
+    try:
+        db.execute("BEGIN")
+        with db:
+            for table in ("meta", "spaces", "documents", "vectors", "suspects", "sqlite_sequence"):
+                db.execute(f"DELETE FROM clean.{table}")
+                db.execute(f"INSERT INTO clean.{table} SELECT * FROM main.{table}")
+            post = (
+                f"INSERT INTO clean.postings (rowid, terms) SELECT space << {SPACE_SHIFT} | n, "
+                "terms FROM main.documents WHERE n BETWEEN ? AND ? ORDER BY 1"
+            )
+            db.executemany(post, [*sweep(db, "main.documents", "n")])
+    finally:
+        db.execute("DETACH clean")

@@ -46,6 +46,6 @@ def _page(
 
 
 def hit(reading: Reading, claim: Claim, score: float, context: Context | None = None) -> Hit:
-    conflict, disputes = reading.conflict_of_value(claim, context), reading.disputes_of(claim)
+    conflict, disputes = reading.conflict_of_value(claim, context), reading.disputes_of_value(claim)
     shown = conflict or next(iter(disputes), None)
     return Hit(claim, score, shown is not None, shown, disputes, reading.stale([claim]))

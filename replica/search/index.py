@@ -17,7 +17,7 @@ from replica.node.signal import Signal
 from replica.search import documents, file
 from replica.search.documents import Place
 from replica.search.file import DamagedError, SearchFile
-from replica.store.database import Connect, connect
+from replica.store.database import Connect, connect, uninterrupted
 from replica.store.transaction import Snapshot
 
 log = logging.getLogger(__name__)
@@ -49,6 +49,7 @@ class SearchIndex:
         self._commits = -1
         """How many of the node's commits it is known to have followed."""
         self._trimmed = 0
+        self._is_copying = False
 
     async def open(self, connect: Connect) -> None:
         await self.file.open(connect)
@@ -117,8 +118,8 @@ class SearchIndex:
     async def _step(self) -> tuple[Place, int]:
         step = None
         while step is None:
-            place = self._place or await self._store.read(documents.first_place)
-            step = await self._store.read(documents.next_step, place, reader="search")
+            self._place = self._place or await self._store.read(documents.first_place)
+            step = await self._store.read(documents.next_step, self._place, reader="search")
             if step is None:
                 await self._reset()
         if step.place != self._place:
@@ -128,14 +129,23 @@ class SearchIndex:
             self.changed.fire()
         return step.place, step.left
 
-    async def _reset(self) -> None:
+    async def _reset(self, copy: Path | None = None) -> None:
+        async def replace() -> None:
+            await self.file.reset(copy)
+            self._place = await self.file.read(documents.load_place)
+
         self._place, self._commits, self._trimmed = None, -1, 0
         self.generation += 1
         self.node.changed.fire()  # for `run`
-        await asyncio.shield(self.file.reset())
+        await uninterrupted(replace())
 
     async def _trim(self, least: int) -> None:
-        if (place := self._place) and place.change - self._trimmed >= least:
+        # A copy will go on from its own place in the log.
+        if (
+            not self._is_copying
+            and (place := self._place)
+            and place.change - self._trimmed >= least
+        ):
             first, _ = await self._store.read(_span)
             for upto in (*range(first + _TRIM_STEP, place.change, _TRIM_STEP), place.change):
                 await self._store.write_now(changes.trim, upto)
@@ -193,17 +203,24 @@ class SearchIndex:
             await asyncio.sleep(min(_RETRY_S, _REST * (loop.time() - started)))
         return result
 
-    async def scrub(self) -> bool:
-        """Keep no trace of claims that are gone, here or in the log. False if that must wait."""
+    async def scrub(self) -> None:
+        """Keep no trace of claims that are gone, here or in the log. Searches go on meanwhile."""
         await self.catch_up()
         await self._trim(1)
-        async with self._turn:
-            with self.node.scratch() as folder:
+        if self.file.path is None:
+            return await self.file.scrub_in_memory()
+        with self.node.scratch() as folder:
+            copy: Path | None = folder / file.NAME
+            self._is_copying = True
+            try:
                 try:
-                    return await self.file.scrub(folder / file.NAME)
+                    await uninterrupted(self.file.clean_copy_to(folder / file.NAME))
                 except DamagedError:
-                    await self._reset()
-                    return True
+                    copy = None
+                async with self._turn:
+                    await self._reset(copy)
+            finally:
+                self._is_copying = False
 
 
 def _span(snapshot: Snapshot) -> tuple[int, int]:

@@ -1,6 +1,6 @@
 """Answers a question that takes several facts, by stepping from a value to the subject it names."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
@@ -11,10 +11,11 @@ from replica.facts.reading import Reading
 from replica.facts.reads import Reader
 from replica.limits import MAX_KEY_PART_BYTES, MAX_PATH_STEPS
 from replica.memory.links import KINDS
+from replica.memory.materialize import KeyState
 from replica.memory.records import Key
 from replica.memory.spelling import fold
 from replica.memory.values import Json, canonical
-from replica.memory.view import Projection, disputes_of, joined, own_conflicts
+from replica.memory.view import Projection, joined
 from replica.search import words
 from replica.search.meaning.meaning import Meaning
 from replica.search.questions import Edge, Mention, Question
@@ -45,8 +46,8 @@ async def paths(reader: Reader, meaning: Meaning, query: PathsQuery) -> Page[Pat
     for _ in range(MAX_PATH_STEPS):
         if not (names := {name for chain in frontier if (name := _as_name(chain.reached))}):
             break
-        keys, projection = await store.read(_facts_of, query, question, names, at)
-        steps = _steps(await reader.consult(projection, query))
+        keys, held, projection = await store.read(_facts_of, query, question, names, at)
+        steps = _steps(await reader.consult(projection, query), held)
         await _learn(question, meaning, [_edge(s)[0] for some in steps.values() for s in some])
         longer = [
             _extend(question, chain, step)
@@ -110,9 +111,10 @@ def _named(
 
 def _facts_of(
     snapshot: Snapshot, query: PathsQuery, question: Question, names: Iterable[str], at: datetime
-) -> tuple[dict[str, list[Key]], Projection]:
-    """For each name, the keys under which the projection has its facts."""
+) -> tuple[dict[str, list[Key]], dict[Key, KeyState], Projection]:
+    """For each name, the keys under which its facts are listed; and those facts."""
     reading, keys, projections = reads.reading_for(snapshot, query, at), {}, dict[Key, Projection]()
+    held: dict[Key, KeyState] = {}
     for name in sorted(names):
         listed = _keys_about(reading, query.namespace, name, _KEYS_LISTED)
         if len(listed) > _KEYS_READ:
@@ -120,8 +122,9 @@ def _facts_of(
         read = [reading.state(key, query.context) for key in listed[:_KEYS_READ]]
         states = {key: state for state in read for key in state.keys}
         projections |= {key: reads.project(reading, state, query) for key, state in states.items()}
+        held |= {key: state.keys[key] for key, state in states.items()}
         keys[name] = list(states)
-    return keys, joined(list(projections.values()))
+    return keys, held, joined(list(projections.values()))
 
 
 def _keys_about(reading: Reading, namespace: str, name: str, most: int) -> list[Key]:
@@ -135,25 +138,20 @@ def _keys_about(reading: Reading, namespace: str, name: str, most: int) -> list[
     return sorted({key for key in found if key.predicate not in KINDS})
 
 
-def _steps(projection: Projection) -> dict[Key, list[Step]]:
-    """A fact that is unresolved has a step for each rival."""
-    selected, own = (
-        {claim.claim_id: claim for claim in projection.selected},
-        own_conflicts(projection),
-    )
+def _steps(projection: Projection, held: Mapping[Key, KeyState]) -> dict[Key, list[Step]]:
+    """A fact that is unresolved has a step for each of its values."""
     steps = {}
     for e in projection.explanations:
-        conflict = own.get(e.key)
-        taken = [(selected[claim_id].value, conflict) for claim_id in reversed(e.selected)]
-        if conflict and not taken:
-            taken = [(value, conflict) for value in reversed(conflict.distinct_values)]
-        for dispute in () if conflict else disputes_of(e, projection):
-            ours = [
-                claim for claim in dispute.candidates if claim.key == e.key
-            ] or dispute.candidates[:1]
-            taken += [(claim.value, dispute) for claim in ours]
-        steps[e.key] = [
-            Step(e.key, e.status, value, doubt, tuple(s for s in e.stale if s.value == value))
-            for value, doubt in taken[:_WIDTH]
-        ]
+        state, selected = held[e.key], set(e.selected)
+        found = (*state.disputes, *filter(None, [state.conflict]))
+        against = {claim.claim_id: conflict for conflict in found for claim in conflict.candidates}
+        taken: dict[int, Step] = {}
+        for claim, group in zip(reversed(state.claims), reversed(state.groups), strict=True):
+            is_new = group not in taken or (claim.claim_id in against and not taken[group].conflict)
+            if is_new and (claim.claim_id in selected or e.status == "unresolved"):
+                stale = tuple(s for s in e.stale if s.value == claim.value)
+                taken[group] = Step(
+                    e.key, e.status, claim.value, against.get(claim.claim_id), stale
+                )
+        steps[e.key] = list(taken.values())[:_WIDTH]
     return steps

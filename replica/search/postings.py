@@ -29,7 +29,7 @@ class Scope:
     """The namespaces that a query is about."""
 
     db: sqlite3.Connection
-    spaces: list[int] | None
+    spaces: frozenset[int] | None
     """None for all of them."""
     size: int
     mean_length: float
@@ -38,13 +38,20 @@ class Scope:
     """A further condition, where the ranges also span other namespaces."""
 
     @classmethod
-    def of(cls, db: sqlite3.Connection, namespace: str | None, prefix: str = "") -> Self:
-        if namespace is None and not prefix:
+    def of(
+        cls, db: sqlite3.Connection, namespace: str | None, prefix: str = "", under: str = ""
+    ) -> Self:
+        if namespace is None and not prefix and not under:
             size, length = db.execute("SELECT total(size), total(length) FROM spaces").fetchone()
             return cls(db, None, int(size), length / (size or 1), [(0, 2**63 - 1)])
         named, values = where(name=namespace)
-        query = f"SELECT id, size, length FROM spaces WHERE {named} AND name >= ? AND name < ?"
-        found = sorted(db.execute(query, (*values, prefix, end_of_prefix(prefix))))
+        if under:
+            named += " AND (name = ? OR name >= ? AND name < ?)"
+            values += under, f"{under}/", end_of_prefix(f"{under}/")
+        if prefix:
+            named += " AND name >= ? AND name < ?"
+            values += prefix, end_of_prefix(prefix)
+        found = sorted(db.execute(f"SELECT id, size, length FROM spaces WHERE {named}", values))
         spaces, size = [row[0] for row in found], sum(row[1] for row in found)
         ranges: list[tuple[int, int]] = []
         for low in (space << SPACE_SHIFT for space in spaces):
@@ -55,7 +62,8 @@ class Scope:
         if len(ranges) > _MAX_RANGES:
             only = f"AND rowid >> {SPACE_SHIFT} IN ({','.join(map(str, spaces))})"
             ranges = [(ranges[0][0], ranges[-1][1])]
-        return cls(db, spaces, size, sum(row[2] for row in found) / (size or 1), ranges, only)
+        mean_length = sum(row[2] for row in found) / (size or 1)
+        return cls(db, frozenset(spaces), size, mean_length, ranges, only)
 
     def has(self, document: int) -> bool:
         return self.spaces is None or document >> SPACE_SHIFT in self.spaces
@@ -81,8 +89,13 @@ class Scope:
         return found
 
     def not_yet_valid(self, now_us: int) -> set[int]:
-        query = f"SELECT space << {SPACE_SHIFT} | n FROM documents WHERE starts > ?"
-        return {found for (found,) in self.db.execute(query, (now_us,)) if self.has(found)}
+        query = (
+            f"SELECT space << {SPACE_SHIFT} | n FROM documents INDEXED BY documents_to_start "
+            "WHERE starts > ?"
+        )
+        if self.spaces is not None:
+            query += f" AND space IN (SELECT value FROM json_each('{[*self.spaces]}'))"
+        return {found for (found,) in self.db.execute(query, (now_us,))}
 
 
 def any_of(terms: Sequence[str]) -> str:

@@ -8,10 +8,12 @@ from itertools import accumulate, takewhile
 from operator import eq
 from typing import NamedTuple
 
+from replica.limits import MAX_KEY_PART_BYTES
 from replica.memory.spelling import fold
 from replica.search import words
 
 _MAX_WORDS = 64
+_MAX_WORD_CHARS = 128
 _MAX_NAME_WORDS = 14
 _WORD = re.compile(rf"{words.UNSPACED}|['\u2019]s\b|(?:(?!{words.UNSPACED}|['\u2019]s\b)[^\s,;])+")
 _EDGES = re.compile(r"^[\W_]+|[^\w+#]+$")
@@ -46,7 +48,7 @@ class Question:
         found = [*_WORD.finditer(text)][:_MAX_WORDS]
         self._text, self._spans = text, [word.span() for word in found]
         self._telling = {
-            place: _EDGES.sub("", word[0]).lower()
+            place: _EDGES.sub("", word[0][:_MAX_WORD_CHARS]).lower()
             for place, word in enumerate(found)
             if _is_telling(word[0])
         }
@@ -58,6 +60,8 @@ class Question:
     def mentions(self) -> Iterator[Mention]:
         for start, (low, _) in enumerate(self._spans):
             for end, (_, high) in enumerate(self._spans[start:][:_MAX_NAME_WORDS], start + 1):
+                if high - low > MAX_KEY_PART_BYTES:
+                    break
                 if any(place in self._telling for place in range(start, end)):
                     yield Mention(start, end, self._text[low:high])
 

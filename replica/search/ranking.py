@@ -84,7 +84,8 @@ def best(scores: Mapping[int, float], most: int) -> list[int]:
 def rank(
     db: sqlite3.Connection, query: SearchQuery, sense: Sense | None, now_us: int, wanted: range
 ) -> Ranked:
-    scope, asked = Scope.of(db, query.namespace, query.prefix), words.topic(query.q)
+    scope = Scope.of(db, query.namespace, query.prefix, query.under)
+    asked = words.topic(query.q)
     if not (asked and scope.size):
         return Ranked([], 0)
     terms, hidden = postings.look_up(scope, asked), scope.not_yet_valid(now_us)

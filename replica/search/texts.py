@@ -5,6 +5,7 @@ from typing import NamedTuple
 from replica.api.writes import SEARCH_TEXT
 from replica.memory.links import KINDS
 from replica.memory.records import Claim
+from replica.memory.values import as_text
 from replica.search import words
 from replica.store.bodies import ClaimAdded
 
@@ -35,4 +36,4 @@ def parts(claim: ClaimAdded | Claim) -> Parts:
         return Parts("", "", "")
     if claim.provenance and isinstance(chosen := claim.provenance.get(SEARCH_TEXT), str):
         return Parts("", "", chosen)
-    return Parts(key.subject, key.predicate, words.as_text(claim.value))
+    return Parts(key.subject, key.predicate, as_text(claim.value))

@@ -12,9 +12,8 @@ from functools import lru_cache
 import Stemmer
 
 from replica.limits import MAX_QUERY_TERMS
-from replica.memory.values import Json
 
-VERSION = f"1 {Stemmer.version()} {unicodedata.unidata_version}"
+VERSION = f"2 {Stemmer.version()} {unicodedata.unidata_version}"
 
 _MAX_TERM_CHARS = 128
 # Accents of Latin, Greek and Cyrillic, and the vowel points of Hebrew and Arabic.
@@ -97,6 +96,8 @@ def _split(chunk: str, *, asking: bool) -> Iterator[str]:
             if not asking or end - start == 1:
                 yield from text[start:end]
             yield from (text[at : at + 2] for at in range(start, end - 1))
+        elif piece[0] == "s":
+            yield text[start]
         else:
             segments = [found.span() for found in _SEGMENT.finditer(shape, start, end)]
             parts = [part for segment in segments for part in _parts(shape, *segment)]
@@ -157,18 +158,3 @@ def topic(text: str) -> list[str]:
 def spaced(name: str) -> str:
     """`birthCity` and `birth_city` as `birth city`."""
     return _WORD_BREAK.sub(" ", name).lower()
-
-
-def _leaves(value: Json) -> Iterator[str]:
-    if isinstance(value, dict):
-        yield from value
-        value = list(value.values())
-    if isinstance(value, list):
-        for item in value:
-            yield from _leaves(item)
-    elif value is not None:
-        yield str(value)
-
-
-def as_text(value: Json) -> str:
-    return value if isinstance(value, str) else " ".join(_leaves(value))

@@ -51,22 +51,31 @@ class Pool:
     def __init__(self, path: Path | None, *, writer: bool = False) -> None:
         self._path, self._writer = path, writer
         self._all: list[Database] = []
-        self._idle: asyncio.LifoQueue[Database] = asyncio.LifoQueue()  # the last has a warm cache
+        self._idle: list[Database] = []  # the last has a warm cache
+        self._free = asyncio.Semaphore(0)  # unlike a queue, it serves those who wait in order
         self._detached: set[Database] = set()
 
     async def grow(self, connect: Connect) -> None:
         self._all.append(await connect(self._path, writer=self._writer))
-        self._idle.put_nowait(self._all[-1])
+        self._give_back(self._all[-1])
+
+    async def _take(self) -> Database:
+        await self._free.acquire()
+        return self._idle.pop()
+
+    def _give_back(self, database: Database) -> None:
+        self._idle.append(database)
+        self._free.release()
 
     async def run(self, work: Callable[[sqlite3.Connection], T]) -> T:
-        database = await self._idle.get()
+        database = await self._take()
         try:
             if database in self._detached:
                 await database.run(partial(reconnect, path=self._path, writer=self._writer))
                 self._detached.remove(database)
             return await database.run(work)
         finally:
-            self._idle.put_nowait(database)
+            self._give_back(database)
 
     @asynccontextmanager
     async def detached(self) -> AsyncIterator[None]:
@@ -74,18 +83,27 @@ class Pool:
         taken = []
         try:
             for _ in self._all:
-                taken.append(await self._idle.get())
+                taken.append(await self._take())
             self._detached.update(taken)
             for database in taken:
                 await database.run(partial(reconnect, path=None, writer=False))
             yield
         finally:
             for database in taken:
-                self._idle.put_nowait(database)
+                self._give_back(database)
 
     async def close(self) -> None:
         for _ in self._all:
-            await (await self._idle.get()).close()
+            await (await self._take()).close()
+
+
+async def uninterrupted(work: Awaitable[T]) -> T:
+    """A cancellation waits for `work` to end, so that no lock around it is given up early."""
+    task = asyncio.ensure_future(work)
+    try:
+        return await asyncio.shield(task)
+    finally:
+        await asyncio.wait([task])
 
 
 async def open_threaded(path: Path | None, *, writer: bool) -> Database:
@@ -143,21 +161,21 @@ def copying(db: sqlite3.Connection, target: Path) -> Iterator[sqlite3.Connection
         draft.unlink(missing_ok=True)
 
 
-def vacuum(db: sqlite3.Connection, spare: Path) -> None:
-    """Rewrite the file by way of `spare`. A plain VACUUM would use the temporary directory."""
-    db.execute("VACUUM INTO ?", (str(spare),))
-    with closing(sqlite3.connect(spare)) as clean:
-        clean.backup(db)
-
-
 def empty_wal(db: sqlite3.Connection, patience_ms: int) -> bool:
     """False if a reader keeps it in use for longer than that."""
     db.execute(f"PRAGMA busy_timeout = {patience_ms}")
     return not scalar(db, "PRAGMA wal_checkpoint(TRUNCATE)")
 
 
+def _without_text(error: sqlite3.Error) -> sqlite3.Error:
+    """Python reports text that it can't decode by quoting it, and that would reach the log."""
+    if isinstance(error, sqlite3.OperationalError) and str(error).startswith("Could not decode"):
+        error.args, error.sqlite_errorname = ("it holds text that is not UTF-8",), "SQLITE_CORRUPT"
+    return error
+
+
 def storage_error(error: sqlite3.Error) -> ReplicaError:
-    name = getattr(error, "sqlite_errorname", "")
+    name = getattr(_without_text(error), "sqlite_errorname", "")
     if name in ("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE"):
         return ReplicaError(
             "storage_full",

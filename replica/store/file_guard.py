@@ -6,12 +6,14 @@ restart. Everything here runs on the writer's thread.
 
 import logging
 import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from replica.errors import ReplicaError
 from replica.store import ops
-from replica.store.database import copying, scalar
+from replica.store.database import copying, reconnect, scalar
 
 log = logging.getLogger(__name__)
 
@@ -33,9 +35,26 @@ class FileGuard:
         self.failure: ReplicaError | None = None
         self._paths = path, Path(f"{path}-wal")
         self._db = db
-        self.accept_files()
+        self._is_closed = False
+        self._accept_files()
 
-    def accept_files(self) -> None:
+    @contextmanager
+    def closed(self) -> Iterator[None]:
+        """For the replica's own change of files. If they can't be opened, the next write tries."""
+        self._db.close()
+        self._is_closed = True
+        try:
+            yield
+        finally:
+            self._reopen()
+
+    def _reopen(self) -> None:
+        if self._is_closed:
+            reconnect(self._db, self._paths[0], writer=True)
+            self._accept_files()
+            self._is_closed = False
+
+    def _accept_files(self) -> None:
         """The replica itself has just opened them."""
         self._version = self._data_version()
         self._newest = ops.newest_id(self._db)
@@ -58,6 +77,7 @@ class FileGuard:
         return self._seen.stamps[1][0]
 
     def before_writing(self) -> None:
+        self._reopen()
         if self.failure is None and (sight := self._look()) != self._seen:
             if sight.inodes == self._seen.inodes and self._is_intact():
                 self._seen = sight
@@ -78,7 +98,7 @@ class FileGuard:
 
     def after_writing(self) -> None:
         """Call it before any answer is given, whether or not the write succeeded."""
-        if self.failure is None:
+        if self.failure is None and not self._is_closed:
             if (sight := self._look()).inodes == self._seen.inodes:
                 self._seen, self._newest = sight, ops.newest_id(self._db)
             else:

@@ -10,19 +10,21 @@ import sqlite3
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 from crypto.keyfile import sync_directory
-from replica.store.database import empty_wal, reconnect, scalar
+from replica.store.database import scalar
+from replica.store.file_guard import FileGuard
 
 STEP_ROWS = 5000
-_PATIENCE_MS = 2000
 
 
-class _Table(NamedTuple):
+@dataclass
+class _Table:
     name: str
     key: list[str]
     columns: list[str]
+    left: int | None = None
+    """How many changes the last step left to carry over."""
 
 
 @dataclass
@@ -67,18 +69,16 @@ class Rewrite:
         finally:
             db.execute("DETACH clean")
 
-    def swap(self, db: sqlite3.Connection) -> bool:
-        """Call it with every reader closed. False if another program keeps the old WAL alive."""
+    def swap(self, guard: FileGuard, db: sqlite3.Connection) -> None:
+        """Call it with every reader closed. Old pages may remain until the WAL is emptied."""
         while not self.carry_over(db):
             pass
         self.end(db)
-        if self._rename(db):
-            return True
-        with closing(sqlite3.connect(self.clean)) as clean:
-            clean.backup(db)
-        return empty_wal(db, _PATIENCE_MS)
+        if not self._rename(guard, db):
+            with closing(sqlite3.connect(self.clean)) as clean:
+                clean.backup(db)
 
-    def _rename(self, db: sqlite3.Connection) -> bool:
+    def _rename(self, guard: FileGuard, db: sqlite3.Connection) -> bool:
         """False where the file must be overwritten instead, which takes longer."""
         if self.path.is_symlink() or self.path.stat().st_nlink > 1:
             return False
@@ -89,8 +89,7 @@ class Rewrite:
                 return False
         except sqlite3.OperationalError:
             return False
-        db.close()
-        try:
+        with guard.closed():
             # Freeing a large file's blocks takes long, and waits for its last descriptor.
             self._old_file = os.open(self.path, os.O_RDONLY)
             try:
@@ -100,8 +99,6 @@ class Rewrite:
                 return False
             sync_directory(self.path.parent)
             return True
-        finally:
-            reconnect(db, self.path, writer=True)
 
     def end(self, db: sqlite3.Connection) -> None:
         while self._tables:
@@ -121,11 +118,14 @@ def _carry_over(db: sqlite3.Connection, table: _Table) -> bool:
     name, log, columns = table.name, f"temp.moved_{table.name}", ", ".join(table.columns)
     if (first := scalar(db, f"SELECT min(rowid) FROM {log}")) is None:
         return True
-    step = f"{log} WHERE rowid < {first + STEP_ROWS}"
+    # What came since the last step goes too, or writes could outrun the steps for ever.
+    last = scalar(db, f"SELECT max(rowid) FROM {log}")
+    table.left = max(0, (last - first + 1 if table.left is None else table.left) - STEP_ROWS)
+    step = f"{log} WHERE rowid <= {last - table.left}"
     moved = f"({', '.join(table.key)}) IN (SELECT * FROM {step})"
     db.execute(f"DELETE FROM clean.{name} WHERE {moved}")
     # A row that this replaces has itself changed since, and is further down the log.
     rows = f"SELECT {columns} FROM main.{name} WHERE {moved}"
     db.execute(f"INSERT OR REPLACE INTO clean.{name} ({columns}) {rows}")
     db.execute(f"DELETE FROM {step}")
-    return scalar(db, f"SELECT 1 FROM {log}") is None
+    return not table.left

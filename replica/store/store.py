@@ -20,6 +20,7 @@ from replica.store.database import (
     Pool,
     empty_wal,
     storage_error,
+    uninterrupted,
 )
 from replica.store.file_guard import FileGuard
 from replica.store.ledger import Ledger
@@ -188,24 +189,14 @@ class Store:
         if self._guard:
             await self.run(lambda _: None, None)
 
-    async def swap(self, rewrite: Rewrite) -> bool:
+    async def swap(self, rewrite: Rewrite) -> None:
         """Finish a rewrite. Reads that are under way end first, the longest kind before others."""
-
-        def finish(db: sqlite3.Connection) -> bool:
-            try:
-                return rewrite.swap(db)
-            finally:
-                if self._guard:
-                    self._guard.accept_files()
-
+        assert self._guard
         async with AsyncExitStack() as stack:
             for pool in self._readers.values():
                 await stack.enter_async_context(pool.detached())
-            swapping = asyncio.ensure_future(self.run(finish, None))
-            try:
-                return await asyncio.shield(swapping)
-            finally:
-                await asyncio.wait([swapping])  # or a reader could open the old file again
+            # Or a reader could open the old file again.
+            await uninterrupted(self.run(partial(rewrite.swap, self._guard), None))
 
     async def write(self, work: Callable[[Transaction, *Args], T], *args: *Args) -> T:
         """Run `work` in a transaction. It may run twice, and only the last run counts.

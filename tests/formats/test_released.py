@@ -95,11 +95,11 @@ async def test_a_hello_and_a_join_request_are_understood(home):
         assert [peer.name for peer in protocol.session.peers.values()] == ["alpha"]
 
 
-V2, V3 = (Path(__file__).parent / version for version in ("v2", "v3"))
-"""Databases 2 and 3, each with trust file 1. Beside 2 are the fields that were added to frames."""
+V2, V3, V4 = (Path(__file__).parent / version for version in ("v2", "v3", "v4"))
+"""Databases 2 to 4, each with trust file 1. Beside 2 are the fields that were added to frames."""
 
 
-@pytest.mark.parametrize("sample", [V2, V3], ids=["v2", "v3"])
+@pytest.mark.parametrize("sample", [V2, V3, V4], ids=["v2", "v3", "v4"])
 async def test_a_home_of_a_later_database_format_opens_whole(tmp_path, sample):
     expected = json.loads((sample / "expected.json").read_text())
     for key in sample.glob("*.key"):
@@ -121,6 +121,8 @@ async def test_a_home_of_a_later_database_format_opens_whole(tmp_path, sample):
             "excluded": len(memory._node.store.tries[Lane.EXCLUDED]),
             "values": [claim.value for claim in (await memory.get(*KEY)).claims],
             "history": (await memory.history(*KEY)).items,
+            "conflicts": (await memory.conflicts("linked")).items,
+            "stale": (await memory.stale()).items,
         }
         assert as_known(json.loads(msgspec.json.encode(found)), expected) == expected
         assert (await memory.verify()).ok

@@ -59,7 +59,7 @@ def get(
 
 def _print_view(page: View) -> None:
     values = {claim.claim_id: spell(claim.value) for claim in page.selected}
-    own = own_conflicts(page)
+    own = own_conflicts(page) | {c.key: c for c in page.unresolved if c.link_id is None}
 
     def doubts(e: Explanation) -> str:
         found = [*filter(None, [own.get(e.key)]), *disputes_of(e, page)]

@@ -55,6 +55,10 @@ def renew(db: sqlite3.Connection, namespace: str) -> None:
         db.execute("INSERT INTO respelled VALUES (?, ?)", (namespace, os.urandom(16)))
 
 
+def has_spellings(db: sqlite3.Connection) -> bool:
+    return bool(scalar(db, "SELECT 1 FROM respelled"))
+
+
 def of_spellings(db: sqlite3.Connection, namespace: str) -> list[int]:
     """The seqs of all such links, active or not."""
     query = f"SELECT seq FROM links WHERE namespace = ? AND {OF_SPELLINGS}"

@@ -28,6 +28,11 @@ _Pair = tuple[str, str, str]
 """A namespace, and the two refs of a link."""
 
 
+def doubt(key_or_ref: int) -> int:
+    """Signals that its conflict or dispute may have changed, which most writes don't do."""
+    return ~key_or_ref
+
+
 class Across:
     def __init__(self, tx: Transaction, notes: list[Note]) -> None:
         self._tx, self._db, self._rows, self._notes = tx, tx.db, Rows(tx), notes
@@ -38,10 +43,6 @@ class Across:
         self._pairs: set[_Pair] = set()
         self._before: dict[str, Spellings] = {}
         """Of the namespaces whose links changed."""
-
-    @property
-    def has_new_links(self) -> bool:
-        return bool(self._before)
 
     # What changed
 
@@ -156,7 +157,7 @@ class Across:
                 else Note("conflict_closed", namespace, *was)
             )
             self._notes.append(note)
-            self._signals.update(_handles(*pair[1:]))
+            self._signals.update(map(doubt, _handles(*pair[1:])))
 
     def _resting_on(self, handles: Iterable[int]) -> set[int]:
         query = "SELECT seq FROM depends JOIN conclusions USING (seq) WHERE handle IN (?)"
@@ -185,9 +186,10 @@ class Across:
             )
             return set()
         stale, untracked = False, set[int]()
-        for claim_id, below, why in conclusions.inputs(claim, reading):
-            self._depend(seq, self._judged_by(reading, claim, claim_id, below))
-            stale |= why is not None
+        for found in conclusions.inputs(claim, reading):
+            claim_id, below = found.claim_id, found.claim
+            self._depend(seq, set(self._judged_by(reading, claim, found)))
+            stale |= found.why is not None
             if below and below.derived_from:
                 query = f"SELECT seq, stale FROM {_FLAGGED} {JOIN_OPS} WHERE op.id = ?"
                 its_seq, flag = db.execute(query, (from_text(claim_id),)).fetchone()
@@ -206,19 +208,18 @@ class Across:
         return untracked | above
 
     def _judged_by(
-        self, reading: Reading, conclusion: Claim, claim_id: str, below: Claim | None
+        self, reading: Reading, conclusion: Claim, found: conclusions.Input
     ) -> Iterator[int]:
-        yield handle(from_text(claim_id))
-        if below is None:
-            ref = reading.recorded_refs(conclusion).get(from_text(claim_id))
-            yield from [handle(ref)] if ref else ()
-        for claim in (
-            (below, *reading.equals(below))
-            if below
-            else reading.equals_of_purged(conclusion, claim_id)
-        ):
-            yield from reading.keys(claim.key).values()
-            yield from map(handle, self._rows.registry[claim.key.predicate].banning_refs(claim))
+        yield handle(input_id := from_text(found.claim_id))
+        if found.claim is None and (ref := reading.recorded_refs(conclusion).get(input_id)):
+            yield handle(ref)
+        alike = {claim.claim_ref: claim for claim in (*found.standing, found.claim) if claim}
+        for claim in alike.values():
+            refs = self._rows.registry[claim.key.predicate].banning_refs(claim)
+            handles = [*reading.keys(claim.key).values(), *map(handle, refs)]
+            yield from map(doubt, handles)
+            if found.claim not in found.standing:  # it has gone, so any equal claim matters
+                yield from handles
 
 
 def _handles(*refs: str) -> list[int]:

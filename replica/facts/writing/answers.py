@@ -25,18 +25,19 @@ def key_of(request: api.ClaimRequest) -> Key:
 
 def claimed(reading: Reading, request: api.ClaimRequest, op_id: bytes) -> api.Claimed:
     tables = f"claims {JOIN_OPS} JOIN keys ON keys.id = key"
-    query = f"SELECT key, state, disputed FROM {tables} WHERE op.id = ?"
-    key_id, state, disputed = reading.db.execute(query, (op_id,)).fetchone()
+    query = f"SELECT state, disputed FROM {tables} WHERE op.id = ?"
+    state, disputed = reading.db.execute(query, (op_id,)).fetchone()
     rule, claim_id = reading.registry[request.predicate], to_text(op_id)
     warnings = [rule.complaint(request.value), rule.problem, _as_a_link(request)]
-    if disputed and _has_twin(reading, request, key_id):
+    if disputed and _has_twin(reading, request):
         warnings.append(f"it conflicts with a value from which {ONLY_THE_TYPE}")
     is_plain = not (
         request.context or request.derived_from or reading.has_disputes(request.namespace)
     )
     if not is_plain and (claim := reading.claim(claim_id)):
         disputed = bool(
-            reading.disputes_of(claim) or (reading.conflict(claim) if claim.context else disputed)
+            reading.disputes_of_value(claim)
+            or (reading.conflict(claim) if claim.context else disputed)
         )
         for stale in reading.stale([claim]):
             causes = ", ".join(f"{cause.claim_id} is {cause.why}" for cause in stale.because[:3])
@@ -57,13 +58,15 @@ def _as_a_link(request: api.ClaimRequest) -> str | None:
     return None
 
 
-def _has_twin(reading: Reading, request: api.ClaimRequest, key_id: int) -> bool:
+def _has_twin(reading: Reading, request: api.ClaimRequest) -> bool:
     rule, other = reading.registry[request.predicate], twin(request.value)
     if other is request.value or rule.groups([request.value, other]) == [0, 0]:
         return False
-    hashed = value_hash(rule, other, rule.refs(key_of(request), other)[None])
     query = f"SELECT 1 FROM claims WHERE key = ? AND state IN ({ACTIVE}, {QUALIFIED}) AND value = ?"
-    return bool(scalar(reading.db, query, (key_id, hashed)))
+    return any(
+        scalar(reading.db, query, (key_id, value_hash(rule, other, rule.refs(key, other)[None])))
+        for key, key_id in reading.keys(key_of(request)).items()
+    )
 
 
 def linked(reading: Reading, request: api.AddLinkRequest, op_id: bytes) -> api.Linked:

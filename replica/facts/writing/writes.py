@@ -279,7 +279,10 @@ class Writer:
         target_id = target_ref = favoured_id = None
         if request.target_claim_id is not None:
             target_id = rows.find_id(request.target_claim_id, "target_claim_id", Claim)
-            for target in rows.by_id([target_id], Claim):
+            targets = rows.by_id([target_id], Claim)
+            if request.if_active and not any(map(self._is_active, targets)):
+                raise ReplicaError("not_active", "that claim is not active here; read it again")
+            for target in targets:
                 if namespace not in (None, target.key.namespace):
                     raise invalid(
                         "`target_claim_id` is a claim in another namespace, "
@@ -307,6 +310,10 @@ class Writer:
         warnings += [_UNSEEN] * bool(target_id and not rows.by_id([target_id], Claim))
         return api.Retracted(to_text(self._sign(namespace, body)), tuple(warnings))
 
+    def _is_active(self, claim: Claim) -> bool:
+        state = Reading(self._tx).state(claim.key, claim.context)
+        return any(claim in held.claims for held in state.keys.values())
+
     def _decide(self, request: api.DecisionRequest) -> bytes:
         payload = dict(request.payload)
         if isinstance(selected := payload.get("selected_claim_id"), str):
@@ -316,6 +323,13 @@ class Writer:
                 if claim.key.namespace != request.namespace:
                     raise invalid("the selected claim is in another namespace")
                 payload["selected_claim_id"] = claim.claim_id
-                if conflict := Reading(self._tx).conflict(claim, claim.context):
-                    payload.setdefault("conflict_id", conflict.conflict_id)
+                state = Reading(self._tx).state(claim.key, request.context or claim.context)
+                for held in state.keys.values():
+                    if held.conflict and held.depends_on:
+                        named = " and ".join(held.depends_on)
+                        raise invalid(
+                            f"the fact depends on {named}; give the `context` to decide in"
+                        )
+                    if held.conflict and claim in held.conflict.candidates:
+                        payload.setdefault("conflict_id", held.conflict.conflict_id)
         return self._sign(request.namespace, bodies.DecisionAdded(request.scope, payload))

@@ -78,7 +78,9 @@ class Signs:
         for ids, signs in self._update(scope.db):
             distances = np.bitwise_count(signs ^ asked).sum(axis=0, dtype=np.uint16)
             inside = (
-                slice(None) if scope.spaces is None else np.isin(ids >> SPACE_SHIFT, scope.spaces)
+                slice(None)
+                if scope.spaces is None
+                else np.isin(ids >> SPACE_SHIFT, [*scope.spaces])
             )
             all_ids.append(ids[inside])
             all_distances.append(distances[inside])

@@ -17,7 +17,7 @@ from replica.facts.changes import Handle
 from replica.facts.reading import Reading
 from replica.limits import MAX_LOOK_ALIKES
 from replica.memory import contexts
-from replica.memory.links import OF_VALUES
+from replica.memory.links import OF_VALUES, Spellings
 from replica.memory.records import Claim
 from replica.memory.values import ref_to_text
 from replica.search import hits, postings, ranking, texts, words
@@ -89,11 +89,11 @@ def ask(reading: Reading, handle: Handle, claim: Claim) -> Asked:
 
 
 async def look_alikes(
-    index: SearchIndex, meaning: Meaning, some: Sequence[Asked]
+    index: SearchIndex, meaning: Meaning, some: Sequence[Asked], *, linked_too: bool = False
 ) -> list[list[Rival]]:
     """For each, the likeliest first."""
     offered = await index.read_now(_offer_each, meaning, some)
-    possible = await index.node.store.read(_possible, some, offered, reader="search")
+    possible = await index.node.store.read(_possible, some, offered, linked_too, reader="search")
     wanted, found = defaultdict[str, set[str]](set), []
     for asked, claims in zip(some, possible, strict=True):
         for claim, theirs in claims.values():
@@ -195,7 +195,7 @@ def _by_key(scope: Scope, said: Said) -> Iterator[int]:
 
 
 def _possible(
-    snapshot: Snapshot, some: Sequence[Asked], offered: Sequence[_Candidates]
+    snapshot: Snapshot, some: Sequence[Asked], offered: Sequence[_Candidates], linked_too: bool
 ) -> list[dict[Handle, tuple[Claim, Said]]]:
     reading, found = Reading(snapshot), []
     for asked, offer in zip(some, offered, strict=True):
@@ -204,18 +204,18 @@ def _possible(
             {
                 h: (c, Said(texts.parts(c)))
                 for h, c in claims.items()
-                if c and is_open(reading, asked.claim, c)
+                if c and is_open(reading, asked.claim, c, linked_too=linked_too)
             }
         )
     return found
 
 
-def is_open(reading: Reading, a: Claim, b: Claim) -> bool:
+def is_open(reading: Reading, a: Claim, b: Claim, *, linked_too: bool = False) -> bool:
     """Whether the two could disagree unnoticed, and no link has said whether they do."""
     namespace = a.key.namespace
     if b.key.namespace != namespace or not contexts.overlap(a.context, b.context):
         return False
-    spellings = reading.spellings(namespace)
+    spellings = Spellings((), reading.registry) if linked_too else reading.spellings(namespace)
     if not (
         texts.parts(a).is_prose
         and texts.parts(b).is_prose
@@ -228,7 +228,7 @@ def is_open(reading: Reading, a: Claim, b: Claim) -> bool:
             spellings.takes_many(c.key.predicate) and not texts.parts(c).is_prose for c in (a, b)
         ):
             return False
-    if not links.has_any(reading.db, namespace):
+    if linked_too or not links.has_any(reading.db, namespace):
         return True
     ours, theirs = (map(ref_to_text, reading.registry[c.key.predicate].own_refs(c)) for c in (a, b))
     pairs = product(OF_VALUES, ours, theirs)

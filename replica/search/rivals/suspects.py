@@ -60,7 +60,10 @@ class Suspects:
             if not (waiting := await index.read_now(_waiting, self._meaning.is_expected)):
                 return False
             asked = await self._store.read(_ask_each, waiting, reader="search")
-            found = await finding.look_alikes(index, self._meaning, list(asked.values()))
+            # Links are applied when the queue is read, since they can be retracted.
+            found = await finding.look_alikes(
+                index, self._meaning, [*asked.values()], linked_too=True
+            )
             if model is self._meaning.model:
                 rivals = dict(zip(asked, found, strict=True))
                 await index.write(generation, _enqueue, rivals, max(n & NUMBER for n in waiting))

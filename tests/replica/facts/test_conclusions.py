@@ -158,3 +158,22 @@ def test_compaction_changes_no_view_and_no_flag_now_or_later(seed):
         assert await shown(admin) == await shown(witness) == expected
 
     simulate(scenario, seed)
+
+
+async def test_a_correction_for_later_leaves_a_stale_conclusion_that_holds_now(memory):
+    await conclude(memory, "plan", "0" * 52, valid_until="2998-01-01T00:00:00Z")
+    await memory.correct(NS, "plan", "is", "so", "later", valid_from="2999-01-01T00:00:00Z")
+    assert await whys(memory, "plan") == ["unknown"]
+
+
+def test_observing_again_costs_no_more_for_the_conclusions_that_rest_on_earlier_observations():
+    async def steps(world, size):
+        (host,), counted = await world.cluster(1), []
+        for number in range(size):
+            await conclude(host, f"c{number}", await host.claim(*KEY, "up"))
+        host.disk.db.set_progress_handler(lambda: counted.append(1), 10)
+        await host.claim(*KEY, "up")
+        return len(counted)
+
+    few, many = (simulate(lambda world, n=n: steps(world, n)) for n in (5, 50))
+    assert many < 1.5 * few

@@ -73,3 +73,20 @@ def test_a_context_travels_over_the_socket(daemon):
     daemon.claim(*KEY, 2, context=PROD)
     assert daemon.get(*KEY, context=odd).claims[0].context == odd
     assert [claim.value for claim in daemon.view(context=PROD).selected] == [2]
+
+
+async def test_a_decision_is_made_in_a_context_and_a_view_drops_no_value(memory):
+    everywhere = await memory.claim(*KEY, 1)
+    for value, context in ((2, PROD), (3, TEST)):
+        await memory.claim(*KEY, value, context=context)
+    with refusal("invalid_request", "depends on env"):
+        await memory.decide(KEY[0], "plan", select=everywhere.claim_id)
+    await memory.decide(KEY[0], "plan", select=everywhere.claim_id, context=PROD)
+    assert (await memory.get(*KEY, resolver="decided", scope="plan", context=PROD)).values == (1,)
+    await memory.retract(everywhere.claim_id, reason="no")
+    await memory.claim(*KEY, 4, context=PROD)
+    view = await memory.view()
+    assert (view.unresolved[0].distinct_values, view.surfaced_conflicts[0].distinct_values) == (
+        (2, 3, 4),
+        (2, 4),
+    )

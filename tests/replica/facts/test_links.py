@@ -5,7 +5,7 @@ import pytest
 
 from replica import Key
 from tests.simulation.world import simulated
-from tests.support.tools import refusal
+from tests.support.tools import claims, refusal
 
 NS = "ops"
 
@@ -92,8 +92,10 @@ async def test_linked_spellings_are_one_key_until_the_link_is_retracted(memory):
     await link(memory, "same_predicate", "owner", "owned_by")
     assert len((await memory.correct(NS, "the database", "owner", "cy", "asked")).retracted) == 2
     assert (await memory.get(NS, "postgres", "owned_by")).values == ("cy",)
-    kinds = [event.type for event in await events_since(memory, cursor)]
-    assert kinds == ["conflict_opened", "conflict_closed"] * 2
+    events = await events_since(memory, cursor)
+    for subject in ("db", "postgres"):
+        kinds = [event.type for event in events if event.key.subject == subject]
+        assert kinds == ["conflict_opened", "conflict_closed"] * 2
 
 
 async def test_paging_shows_a_linked_fact_once(memory):
@@ -211,3 +213,45 @@ async def test_a_link_that_is_valid_for_a_time_acts_for_that_time(world):
     assert (await host.conflicts()).total == 1
     await asyncio.sleep(6)
     assert ((await host.conflicts()).total, (await host.verify()).ok) == (0, True)
+
+
+@simulated
+async def test_linked_keys_that_expire_in_different_steps_leave_the_index_whole(world):
+    (host,) = await world.cluster(1)
+    await host.batch([claim | {"ttl_s": 5} for claim in claims(251, NS)])
+    await link(host, "same_subject", "s000000", "s000250")
+    await asyncio.sleep(7)
+    assert ((await host.conflicts()).total, (await host.verify()).ok) == (0, True)
+
+
+async def test_a_disputed_value_stays_so_when_it_is_said_again_in_other_terms(memory):
+    ids = [(await memory.claim(NS, "team", "note", text)).claim_id for text in ("friday", "monday")]
+    await link(memory, "contradicts", *ids)
+    await link(memory, "same_subject", "team", "crew")
+    for subject, context in (("team", {"env": "prod"}), ("crew", {})):
+        assert (
+            await memory.claim(NS, subject, "note", "friday", context=context)
+        ).status == "conflict"
+    assert (await memory.get(NS, "team", "note")).values == ()
+    assert [hit.disputed for hit in (await memory.search("friday")).items] == [True, True]
+
+
+async def test_a_path_through_a_dispute_takes_its_own_side(memory):
+    red = await memory.claim(NS, "printer", "colour", "red")
+    await memory.claim(NS, "billing", "owner", "ann")
+    await link(memory, "same_subject", "billing", "payments")
+    await link(
+        memory,
+        "contradicts",
+        red.claim_id,
+        (await memory.claim(NS, "payments", "owner", "ann")).claim_id,
+    )
+    assert [(p.value, p.disputed) for p in (await memory.ask(NS, "owner of billing")).items] == [
+        ("ann", True)
+    ]
+
+
+async def test_erasure_warns_of_a_link_that_still_names_the_subject(memory):
+    written = await memory.claim(NS, "Jane Doe", "phone", "555")
+    made = await link(memory, "same_subject", "Jane Doe", "jd")
+    assert made.claim_id in (await memory.erase([written.claim_id], "asked to")).warnings[0]

@@ -3,6 +3,7 @@ from functools import reduce
 
 import pytest
 
+from replica import ReplicaError
 from replica.api import endpoints
 from tests.simulation.world import simulated
 from tests.support.tools import KEY, claims, refusal
@@ -112,3 +113,12 @@ async def test_an_import_knows_a_claim_whose_provenance_is_empty_and_refuses_a_b
     assert (await a.call(endpoints.IMPORT, claims=[row])).duplicates == 1
     with refusal("invalid_request", "needs `valid_from`"):
         await a.call(endpoints.IMPORT, claims=[row | {"ttl_s": 60}])
+
+
+async def test_a_conditional_retraction_refuses_its_batch_once_the_claim_has_gone(memory):
+    old = await memory.claim(*KEY, "a")
+    await memory.retract(old.claim_id, reason="first", if_active=True)
+    again = {"type": "retraction", "target_claim_id": old.claim_id, "reason": "second"}
+    with pytest.raises(ReplicaError) as caught:
+        await memory.batch([*claims(1), again | {"if_active": True}])
+    assert (caught.value.code, (await memory.view()).selected) == ("not_active", ())

@@ -217,3 +217,26 @@ def test_langmem_tools_store_update_find_by_meaning_and_delete(lab, daemon):
     assert recalled() == "has a cat"
     manage.invoke({"action": "delete", "id": memory_id})
     assert recalled() == "prefers dark mode"
+
+
+@pytest.mark.parametrize("first", ["read", "delete"])
+def test_a_refresh_by_another_process_never_undoes_a_delete(daemon, monkeypatch, first):
+    monkeypatch.setattr(langgraph, "_REFRESH_AFTER", 0)
+    one, other, batch = ReplicaStore(daemon), ReplicaStore(daemon), daemon.batch
+    one.put(("a",), "k", {"n": 1}, ttl=10)
+    steps = {"read": lambda: one.get(("a",), "k"), "delete": lambda: other.delete(("a",), "k")}
+    between = steps.pop(first)
+
+    def late(writes):
+        monkeypatch.setattr(daemon, "batch", batch)
+        between()
+        return batch(writes)
+
+    monkeypatch.setattr(daemon, "batch", late)
+    steps.popitem()[1]()
+    assert (daemon.batch == batch, one.get(("a",), "k")) == (True, None)
+
+
+def test_an_indexed_object_keeps_its_words(store):
+    store.put(("a",), "k", {"a": {"b": "line\nsecond"}}, index=["a"])
+    assert store.search(("a",), query="second")[0].score

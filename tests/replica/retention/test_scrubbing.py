@@ -11,8 +11,9 @@ import pytest
 
 from crypto.ids import from_text
 from crypto.statements import Purged
-from replica import Replica
-from replica.store import database, rewriting
+from replica import Replica, ReplicaError
+from replica.search import file as search_file
+from replica.store import database, file_guard, rewriting
 from replica.store.rewriting import Rewrite
 from tests.support.tools import KEY, bytes_in, claims
 
@@ -130,3 +131,65 @@ async def test_a_file_that_another_program_has_open_is_overwritten_in_place(host
         await host.batch(claims(2, "more"))
         assert other.execute(count).fetchall() == [(202,)]
     assert SECRET.encode() not in bytes_in(tmp_path)
+
+
+async def test_a_long_read_by_another_program_costs_one_copy(host, tmp_path, monkeypatch):
+    copies, copy = [], Rewrite.copy
+    monkeypatch.setattr(Rewrite, "copy", lambda *given: copies.append(copy(*given)))
+    with closing(sqlite3.connect(tmp_path / "home/replica.db", isolation_level=None)) as other:
+        other.execute("BEGIN")
+        other.execute("SELECT count(*) FROM claims").fetchall()
+        node, purge = host._node, Purged(from_text(host.secret))
+        await node.store.write(node.signer.control, "Purged", purge)
+        assert [await host._service.scrubber.scrub() for _ in range(3)] == [False] * 3
+    assert (await host._service.scrubber.scrub(), len(copies)) == (True, 1)
+    assert SECRET.encode() not in bytes_in(tmp_path)
+
+
+async def test_a_task_that_never_stops_reading_does_not_hold_up_an_erasure(host):
+    erasing = asyncio.create_task(host.erase([host.secret], "a secret"))
+    while not erasing.done():
+        await host.get(*KEY)
+    assert erasing.exception() is None
+
+
+async def test_writes_resume_if_the_new_file_could_not_be_opened_at_first(host, monkeypatch):
+    def fail(*_, **__):
+        raise sqlite3.DatabaseError("no room")
+
+    with monkeypatch.context() as patched:
+        patched.setattr(file_guard, "reconnect", fail)
+        with pytest.raises(ReplicaError, match="no room"):
+            await host.erase([host.secret], "a secret")
+    assert (await host.claim(*KEY, "a")).status == "active"
+    assert (await host._service.scrubber.scrub(), (await host.verify()).ok) == (True, True)
+
+
+async def test_a_scrub_ends_though_writes_come_faster_than_its_steps(host, monkeypatch):
+    run, rounds = host._node.store.run, []
+
+    async def write_first(work, reader):
+        if getattr(work, "__name__", "") == "carry_over":
+            rounds.append(await host.batch(claims(20, f"round {len(rounds)}")))
+            assert len(rounds) < 30
+        return await run(work, reader)
+
+    monkeypatch.setattr(host._node.store, "run", write_first)
+    await host.erase([host.secret], "a secret")
+    assert (len(rounds) > 1, (await host.verify()).ok) == (True, True)
+
+
+async def test_what_is_written_while_the_index_is_copied_is_found_then_and_after(host, monkeypatch):
+    copied, go_on, copy = threading.Event(), threading.Event(), search_file._clean_copy
+    monkeypatch.setattr(
+        search_file, "_clean_copy", lambda *a: (copy(*a), copied.set(), go_on.wait())
+    )
+    erasing = asyncio.create_task(host.erase([host.secret], "a secret"))
+    await asyncio.to_thread(copied.wait)
+    try:
+        await host.claim(*KEY, "meanwhile")
+        assert (await host.search("meanwhile")).total == 1
+    finally:
+        go_on.set()
+    await erasing
+    assert ((await host.search("meanwhile")).total, (await host.verify()).ok) == (1, True)

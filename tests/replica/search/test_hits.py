@@ -1,7 +1,7 @@
 import pytest
 
 from replica import Page
-from replica.search import postings
+from replica.search import postings, words
 from tests.support.tools import KEY, claims
 
 
@@ -16,6 +16,9 @@ async def found(memory, text):
         ("resume", "résumé"),
         ("会議は東京で開かれる", "東京"),
         ("我们在北京开会", "京"),
+        ("deploy done✅", "✅"),
+        ("deploy done", 'it is "done"!🎉 "✅"'),
+        ("谢谢", "好的,谢谢😊"),
         ({"tools": ["pytest"]}, "pytest"),
         ("near", 'NEAR( "a" OR * ^ -b: \0 AND'),
     ],
@@ -130,3 +133,14 @@ async def test_a_long_query_is_answered_by_its_rarest_words(memory):
 async def test_a_claim_that_is_not_yet_valid_is_neither_found_nor_counted(memory):
     await memory.claim(*KEY, "friday", valid_from="2999-01-01T00:00:00Z")
     assert (await memory.search("friday")) == Page((), 0, None)
+
+
+def test_a_run_of_symbols_gives_one_short_term_for_each():
+    assert words.terms("█" * 500) == ["█"] * 500
+
+
+async def test_under_takes_a_path_and_what_is_below_it_but_no_sibling(memory):
+    for namespace in ("u/1", "u/1/notes", "u/10", "u/1-old", "u"):
+        await memory.claim(namespace, "s", "p", "tea")
+    page = await memory.search("tea", under="u/1")
+    assert ({h.claim.key.namespace for h in page.items}, page.total) == ({"u/1", "u/1/notes"}, 2)

@@ -10,12 +10,17 @@ import pytest
 from replica import Replica
 from replica.search import documents
 from tests.simulation.world import simulate, simulated
-from tests.support.tools import KEY, claims
+from tests.support.tools import KEY, bytes_in, claims
 
 
 def damage_the_pages(home):
     whole = (home / "search.db").read_bytes()
     (home / "search.db").write_bytes(whole[:8192].ljust(len(whole), b"x"))
+
+
+def spoil_a_text(home):
+    with closing(sqlite3.connect(home / "search.db")) as db, db:
+        db.execute("UPDATE documents SET terms = CAST(x'f009' || terms AS TEXT)")
 
 
 def change_the_version(home):
@@ -31,6 +36,7 @@ def change_the_version(home):
         lambda home: (home / "search.db").write_text("not a database" * 100),
         lambda home: shutil.copy(home / "early-search", home / "search.db"),
         damage_the_pages,
+        spoil_a_text,
         change_the_version,
     ],
 )
@@ -92,3 +98,33 @@ def test_a_question_in_one_namespace_takes_no_more_steps_when_others_are_large()
 
     few, many = (simulate(lambda world, n=n: steps(world, n)) for n in (20, 3000))
     assert many < 1.3 * few
+
+
+@pytest.mark.parametrize("terms", [b"other words", b"\xf0zqxjkv"])
+async def test_damage_to_the_index_lets_no_erased_word_stay(tmp_path, terms, caplog):
+    async with Replica.open(tmp_path, name="alpha") as memory:
+        secret = await memory.claim(*KEY, "zqxjkv")
+        await memory.search("indexed")
+    with closing(sqlite3.connect(tmp_path / "search.db")) as db, db:
+        db.execute("UPDATE documents SET terms = CAST(? AS TEXT)", (terms,))
+    async with Replica.open(tmp_path) as memory:
+        await memory.erase([secret.claim_id], "a secret")
+        assert b"qxjkv" not in bytes_in(tmp_path) + caplog.text.encode()
+
+
+async def test_a_first_step_that_was_cancelled_skips_no_change(tmp_path, monkeypatch):
+    async with Replica.open(tmp_path, name="alpha") as memory:
+        gone = await memory.claim(*KEY, "tea")
+    (tmp_path / "search.db").unlink()
+    loop, apply = asyncio.get_running_loop(), documents.apply
+
+    def cancel_and_apply(db, step):
+        loop.call_soon_threadsafe(searching.cancel)
+        apply(db, step)
+
+    async with Replica.open(tmp_path) as memory:
+        monkeypatch.setattr(documents, "apply", cancel_and_apply)
+        await asyncio.wait([searching := asyncio.create_task(memory.search("tea"))])
+        await memory.retract(gone.claim_id, reason="no more")
+        await memory.search("tea")
+        assert (searching.cancelled(), (await memory.verify()).ok) == (True, True)

@@ -105,3 +105,15 @@ async def test_suspects_page_and_leave_with_an_erasure(tmp_path):
         assert len({s.b.value for s in first.items + rest.items}) == first.total == rest.total == 5
         await memory.erase([last.claim_id], "a secret")
         assert ((await memory.suspects()).total, b"zqxjkv4" in bytes_in(tmp_path)) == (4, False)
+
+
+async def test_a_pair_returns_to_the_queue_when_a_link_that_came_with_it_is_retracted(
+    memory, other
+):
+    ports = {"API": 80, "api": 81}
+    ids = [(await other.claim(NS, s, "port", port)).claim_id for s, port in ports.items()]
+    made = await other.link(NS, "compatible", *ids, reason="two services")
+    await memory.merge(other)
+    assert (await memory.suspects()).total == 0
+    await memory.retract(made.claim_id, reason="one after all")
+    assert (await memory.suspects()).total == 1

@@ -20,7 +20,7 @@ from replica.store.transaction import Snapshot, Transaction
 
 EXAMPLES = 10
 STEP_IDS = 1000
-_SCRUB_ATTEMPTS = 5
+_SCRUB_ATTEMPTS = 40
 _FEW_OPS = 64
 
 

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import msgspec
 
-import replica
 from replica.errors import missing_extra
 from replica.search.meaning.messages import Answer, Failed, Progress, Ready, Vector, frame
 
@@ -50,7 +49,7 @@ class Embedder:
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
                 stderr=asyncio.subprocess.DEVNULL,
-                cwd=Path(replica.__file__).parent.parent,
+                cwd=Path(__file__).parents[3],
                 env={"HF_HUB_DISABLE_TELEMETRY": "1", "OMP_NUM_THREADS": "1", **os.environ},
             )
             while isinstance(answer := await self._receive(), Progress):

@@ -29,6 +29,7 @@ _PAUSE_S = 0.25
 _RETRY_S = 5.0
 _IDLE_S = 3600.0
 _REST = 5
+_BUSY = 4
 _MAX_BACKLOG = 200_000
 """Indexing gives way to a bulk of writes only while a search could make up for it in seconds."""
 _TRIM_EVERY = 2000
@@ -63,14 +64,14 @@ class SearchIndex:
     async def run(self) -> None:
         while True:
             await self.node.changed.wait(_IDLE_S, since=self._commits)
-            seen = self.node.changed.count
+            seen = self._traffic()
             await asyncio.sleep(_PAUSE_S)
             try:
                 backlog = await self.backlog()
                 if backlog <= documents.STEP:
                     await self.catch_up()
                 while backlog > documents.STEP and (
-                    backlog > _MAX_BACKLOG or self.is_quiet_since(seen)
+                    backlog > _MAX_BACKLOG or self._is_quiet_since(seen)
                 ):
                     _, backlog = await self._advance()
                 await self._trim(_TRIM_EVERY)
@@ -84,8 +85,12 @@ class SearchIndex:
     def warnings(self) -> list[str]:
         return [f"search may miss recent claims: {self.failure}"] if self.failure else []
 
-    def is_quiet_since(self, commits: int) -> bool:
-        return commits == self.node.changed.count and not self._store.is_writing
+    def _traffic(self) -> int:
+        """A peer that is catching up needs this host's time as much as a writer does."""
+        return self.node.changed.count + self._store.reads["peers"]
+
+    def _is_quiet_since(self, traffic: int) -> bool:
+        return traffic == self._traffic() and not self._store.is_writing
 
     async def backlog(self) -> int:
         place = self._place or await self._store.read(documents.first_place, reader="search")
@@ -197,10 +202,13 @@ class SearchIndex:
         loop = asyncio.get_running_loop()
         while await self.backlog() > documents.STEP:
             await self.changed.wait(_RETRY_S)
-        commits, reads, started = self.node.changed.count, self._store.api_reads, loop.time()
+        traffic, reads, started = self._traffic(), self._store.reads["api"], loop.time()
         result = await step()
-        if reads != self._store.api_reads or not self.is_quiet_since(commits):
+        if reads != self._store.reads["api"] or not self._is_quiet_since(traffic):
             await asyncio.sleep(min(_RETRY_S, _REST * (loop.time() - started)))
+        while self._traffic() - traffic > _BUSY and loop.time() - started < _RETRY_S:
+            traffic = self._traffic()
+            await asyncio.sleep(_PAUSE_S)
         return result
 
     async def scrub(self) -> None:

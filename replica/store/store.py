@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import sqlite3
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
@@ -96,7 +96,7 @@ class Store:
         """Whether the op-set still has ops that may no longer count."""
         self._failure: ReplicaError | None = None
         self.on_commit: Callable[[Changes], None] = lambda _: None
-        self.api_reads = 0
+        self.reads = Counter[Reader]()
         self.scrub_due = True
         """Whether a purge may have left traces in the files."""
         self.clock_us, self.functions, self.index = ledger.clock_us, ledger.functions, ledger.index
@@ -160,7 +160,7 @@ class Store:
             finally:
                 db.rollback()
 
-        self.api_reads += reader == "api"
+        self.reads[reader] += 1
         return await self.run(in_snapshot, reader)
 
     async def run(self, work: Callable[[sqlite3.Connection], T], reader: Reader | None) -> T:

@@ -1,6 +1,8 @@
 """Where one replica's files are."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -53,11 +55,28 @@ class Home:
     def root_key(self) -> Path:
         return self.path / "root.key"
 
-    def socket_address(self) -> str:
-        if len(os.fsencode(self.socket)) > _MAX_SOCKET_PATH_BYTES:
-            raise ReplicaError(
-                "invalid_config",
-                f"the socket path {self.socket} is longer than the {_MAX_SOCKET_PATH_BYTES} bytes "
-                "that Unix sockets allow; choose a shorter one with --socket or REPLICA_SOCKET",
-            )
-        return str(self.socket)
+    @property
+    def log(self) -> Path:
+        return self.path / "replica.log"
+
+    @contextmanager
+    def socket_address(self) -> Iterator[str]:
+        """A path to the socket that is short enough to bind or connect to."""
+        if _fits(self.socket):
+            yield str(self.socket)
+            return
+        import tempfile
+
+        with tempfile.TemporaryDirectory(prefix="replica-", dir="/tmp") as folder:
+            (link := Path(folder, "to")).symlink_to(self.socket.parent)
+            if not _fits(link / self.socket.name):
+                raise ReplicaError(
+                    "invalid_config",
+                    f"the name {self.socket.name} is too long for a Unix socket; "
+                    "choose a shorter one with --socket or REPLICA_SOCKET",
+                )
+            yield str(link / self.socket.name)
+
+
+def _fits(path: Path) -> bool:
+    return len(os.fsencode(path)) <= _MAX_SOCKET_PATH_BYTES

@@ -2,16 +2,33 @@
 
 import ssl
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Self
 from urllib.parse import unquote, urlsplit
+from urllib.request import getproxies, proxy_bypass
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 
 class EndpointError(ValueError):
     pass
+
+
+def proxy_for(url: str) -> str | None:
+    """By `https_proxy`, `http_proxy`, `all_proxy` and `no_proxy`. This machine is never proxied."""
+    parts = urlsplit(url)
+    scheme = {"ws": "http", "wss": "https"}.get(parts.scheme, parts.scheme)
+    with suppress(ValueError):
+        if parts.hostname == "localhost" or ip_address(parts.hostname or "").is_loopback:
+            return None
+    if scheme not in ("http", "https") or proxy_bypass(parts.netloc.rpartition("@")[2]):
+        return None
+    proxies = getproxies()
+    found = proxies.get(parts.scheme) or proxies.get(scheme) or proxies.get("all")
+    return f"http://{found}" if found and "://" not in found else found
 
 
 @dataclass(frozen=True)

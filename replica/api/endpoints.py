@@ -72,6 +72,7 @@ VIEW = _read("/v1/view", reads.ViewQuery, reads.View, "Read a page of keys")
 CONFLICTS = _read("/v1/conflicts", reads.ConflictsQuery, Page[Conflict], "List conflicts")
 HISTORY = _read("/v1/history", reads.HistoryQuery, Page[reads.HistoryEntry], "Read a key's history")
 SEARCH = _read("/v1/search", reads.SearchQuery, Page[reads.Hit], "Search active claims")
+RECENT = _read("/v1/recent", reads.RecentQuery, Page[reads.Hit], "List claims, the newest first")
 PATHS = _read(
     "/v1/paths", reads.PathsQuery, Page[reads.Path], "Answer a question by following facts"
 )
@@ -102,6 +103,7 @@ QUARANTINE_ITEM = _read(
 
 
 LINK = _admin("/v1/link", status.LinkRequest, status.LinkRequest, "Leave or rejoin the broker")
+SHARE = _admin("/v1/share", status.ShareRequest, status.Shared, "Run a broker for other hosts")
 INVITE = _admin("/v1/invitations", m.InviteRequest, m.Invited, "Make an invitation")
 INVITATIONS = Endpoint(
     "GET", "/v1/invitations", Empty, Page[m.OpenInvitation], "List open invitations", "admin"

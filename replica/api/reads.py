@@ -75,6 +75,10 @@ class SuspectsQuery(PageQuery):
     namespace: str | None = None
 
 
+class RecentQuery(PageQuery):
+    namespace: str | None = None
+
+
 class ClaimQuery(Request):
     claim_id: str
 

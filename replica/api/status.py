@@ -64,6 +64,9 @@ class Status(Struct, frozen=True):
     members: tuple[Member, ...]
     cursor: str
     search: SearchStatus = SearchStatus()
+    version: str = "0.1.0"
+    outdated: bool = False
+    """Whether the package was installed anew after this daemon started."""
 
 
 class SyncRequest(Request):
@@ -81,3 +84,17 @@ class LinkRequest(Request):
     """Cut this replica off from its broker, or reconnect it. A restart reconnects too."""
 
     online: bool
+
+
+class ShareRequest(Request):
+    """`listen` is HOST:PORT. `advertise` is the name or address by which others reach this host."""
+
+    listen: str | None = None
+    advertise: str | None = None
+
+
+class Shared(Struct, frozen=True):
+    """`url` is what invitations name from now on."""
+
+    listen: str
+    url: str

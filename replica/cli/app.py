@@ -11,6 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
+from replica.cli.agents import brief, mcp, setup, share, start
 from replica.cli.memory import claim, contract, decide, get, history, import_, link, search
 from replica.cli.operator import (
     admin,
@@ -32,7 +33,8 @@ from replica.home import Home
 from replica.version import VERSION
 
 _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
-    "Set up": [init.init, invite, init.join, serve.serve, serve.broker],
+    "Agents": [setup.setup, share.share, brief.brief, mcp.mcp],
+    "Set up": [init.init, invite, init.join, start.start, start.stop, serve.serve, serve.broker],
     "Write": [claim.claim, claim.correct, claim.retract, claim.evidence, decide.decide, link.link],
     "Read": [
         get.get,
@@ -44,11 +46,11 @@ _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
         search.search,
         search.ask,
         search.similar,
+        search.recent,
         decide.decisions,
         history.watch,
     ],
-    "Connect": [serve.mcp, serve.ui],
-    "Operate": [status.status, status.sync, quarantine],
+    "Operate": [status.status, status.sync, quarantine, serve.ui],
     "Trust": [member, key, admin, audit.audit],
     "Data": [
         import_.import_,

@@ -10,6 +10,7 @@ from replica.cli.spreading import From
 from replica.home import Home
 
 if TYPE_CHECKING:
+    from crypto.invitation import Invitation
     from replica.daemon.config import BrokerConfig
 
 _ACCESS = "Broker access"
@@ -40,9 +41,9 @@ Access = Annotated[dict[str, str], From(_access)]
 
 
 def broker_config(
-    home: Home, settings: Access, urls: list[str] | None, fallback_url: str | None
-) -> "BrokerConfig":
-    """From the options; with none, from a config.toml that the operator has put in the home."""
+    home: Home, settings: Access, urls: list[str] | None, invitation: "Invitation | None"
+) -> "BrokerConfig | None":
+    """From the options; else from a config.toml in the home; else from the invitation."""
     from replica.daemon import config
 
     if (
@@ -51,7 +52,11 @@ def broker_config(
         and (found := config.load(home.config).broker)
     ):
         return found
-    if not (urls := urls or ([fallback_url] if fallback_url else None)):
+    if invitation and invitation.broker_password and not settings:
+        settings = {"username": "replica", "password_file": config.SHARED_PASSWORD}
+    if not (urls := urls or ([invitation.broker_url] if invitation else None)):
+        if not settings:
+            return None
         raise typer.BadParameter(
             "name the broker, such as mqtt://127.0.0.1:1883", param_hint="--broker"
         )

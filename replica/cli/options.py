@@ -10,6 +10,7 @@ from typing import Annotated, Any, TypedDict
 import typer
 
 from replica.api import fields
+from replica.cli.connecting import connect
 from replica.cli.spreading import From
 from replica.client.blocking import Client
 from replica.client.calls import WriteOptions
@@ -17,7 +18,7 @@ from replica.errors import ReplicaError
 from replica.home import Home
 from replica.limits import DEFAULT_PAGE
 from replica.memory import contexts, normalizers
-from replica.memory.values import Json
+from replica.memory.values import Json, key_part
 from replica.times import parse_duration
 
 
@@ -36,7 +37,7 @@ def _home(context: typer.Context) -> Home:
 
 def _client(context: typer.Context) -> Client:
     home = _home(context)
-    return context.with_resource(Client(home.path, socket=home.socket))
+    return context.with_resource(connect(home, patient=context.command.name == "watch"))
 
 
 def _duration(text: str) -> float:
@@ -77,6 +78,13 @@ def json_argument(text: str, name: str) -> Json:
         raise typer.BadParameter(error.message, param_hint=name) from None
 
 
+def key_option(text: str, name: str) -> str:
+    try:
+        return key_part(text, name)
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
 def pairs(items: Sequence[str] | None, name: str) -> dict[str, str]:
     split = [item.partition("=") for item in items or ()]
     if not all(key and equals for key, equals, _ in split):
@@ -89,6 +97,9 @@ AnyNamespace = Annotated[str | None, typer.Argument(metavar="NS", show_default=F
 Word = Annotated[str, typer.Argument(show_default=False)]
 AsJson = Annotated[bool, typer.Option("--json", help="Print what the socket API returns.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Don't ask before going ahead.")]
+Start = Annotated[
+    bool, typer.Option("--start", help="Make a home and start its daemon, if either is missing.")
+]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only show what would happen.")]
 Why = Annotated[str, typer.Option("--reason", metavar="TEXT", help="Why. It is kept in history.")]
 Timeout = Annotated[float, typer.Option(metavar="SECONDS", help="How long to wait.")]

@@ -30,6 +30,11 @@ def say(text: str = "", colour: str | None = None, *, err: bool = False) -> None
     print(text, file=stream, flush=True)
 
 
+def tell(text: str) -> None:
+    """A remark for the person, apart from the result."""
+    say(text, err=True)
+
+
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
         say(f"warning: {warning}", "yellow", err=True)

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable
-from contextlib import aclosing
+from contextlib import ExitStack, aclosing
 from typing import BinaryIO, Self, TypeVar
 
 import aiohttp
@@ -25,6 +25,7 @@ class AsyncClient(wire.Reconnecting, AsyncMemory):
     """`Client` for asyncio, with the same arguments and methods."""
 
     _session: aiohttp.ClientSession | None = None
+    _address: ExitStack
 
     async def __aenter__(self) -> Self:
         return self
@@ -35,7 +36,8 @@ class AsyncClient(wire.Reconnecting, AsyncMemory):
     async def close(self) -> None:
         session, self._session = self._session, None
         if session is not None:
-            await session.close()
+            with self._address:
+                await session.close()
 
     async def watch(
         self, namespace: str | None = None, *, cursor: str | None = None
@@ -100,8 +102,10 @@ class AsyncClient(wire.Reconnecting, AsyncMemory):
 
     async def _open(self, request: HttpRequest, upload: BinaryIO | None) -> aiohttp.ClientResponse:
         if self._session is None:
+            self._address = ExitStack()
+            address = self._address.enter_context(self._home.socket_address())
             self._session = aiohttp.ClientSession(
-                connector=aiohttp.UnixConnector(self._home.socket_address(), limit=0),
+                connector=aiohttp.UnixConnector(address, limit=0),
                 timeout=aiohttp.ClientTimeout(total=None),
             )
         return await self._session.request(

@@ -139,7 +139,8 @@ class Client(wire.Reconnecting, MemoryCalls, OperatorCalls):
         try:
             return self._idle.pop()
         except IndexError:
-            connection = _Connection(self._home.socket_address(), self._timeout)
+            with self._home.socket_address() as address:
+                connection = _Connection(address, self._timeout)
             self._was_there = True
             return connection
 

@@ -234,6 +234,13 @@ class MemoryCalls:
         return make(endpoints.HISTORY, **key, limit=limit, cursor=cursor)
 
     @Method
+    def recent(
+        self, namespace: str | None = None, *, limit: int = DEFAULT_PAGE, cursor: str | None = None
+    ) -> Call[Page[reads.Hit]]:
+        """List active claims, one for each key and value, with the latest observed first."""
+        return make(endpoints.RECENT, namespace=namespace, limit=limit, cursor=cursor)
+
+    @Method
     def search(
         self,
         q: str,

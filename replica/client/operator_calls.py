@@ -15,7 +15,7 @@ from replica.api.membership import (
 )
 from replica.api.reads import Page
 from replica.api.retention import Purge, Verified
-from replica.api.status import LinkRequest, Status, Synced
+from replica.api.status import LinkRequest, Shared, Status, Synced
 from replica.api.writes import ContractInfo
 from replica.client.calls import When
 from replica.client.methods import Call, Method, make
@@ -38,6 +38,11 @@ class OperatorCalls:
     def set_online(self, online: bool) -> Call[LinkRequest]:
         """Cut the replica off from its broker, or reconnect it. For tests and drills."""
         return make(endpoints.LINK, online=online)
+
+    @Method
+    def share(self, listen: str | None = None, *, advertise: str | None = None) -> Call[Shared]:
+        """Run a broker in the daemon from now on. Invitations then carry its password."""
+        return make(endpoints.SHARE, listen=listen, advertise=advertise)
 
     @Method
     def invite(

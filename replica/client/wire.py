@@ -19,6 +19,8 @@ from replica.limits import MAX_URL_BYTES
 R = TypeVar("R")
 
 RECONNECT_S = 30.0
+IMPATIENT_S = 3.0
+"""For commands and tools, where someone is waiting for the answer."""
 _FIRST_PAUSE_S = 0.02
 _MAX_PAUSE_S = 0.5
 
@@ -101,7 +103,7 @@ class Reconnecting:
 
 
 class Patience:
-    """Decides how long to keep trying. A daemon that was never there is not waited for."""
+    """Decides how long to keep trying: for a daemon that was there, or one that is starting."""
 
     def __init__(self, home: Home, seconds: float) -> None:
         self._home = home
@@ -126,14 +128,19 @@ class Patience:
             ) from None
         now = time.monotonic()
         self._deadline = self._deadline or now + (self._seconds if was_there else 0)
-        if now >= self._deadline:
+        if now >= self._deadline and not (self._seconds and self._is_starting()):
             raise DaemonUnavailableError("unavailable", self._advice()) from None
         self._pause_s = min(_MAX_PAUSE_S, 2 * self._pause_s)
         return self._pause_s
 
+    def _is_starting(self) -> bool:
+        from replica.client import processes
+
+        return processes.is_starting(self._home)
+
     def _advice(self) -> str:
         home = self._home
-        start = f"`replica --home {shlex.quote(str(home.path))} serve`"
+        start = f"`replica --home {shlex.quote(str(home.path))} serve`, or `start`"
         if not os.path.exists(home.config):  # noqa: PTH110 - unlike pathlib, it never raises
             start += ", after `replica init` or `replica join`"
         return f"no daemon is listening on {home.socket}; start one with {start}"

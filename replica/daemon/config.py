@@ -9,15 +9,19 @@ from urllib.parse import urlsplit
 import msgspec
 from msgspec import Meta, Struct
 
+from crypto import keyfile
+from replica.addresses import Address
 from replica.api import fields
 from replica.api.retention import CompactRequest
 from replica.errors import ReplicaError
-from replica.facts.llm import Model
+from replica.facts.chat import Model
 from replica.files.text import read_text
 from replica.times import parse_duration
 from sync.endpoint import Access, Endpoint, EndpointError
 
 VERSION = 1
+SHARED_PASSWORD = "share.password"
+"""The password of a broker that `replica share` runs. Invitations carry this one, and no other."""
 _MIN_ROTATE_AFTER_S = 1.0
 
 
@@ -51,14 +55,15 @@ class BrokerConfig(_Section, frozen=True):
     def endpoints(self) -> tuple[Endpoint, ...]:
         return tuple(map(Endpoint.parse, (self.url,) if isinstance(self.url, str) else self.url))
 
-    def access(self, base: Path) -> Access:
+    def access(self, base: Path, password: str | None = None) -> Access:
         """Read the secrets and try the certificates. Relative paths start from `base`."""
         files = (self.ca_file, self.cert_file, self.key_file)
         ca_file, cert_file, key_file = (_path(base, name) if name else None for name in files)
 
         def read_password() -> str | None:
             try:
-                return read_secret(base, self.password_file, self.password_env, "broker password")
+                sources = self.password_file, self.password_env
+                return password or read_secret(base, *sources, "broker password")
             except ReplicaError as error:
                 raise EndpointError(error.message) from None
 
@@ -71,6 +76,24 @@ class BrokerConfig(_Section, frozen=True):
         except ValueError as error:
             raise ReplicaError("invalid_config", str(error)) from None
         return access
+
+
+class ShareConfig(_Section, frozen=True):
+    listen: str
+    advertise: str | None = None
+
+    def __post_init__(self) -> None:
+        Address.parse(self.listen)
+        self.advertised("localhost")
+
+    def advertised(self, own_host: str) -> Address:
+        """`own_host` stands for a listener on every address."""
+        at, named = Address.parse(self.listen), self.advertise
+        if not named:
+            return at._replace(host=own_host) if at.is_everywhere else at
+        if named.count(":") > 1 and not named.startswith("["):
+            named = f"[{named}]"
+        return Address.parse(named if ":" in named.rpartition("]")[2] else f"{named}:{at.port}")
 
 
 class LlmConfig(_Section, frozen=True):
@@ -127,6 +150,7 @@ class Config(_Section, frozen=True):
     socket_group: str | None = None
     log_format: Literal["text", "json"] = "text"
     broker: BrokerConfig | None = None
+    share: ShareConfig | None = None
     llm: LlmConfig | None = None
     retention: RetentionConfig | None = None
     search: SearchConfig = SearchConfig()
@@ -173,6 +197,23 @@ def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
     if len(lowered) < len(table):
         raise ValueError("a setting is given twice, in different letter case")
     return lowered
+
+
+def has_section(path: Path, name: str) -> bool:
+    load(path)
+    return name in _lower_keys(tomllib.loads(read_text(path)))
+
+
+def set_sections(path: Path, **sections: Struct) -> None:
+    """Replace whole sections, and keep the rest of the file as it is, with its comments."""
+    import tomlkit
+
+    load(path)
+    document = tomlkit.parse(read_text(path))
+    for name, section in sections.items():
+        spelled = next((key for key in document if key.lower() == name), name)
+        document[spelled] = msgspec.to_builtins(section)
+    keyfile.write_private(path.resolve(), tomlkit.dumps(document).encode())
 
 
 def render(broker: BrokerConfig | None) -> bytes:

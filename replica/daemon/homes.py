@@ -2,7 +2,10 @@
 
 import fcntl
 import os
+import re
+import secrets
 import shlex
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -16,13 +19,15 @@ from crypto.keys import SecretKey
 from crypto.trust import find_chain
 from replica.api.fields import check_name
 from replica.daemon import config
-from replica.daemon.config import BrokerConfig
+from replica.daemon.config import SHARED_PASSWORD, BrokerConfig
 from replica.errors import ReplicaError, invalid, refused
 from replica.home import Home
 from replica.membership import joining
 from replica.membership.keyring import FIRST_START, Keyring, key_path, read_key
 from replica.times import wall_clock_us
 from sync import frames
+
+_HOST_NAME_CHARS = 56
 
 
 class Enrolled(Struct, frozen=True):
@@ -67,6 +72,11 @@ def without_keys(home: Home) -> ReplicaError:
         f"there is no replica in {home.path}; make one with `replica init` or `replica join`, "
         "put a backup there with `replica restore FILE`, or name another with --home",
     )
+
+
+def host_name() -> str:
+    name = re.sub(r"[^\w-]+", "-", socket.gethostname().partition(".")[0]).strip("-")
+    return name[:_HOST_NAME_CHARS] or "host"
 
 
 def valid_name(name: str) -> str:
@@ -123,15 +133,17 @@ def found_cluster(
 async def join_cluster(
     home: Home,
     invitation: Invitation,
-    name: str,
+    name: str | None,
     broker: BrokerConfig,
     timeout: float,
     *,
     restoring: bool = False,
 ) -> Enrolled:
-    name = _check_new(home, name, restoring=restoring)
+    """Without a name it takes the host's, and adds to that if another member has it."""
+    wanted = _check_new(home, name or host_name(), restoring=restoring)
     _check_config(home, broker)
-    access, cluster = broker.access(home.path), invitation.cluster
+    password = invitation.broker_password if broker.password_file == SHARED_PASSWORD else None
+    access, cluster = broker.access(home.path, password), invitation.cluster
     # The key is saved before it is first offered. If the answer is lost, the next attempt offers
     # the same key, and gets the grant that it has already used the invitation for.
     pending = key_path(home.path, "member", waiting=True)
@@ -143,7 +155,10 @@ async def join_cluster(
         home.path.mkdir(0o700, parents=True, exist_ok=True)
         keyfile.write(pending, Credential("member", cluster, key))
 
-    welcome = await joining.apply(access, invitation, key, name, save_key, timeout)
+    welcome = await joining.apply(access, invitation, key, wanted, save_key, timeout)
+    if name is None and "is taken" in welcome.refusal:
+        wanted += f"-{secrets.token_hex(2)}"
+        welcome = await joining.apply(access, invitation, key, wanted, save_key, timeout)
     grants = tuple(map(frames.op_from_wire, welcome.grants))
     chain = find_chain(cluster, key.public, grants)
     if chain is None:
@@ -151,6 +166,8 @@ async def join_cluster(
         if not had_home:
             home.path.rmdir()
         raise refused(welcome.refusal or "the answer holds no grant from this cluster")
+    if password:
+        keyfile.write_private(home.path / SHARED_PASSWORD, password.encode())
     _write_config(home, broker)
     keyfile.write(key_path(home.path, "member"), Credential("member", cluster, key, grants))
     pending.unlink()

@@ -1,30 +1,24 @@
 """`replica restore`: puts a backup into a home, and gets new keys if the old ones are gone."""
 
+import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 
 from msgspec import Struct
-from msgspec.structs import replace
 
 from crypto.ids import to_text
 from crypto.invitation import Invitation
 from crypto.keyfile import sync_directory
 from crypto.keys import SecretKey
-from replica.api.writes import ImportRequest
 from replica.daemon import homes
 from replica.daemon.config import BrokerConfig
 from replica.daemon.service import INDEX, parts_of, running
-from replica.errors import ReplicaError, refused
+from replica.errors import refused
 from replica.facts.plugins import installed_functions
-from replica.facts.rows import Rows
-from replica.facts.writing import importing
 from replica.home import Home
 from replica.membership.keyring import Keyring, key_path
-from replica.memory.records import Claim
-from replica.node.node import Node
 from replica.retention import backups, reclaiming
-from replica.store.database import chunks
 from replica.store.transaction import Snapshot
 
 _NO_KEYS = (
@@ -32,7 +26,6 @@ _NO_KEYS = (
     "--token TOKEN, from `replica invite` on an admin; --root-key FILE, if no admin is left; "
     "--new-cluster, if the root key is lost too"
 )
-_BATCH_CLAIMS = 2000
 
 
 class Restored(Struct, frozen=True):
@@ -77,7 +70,7 @@ async def restore(home: Home, backup: Path, new: NewKeys | None) -> Restored:
             with opening as found:
                 trust = found.trust
             await _get_keys(home, trust.cluster, new)
-            aside = _move_aside(home.database)
+            aside = move_aside(home.database)
             copy.replace(home.database)
             sync_directory(home.path)
     lost = {
@@ -106,7 +99,7 @@ async def _get_keys(home: Home, cluster: bytes, new: NewKeys | None) -> None:
         await homes.join_cluster(home, *terms, restoring=True)
 
 
-def _move_aside(*databases: Path) -> str | None:
+def move_aside(*databases: Path, why: str = "restore") -> str | None:
     """A WAL that stayed behind would be applied to the file that takes its database's place."""
     files = [
         file
@@ -116,7 +109,7 @@ def _move_aside(*databases: Path) -> str | None:
     ]
     if not files:
         return None
-    folder = Path(mkdtemp(prefix="before-restore-", dir=files[0].parent))
+    folder = Path(mkdtemp(prefix=f"before-{why}-", dir=files[0].parent))
     for file in files:
         file.rename(folder / file.name)
     sync_directory(folder)
@@ -128,32 +121,16 @@ async def _as_new_cluster(home: Home, found: Snapshot, new: NewKeys) -> Restored
     """Another cluster's ops count for nothing here, so what they say is claimed anew."""
     with homes.locked(home):
         homes.valid_name(new.name)
-        aside = _move_aside(home.database, home.trust_file)
+        aside = move_aside(home.database, home.trust_file)
         founded = homes.found_cluster(home, new.name, new.broker)
-    count, warnings = 0, list[str]()
-    with parts_of(home) as parts:
-        async with running(parts) as service:
-            node = service.node
-            for rule in found.control.registry.rules.values():
-                if rule.contract.version:
-                    await node.store.write(node.signer.control, "ContractSet", rule.contract)
-            for claims in chunks(Rows(found).unretracted_claims(), _BATCH_CLAIMS):
-                count += await _claim_anew(node, claims, warnings)
+    count, warnings = await claim_anew(home, found)
     made = founded.cluster, founded.home, aside
     return Restored(
         *made, reclaimed=count, root_key_file=founded.root_key_file, warnings=tuple(warnings)
     )
 
 
-async def _claim_anew(node: Node, claims: list[Claim], warnings: list[str]) -> int:
-    """A claim that is refused, as one at the limit of size may be, must not hold up the others."""
-    requests = tuple(reclaiming.again(replace(claim, evidence_ids=())) for claim in claims)
-    try:
-        return (await importing.import_claims(node, ImportRequest(requests))).added
-    except ReplicaError as error:
-        if error.code not in ("too_large", "invalid_request"):
-            raise
-        if len(claims) > 1:
-            return sum([await _claim_anew(node, [claim], warnings) for claim in claims])
-        warnings.append(f"the claim {claims[0].claim_id} is only in the backup: {error}")
-        return 0
+async def claim_anew(home: Home, found: Snapshot) -> tuple[int, list[str]]:
+    with parts_of(home) as parts:
+        async with running(dataclasses.replace(parts, link=None)) as service:
+            return await reclaiming.carry_over(service.node, found)

@@ -45,6 +45,7 @@ class Routes:
         on_snapshot(e.GET_CLAIM, history.claim)
         on_snapshot(e.EVIDENCE, history.evidence)
         on(e.SEARCH, partial(hits.search, service.search, service.meaning))
+        on(e.RECENT, partial(hits.recent, service.search))
         on(e.PATHS, partial(paths.paths, service.reader, service.meaning))
         on(e.SIMILAR, partial(finding.similar, service.search, service.meaning))
         on(e.SUSPECTS, service.suspects.page)
@@ -59,7 +60,8 @@ class Routes:
         on_node(e.LINK, peers.set_link)
 
         on_node(e.MEMBERS, members.list_members)
-        on_node(e.INVITE, invitations.invite)
+        on(e.SHARE, service.sharing.share)
+        on(e.INVITE, partial(invitations.invite, service.node, service.sharing.entrance))
         on_node(e.INVITATIONS, invitations.list_open)
         on_node(e.CANCEL_INVITATION, invitations.cancel)
         on(e.ROTATE, service.rotation.rotate)

@@ -10,6 +10,7 @@ import socket
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from aiohttp import web
 
@@ -39,34 +40,39 @@ def stop_requested() -> asyncio.Event:
 
 @contextmanager
 def _listening(home: Home, group: str | None) -> Iterator[socket.socket]:
-    address = home.socket_address()
     try:
         group_id = grp.getgrnam(group).gr_gid if group else None
     except KeyError:
         raise ReplicaError(
             "invalid_config", f"`socket_group`: no group is named {group!r}"
         ) from None
-    if home.socket.exists():
-        # The home is locked, so this is either left by a crash or another home's.
-        with socket.socket(socket.AF_UNIX) as probe:
-            if not home.socket.is_socket() or probe.connect_ex(address) == 0:
-                raise refused(f"{address} is in use; choose another socket with --socket")
-        home.socket.unlink()
     with socket.socket(socket.AF_UNIX) as listener:
-        mask = os.umask(0o177)
-        try:
-            listener.bind(address)
-        except OSError as error:
-            raise refused(f"can't listen on {address}: {error.strerror}") from None
-        finally:
-            os.umask(mask)
+        with home.socket_address() as address:
+            _bind(listener, home.socket, address)
         try:
             if group_id is not None:
-                os.chown(address, -1, group_id)
+                os.chown(home.socket, -1, group_id)
                 home.socket.chmod(0o660)
+            listener.listen(_BACKLOG)  # from now on, a client waits for the start to end
             yield listener
         finally:
             home.socket.unlink(missing_ok=True)
+
+
+def _bind(listener: socket.socket, path: Path, address: str) -> None:
+    if path.exists():
+        # The home is locked, so this is either left by a crash or another home's.
+        with socket.socket(socket.AF_UNIX) as probe:
+            if not path.is_socket() or probe.connect_ex(address) == 0:
+                raise refused(f"{path} is in use; choose another socket with --socket")
+        path.unlink()
+    mask = os.umask(0o177)
+    try:
+        listener.bind(address)
+    except OSError as error:
+        raise refused(f"can't listen on {path}: {error.strerror}") from None
+    finally:
+        os.umask(mask)
 
 
 def _tune_interpreter() -> None:
@@ -77,10 +83,13 @@ def _tune_interpreter() -> None:
     gc.set_threshold(_COLLECT_EVERY)
 
 
-async def serve(home: Home, log_level: str, *, json_logs: bool = False) -> None:
+async def serve(
+    home: Home, log_level: str, *, json_logs: bool = False, log_file: Path | None = None
+) -> None:
     stop = stop_requested()
     with parts_of(home) as parts, _listening(home, parts.config.socket_group) as listener:
-        logs.configure(log_level, as_json=json_logs or parts.config.log_format == "json")
+        as_json = json_logs or parts.config.log_format == "json"
+        logs.configure(log_level, as_json=as_json, file=log_file)
         async with running(parts) as service:
             node = service.node
             server = web.Server(

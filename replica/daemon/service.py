@@ -12,10 +12,12 @@ from replica.daemon import config as config_file
 from replica.daemon import homes
 from replica.daemon.config import Config
 from replica.daemon.homes import locked
+from replica.daemon.sharing import Sharing
 from replica.errors import ReplicaError
+from replica.facts.chat import Model
 from replica.facts.events import Watchers
 from replica.facts.index import KeyIndex
-from replica.facts.llm import Model, ModelResolver
+from replica.facts.llm import ModelResolver
 from replica.facts.plugins import installed_functions
 from replica.facts.reads import Reader
 from replica.facts.writing import receipts
@@ -83,6 +85,7 @@ class Service:
         self.scrubber = Scrubber(node, self.search)
         self._connect_search = parts.connect_search
         self._retention = config.retention
+        self.sharing = Sharing(node, config)
         self.watchers = Watchers(node)
         node.on_trust_change = self.rotation.wake.fire
         node.on_control = partial(audit.log_acts, node)
@@ -100,6 +103,7 @@ class Service:
             await node.completeness.declare()
             self.keyring.end_first_start()
         await self.rotation.promote_granted()
+        await self.sharing.start()
         await node.replication.relink()
         node.spawn(node.completeness.run())
         node.spawn(self.rotation.run())
@@ -149,6 +153,7 @@ async def running(parts: Parts) -> AsyncIterator[Service]:
         yield service
     finally:
         await service.node.close()
+        await service.sharing.close()  # after the link has said farewell
         await service.search.file.close()
 
 

@@ -1,6 +1,9 @@
 """A replica's account of itself and its peers."""
 
+from pathlib import Path
+
 from crypto.ids import to_text
+from replica import version
 from replica.api.fields import Empty
 from replica.api.reads import ConflictsQuery
 from replica.api.status import Health, SearchStatus, Status
@@ -16,6 +19,19 @@ from replica.store import quarantine
 from replica.store.signer import Signer
 from replica.store.transaction import Snapshot
 from sync.messages import Lane
+
+
+def _installation() -> tuple[int, int] | None:
+    """An installer writes every file anew, whether or not the version has changed."""
+    try:
+        found = Path(version.__file__).stat()
+    except OSError:
+        return None
+    return found.st_size, found.st_mtime_ns
+
+
+_RUNNING = _installation()
+_OUTDATED = "statefuse-replica was upgraded after this daemon started; restart the daemon"
 
 
 async def health(_: Empty) -> Health:
@@ -50,6 +66,7 @@ async def status(service: Service, _: Empty) -> Status:
         if error.code != "database_replaced":
             raise
         conflicts, quarantined, cursor, held = 0, 0, "", []  # the warning matters more
+    outdated = _installation() != _RUNNING
     found = dict.fromkeys(
         [
             *membership.key_warnings(node, service.rotation),
@@ -62,6 +79,8 @@ async def status(service: Service, _: Empty) -> Status:
             *held,
             *service.search.warnings(),
             *service.meaning.warnings(),
+            *service.sharing.warnings(),
+            *[_OUTDATED] * outdated,
         ]
     )
     opset = node.store.tries[Lane.OPS]
@@ -81,4 +100,6 @@ async def status(service: Service, _: Empty) -> Status:
         members=members(node),
         cursor=cursor,
         search=await _search(service),
+        version=version.VERSION,
+        outdated=outdated,
     )

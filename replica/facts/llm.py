@@ -1,30 +1,29 @@
 """The `llm` resolver: asks an OpenAI-compatible endpoint to pick a candidate, and fails closed."""
 
 import asyncio
+import json
 import logging
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Annotated
+from collections.abc import Iterable, Iterator, Sequence
 
-import aiohttp
 import msgspec
-from msgspec import Meta, Struct
 
 from replica.errors import ReplicaError
+from replica.facts.chat import Chat, Model, NoAnswerError
 from replica.limits import MAX_MODEL_ANSWERS
 from replica.memory.ranking import Rank
 from replica.memory.records import Conflict
 from replica.memory.resolvers import Answered, Resolution
+from replica.memory.values import Json, as_text
 from replica.memory.view import Projection, resolve_again
 from replica.store.store import Store
 from replica.store.transaction import Snapshot, Transaction
-from replica.times import parse_duration
 
 log = logging.getLogger(__name__)
 
-_MAX_CONCURRENT_CALLS = 4
 _MAX_QUESTION_BYTES = 32 * 1024
-_MAX_ANSWER_BYTES = 256 * 1024
+_MAX_OBJECTS = 200
+_SHORT_CHARS = 5
+_JSON = json.JSONDecoder()
 
 _INSTRUCTIONS = (
     "Agents have made rival claims about one fact. The next message is a JSON document that "
@@ -35,44 +34,9 @@ _INSTRUCTIONS = (
 )
 
 
-class _Message(Struct):
-    content: str
-
-
-class _Choice(Struct):
-    message: _Message
-
-
-class _Completion(Struct):
-    choices: Annotated[list[_Choice], Meta(min_length=1)]
-
-
-class _Verdict(Struct, forbid_unknown_fields=True):
-    claim_id: str | None
-    reason: str = ""
-
-
-class _NoAnswerError(Exception):
-    """Its text never quotes the endpoint's reply, which may echo the key or a claim."""
-
-
-@dataclass(frozen=True)
-class Model:
-    url: str
-    name: str
-    api_key: str | None = field(repr=False)
-    timeout: str
-    max_calls_per_read: int
-
-
 class ModelResolver:
     def __init__(self, model: Model, store: Store) -> None:
-        key = model.api_key
-        self._headers = {"Authorization": f"Bearer {key.strip()}"} if key else {}
-        self._model = model
-        self._store = store
-        self._url = model.url.rstrip("/").removesuffix("/chat/completions") + "/chat/completions"
-        self._slots = asyncio.Semaphore(_MAX_CONCURRENT_CALLS)
+        self._model, self._store, self._chat = model, store, Chat(model)
 
     async def resolve(self, projection: Projection) -> Projection:
         """Put the conflicts that a `strict` projection left open to the model."""
@@ -96,45 +60,18 @@ class ModelResolver:
     async def _ask(self, conflict: Conflict, ranking: Sequence[Rank]) -> Resolution:
         model, conflict_id = self._model.name, conflict.conflict_id
         try:
-            async with self._slots:
-                choice = _read_verdict(await self._call(_question(conflict, ranking)), conflict)
+            private = ["namespace", *(as_text(c.value)[:40] for c in conflict.candidates)]
+            private = [text for text in private if len(text) > _SHORT_CHARS]
+            said = await self._chat.ask(_INSTRUCTIONS, _question(conflict, ranking), private)
+            choice = _read_verdict(said, conflict)
             kept = await self._store.write_now(_cache, model, conflict_id, choice)
             return self._resolution(kept)
-        except (_NoAnswerError, ReplicaError) as error:
+        except (NoAnswerError, ReplicaError) as error:
             log.warning("the llm resolver left conflict %s unresolved: %s", conflict_id, error)
             return Resolution(None, f"the model gave no usable answer: {error}")
 
-    async def _call(self, question: bytes) -> bytes:
-        request = {
-            "model": self._model.name,
-            "temperature": 0,
-            "response_format": {"type": "json_object"},
-            "messages": [
-                {"role": "system", "content": _INSTRUCTIONS},
-                {"role": "user", "content": question.decode()},
-            ],
-        }
-        try:
-            async with (
-                asyncio.timeout(parse_duration(self._model.timeout)),
-                aiohttp.ClientSession(headers=self._headers) as session,
-                session.post(self._url, json=request, allow_redirects=False) as response,
-            ):
-                if response.status != 200:
-                    raise _NoAnswerError(f"the endpoint answered HTTP {response.status}")
-                body = b""
-                async for chunk in response.content.iter_any():
-                    body += chunk
-                    if len(body) > _MAX_ANSWER_BYTES:
-                        raise _NoAnswerError(f"the answer is over {_MAX_ANSWER_BYTES // 1024} KiB")
-                return body
-        except TimeoutError:
-            raise _NoAnswerError(f"the call timed out after {self._model.timeout}") from None
-        except (aiohttp.ClientError, ValueError) as error:
-            raise _NoAnswerError(f"the call failed with {type(error).__name__}") from None
 
-
-def _question(conflict: Conflict, ranking: Sequence[Rank]) -> bytes:
+def _question(conflict: Conflict, ranking: Sequence[Rank]) -> str:
     """One candidate per value, so that repeating a claim adds no weight here either."""
     claims = {claim.claim_id: claim for claim in conflict.candidates}
     best = {rank.value_index: rank for rank in reversed(ranking)}
@@ -154,21 +91,36 @@ def _question(conflict: Conflict, ranking: Sequence[Rank]) -> bytes:
     ]
     question = msgspec.json.encode({"fact": conflict.key, "candidates": candidates})
     if len(question) > _MAX_QUESTION_BYTES:
-        raise _NoAnswerError(f"the candidates take over {_MAX_QUESTION_BYTES // 1024} KiB to send")
-    return question
+        raise NoAnswerError(f"the candidates take over {_MAX_QUESTION_BYTES // 1024} KiB to send")
+    return question.decode()
 
 
-def _read_verdict(body: bytes, conflict: Conflict) -> str | None:
-    try:
-        content = msgspec.json.decode(body, type=_Completion).choices[0].message.content
-        verdict = msgspec.json.decode(content, type=_Verdict)
-    except msgspec.ValidationError:
-        raise _NoAnswerError("the answer does not fit the schema") from None
-    except (ValueError, RecursionError):
-        raise _NoAnswerError("the answer is not valid JSON") from None
-    if verdict.claim_id not in (None, *(claim.claim_id for claim in conflict.candidates)):
-        raise _NoAnswerError("the answer names no candidate")
-    return verdict.claim_id
+def _objects(text: str) -> Iterator[dict[str, Json]]:
+    """The JSON objects in a text that may also have fences and prose."""
+    at = 0
+    for _ in range(_MAX_OBJECTS):
+        if (at := text.find("{", at)) < 0:
+            return
+        try:
+            found, at = _JSON.raw_decode(text, at)
+            yield found
+        except (ValueError, RecursionError):
+            at += 1
+
+
+def _read_verdict(said: str, conflict: Conflict) -> str | None:
+    # What a model thinks aloud is no answer, and may quote an object from a stored value.
+    found = [*_objects(said.rpartition("</think>")[2].partition("<think>")[0])]
+    if not found:
+        raise NoAnswerError("the answer is not valid JSON")
+    choices = [verdict["claim_id"] for verdict in found if "claim_id" in verdict]
+    if not choices or not isinstance(choice := choices[0], str | None):
+        raise NoAnswerError("the answer does not fit the schema")
+    if any(other != choice for other in choices):
+        raise NoAnswerError("the answer names several candidates")
+    if choice not in (None, *(claim.claim_id for claim in conflict.candidates)):
+        raise NoAnswerError("the answer names no candidate")
+    return choice
 
 
 def _cached(snapshot: Snapshot, model: str, conflict_ids: Iterable[str]) -> dict[str, str | None]:

@@ -1,6 +1,7 @@
-"""Reads a file of claims: JSON Lines, JSON, CSV or TSV, or another memory system's export."""
+"""Reads a file of claims: JSON, JSON Lines, a table, or another memory system's export."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import IO
 
@@ -9,11 +10,12 @@ import msgspec
 from replica.api import fields
 from replica.api.writes import AddLinkRequest, ClaimRequest
 from replica.errors import ReplicaError
-from replica.files import foreign
+from replica.files import foreign, workbooks
 from replica.files.cells import Cells, DateOrder
+from replica.files.columns import ADVICE, Columns
 from replica.files.json_rows import json_rows
 from replica.files.table_rows import table_rows
-from replica.files.text import Warn, open_text
+from replica.files.text import Warn, as_text, open_bytes
 from replica.memory import links
 from replica.memory.values import Json
 
@@ -25,27 +27,40 @@ def read_claims(
     encoding: str | None = None,
     date_order: DateOrder | None = None,
     warn: Warn = lambda _: None,
+    columns: Columns | None = None,
+    sheet: str | None = None,
 ) -> Iterator[tuple[str, ClaimRequest]]:
     """Each claim with its place, such as `line 3`. `namespace` is for rows that name none."""
-    cells = Cells(date_order, warn)
-    with open_text(path, encoding, warn) as file:
-        for line, record in _records(file):
+    cells, columns = Cells(date_order, warn), columns or Columns()
+    with open_bytes(path) as raw, ExitStack() as stack:
+        records: Iterable[tuple[str, Json]]
+        is_workbook = raw.read(4) in workbooks.MARKS
+        raw.seek(0)
+        if is_workbook:
+            records, columns = workbooks.workbook_rows(raw, sheet, columns, warn), Columns()
+        elif sheet is not None:
+            raise ValueError("it is no workbook, so --sheet does not apply")
+        elif _is_json(file := stack.enter_context(as_text(raw, encoding, warn))):
+            records = ((f"line {line}", record) for line, record in json_rows(file))
+        else:
+            records, columns = table_rows(file, columns, warn), Columns()
+        for place, record in records:
             try:
-                claims = _claims(record, namespace, cells)
+                claims = _claims(record, namespace, cells, columns)
             except (ValueError, ReplicaError) as error:
-                raise ValueError(f"line {line}: {error}") from None
+                advice = f"; {ADVICE}" * ("unknown field" in str(error))
+                raise ValueError(f"{place}: {error}{advice}") from None
             for claim in claims:
-                yield f"line {line}", claim
+                yield place, claim
 
 
-def _records(file: IO[str]) -> Iterator[tuple[int, Json]]:
+def _is_json(file: IO[str]) -> bool:
     start = ""
     while len(start) < 2 and (piece := file.read(4096)):
         start += "".join(piece.split())
     file.seek(0)
     # A title such as `[Export]` is not an array.
-    is_json = start[:1] in ("", "{") or start[:2] in ("[", "[{", "[]", "[[")
-    return json_rows(file) if is_json else table_rows(file)
+    return start[:1] in ("", "{") or start[:2] in ("[", "[{", "[]", "[[")
 
 
 def _link(record: dict[str, Json]) -> ClaimRequest:
@@ -57,7 +72,13 @@ def _link(record: dict[str, Json]) -> ClaimRequest:
     return claim
 
 
-def _claims(record: Json, namespace: str | None, cells: Cells) -> list[ClaimRequest]:
+def _claims(
+    record: Json, namespace: str | None, cells: Cells, columns: Columns
+) -> list[ClaimRequest]:
+    if isinstance(record, dict) and (
+        columns.given or ("subject" in record and "value" not in record)
+    ):
+        record = columns.rename(record)
     try:
         return [msgspec.convert(record, ClaimRequest)]  # most need no tidying, which is slow
     except msgspec.ValidationError:
@@ -65,7 +86,7 @@ def _claims(record: Json, namespace: str | None, cells: Cells) -> list[ClaimRequ
             raise ValueError("a claim must be a JSON object") from None
     if "kind" in record and "a" in record and "subject" not in record:
         return [_link({"namespace": namespace, "reason": "imported", **record})]
-    if (rows := foreign.translate(record)) is not None:
+    if (rows := foreign.translate(record, cells.warn)) is not None:
         namespace = namespace or foreign.DEFAULT_NAMESPACE
     claims = []
     for row in map(cells.tidy, [record] if rows is None else rows):

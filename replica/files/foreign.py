@@ -1,51 +1,76 @@
-"""Records of other memory systems, as `note` and `relation` claims."""
+"""Records of other memory systems, as `note` and `relation` claims.
 
-from msgspec import Struct
+Whatever a record holds besides goes to the claim's provenance, so that no field is lost.
+"""
 
-from replica.api import fields
+from replica.files.text import Warn
 from replica.memory.values import Json
 
 DEFAULT_NAMESPACE = "memory"
 
 Row = dict[str, Json]
 
-
-class _Entity(Struct, rename="camel"):
-    name: str
-    entity_type: str = ""
-    observations: tuple[str, ...] = ()
+_OWNERS = ("user_id", "agent_id", "run_id", "app_id")
+_TIMES = ("updated_at", "created_at", "timestamp")
+_TEXTS = ("text", "content", "observation", "value")
 
 
-class _Mem0(Struct):
-    memory: str
-    user_id: str | int | None = None
-    agent_id: str | None = None
-    run_id: str | None = None
-    created_at: Json = None
-    updated_at: Json = None
-
-
-def translate(record: Row) -> list[Row] | None:
+def translate(record: Row, warn: Warn) -> list[Row] | None:
     """The claims that a foreign record stands for, or None if it is not one."""
     if "subject" in record:
         return None
-    if record.get("type") == "entity" or "entityType" in record:
-        return _notes(fields.check(record, _Entity))
-    if record.get("type") == "relation" or "relationType" in record:
-        return [_relation(record, "from", "relationType", "to", "mcp-memory")]
+    if record.get("type") == "entity" or _spelled(record, "entity_type"):
+        return _notes(record)
+    if record.get("type") == "relation" or _spelled(record, "relation_type"):
+        kind = _spelled(record, "relation_type") or "relationType"
+        return [_relation(_untagged(record, "relation"), "from", kind, "to", "mcp-memory")]
     if "relationship" in record:
         to = "destination" if "destination" in record else "target"
         return [_relation(record, "source", "relationship", to, "mem0")]
-    return [_memory(record)] if "memory" in record else None
+    return [_memory(record, warn)] if "memory" in record else None
 
 
-def _notes(entity: _Entity) -> list[Row]:
-    provenance = {"source": "mcp-memory", "entity_type": entity.entity_type}
+def _spelled(record: Row, *names: str) -> str | None:
+    """The first of these that the record has a value for, in snake_case or camelCase."""
+    has = {name.replace("_", "").lower(): name for name, v in record.items() if v not in (None, "")}
+    return next(filter(None, (has.get(name.replace("_", "")) for name in names)), None)
+
+
+def _untagged(record: Row, tag: str) -> Row:
+    return {name: value for name, value in record.items() if (name, value) != ("type", tag)}
+
+
+def _merged(own: Row, record: Row, *used: str | None) -> Row:
+    """A name that is taken gets `original_` before it."""
+    for name, value in record.items():
+        if name not in used and value is not None:
+            while name in own:
+                name = f"original_{name}"
+            own = {**own, name: value}
+    return own
+
+
+def _time(record: Row) -> Json:
+    return record[name] if (name := _spelled(record, *_TIMES)) else None
+
+
+def _notes(entity: Row) -> list[Row]:
+    kind, observations = _spelled(entity, "entity_type") or "entityType", entity.get("observations")
+    if not isinstance(entity.get("name"), str):
+        raise ValueError("an entity needs `name`, as text")
+    if not isinstance(observations, list | None):
+        raise ValueError("`observations` must be a list")
+    shared = {"source": "mcp-memory", "entity_type": entity.get(kind, "")}
+    shared = _merged(shared, _untagged(entity, "entity"), "name", kind, "observations")
+    notes = []
     # An entity with nothing observed about it is kept too, with its type as its one note.
-    return [
-        {"subject": entity.name, "predicate": "note", "value": text, "provenance": provenance}
-        for text in entity.observations or (entity.entity_type,)
-    ]
+    for observed in observations or [shared["entity_type"]]:
+        said = observed if isinstance(observed, dict) else {"text": observed}
+        if (text := next((name for name in _TEXTS if name in said), None)) is None:
+            raise ValueError(f"an observation needs its text, in one of {', '.join(_TEXTS)}")
+        note = {"subject": entity["name"], "predicate": "note", "value": said[text]}
+        notes.append(note | {"timestamp": _time(said), "provenance": _merged(shared, said, text)})
+    return notes
 
 
 def _relation(record: Row, subject: str, kind: str, to: str, source: str) -> Row:
@@ -56,17 +81,19 @@ def _relation(record: Row, subject: str, kind: str, to: str, source: str) -> Row
         "subject": record[subject],
         "predicate": "relation",
         "value": {"type": record[kind], "to": record[to]},
-        "provenance": {"source": source},
+        "provenance": _merged({"source": source}, record, subject, kind, to),
     }
 
 
-def _memory(record: Row) -> Row:
-    memory = fields.check(record, _Mem0)
-    rest = {name: item for name, item in record.items() if name != "memory" and item is not None}
+def _memory(record: Row, warn: Warn) -> Row:
+    if not isinstance(record["memory"], str):
+        raise ValueError("`memory` must be text")
+    if (owner := _spelled(record, *_OWNERS)) is None:
+        warn("memories that name no user, agent, run or app were filed under `unknown`")
     return {
-        "subject": str(memory.user_id or memory.agent_id or memory.run_id or "unknown"),
+        "subject": str(record[owner]) if owner else "unknown",
         "predicate": "note",
-        "value": memory.memory,
-        "timestamp": memory.updated_at or memory.created_at,
-        "provenance": {**rest, "source": "mem0"},
+        "value": record["memory"],
+        "timestamp": _time(record),
+        "provenance": _merged({"source": "mem0"}, record, "memory"),
     }

@@ -10,7 +10,8 @@ from replica.memory.values import Json
 
 _PIECE_CHARS = 256 * 1024
 _SPACE = re.compile(r"[\s\ufeff]*")  # joined files have a byte-order mark in the middle
-_WRAPPED = ("results", "relations", "entities", "claims")
+_WRAPPED = ("results", "relations", "entities", "claims", "data", "memories", "items")
+_OF_A_RECORD = {"subject", "value", "memory", "entityType", "relationType"}
 _WRAPPER = re.compile(rf'\{{\s*"(?:{"|".join(_WRAPPED)})"\s*:\s*\[')
 
 
@@ -94,12 +95,17 @@ def json_rows(file: IO[str]) -> Iterator[tuple[int, Json]]:
             yield from _members(scanner)
         else:
             line, record = scanner.value()
-            results = record.get("results") if isinstance(record, dict) else None
-            if isinstance(results, list):  # a page of an API, with its counts first
-                yield from ((line, item) for item in results)
-            else:
-                yield line, record
+            yield from ((line, item) for item in _unwrapped(record))
         scanner.skip(",")
+
+
+def _unwrapped(record: Json) -> list[Json]:
+    """The records in a page of an API, which may have its counts first, or a wrapper of its own."""
+    if isinstance(record, dict) and not record.keys() & _OF_A_RECORD:
+        inner = [record[name] for name in _WRAPPED if isinstance(record.get(name), list | dict)]
+        if inner:
+            return [r for one in inner for r in (one if isinstance(one, list) else _unwrapped(one))]
+    return [record]
 
 
 def _items(scanner: _Scanner) -> Iterator[tuple[int, Json]]:
@@ -118,6 +124,8 @@ def _members(scanner: _Scanner) -> Iterator[tuple[int, Json]]:
         scanner.expect(":")
         if name in _WRAPPED and scanner.peek() == "[":
             yield from _items(scanner)
+        elif name in _WRAPPED and scanner.peek() == "{":
+            yield from ((line, item) for item in _unwrapped(scanner.value()[1]))
         elif isinstance(value := scanner.value()[1], list) and value:
             raise ValueError(f"line {line}: `{name}` is not a list that can be imported")
         if not scanner.skip(","):

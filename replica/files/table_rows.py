@@ -1,69 +1,119 @@
-"""Streams the rows of a CSV or TSV file, whatever its separator, from below any title."""
+"""The rows of a table, from below any title; and of a CSV or TSV file, whatever its separator."""
 
 import csv
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice, zip_longest
-from typing import IO
+from typing import IO, NamedTuple
 
 from replica.files.cells import FIELDS, field_name
+from replica.files.columns import ADVICE, REQUIRED, Columns
+from replica.files.text import Warn
 from replica.limits import MAX_REQUEST_BYTES
 
+MAX_TITLE_LINES = 50
 _SEPARATORS = ",;\t|"
-_REQUIRED = ("subject", "predicate", "value")
-_MAX_TITLE_LINES = 50
+_MAX_NAMED_BLANKS = 10
+
+Line = tuple[str, Sequence[str]]
+"""A place, such as `line 3`, and its cells."""
 
 
-def table_rows(file: IO[str]) -> Iterator[tuple[int, dict[str, str]]]:
-    """Each row's cells by field, with the line on which it starts. Raises ValueError."""
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_REQUEST_BYTES))
-    header_line, separator, header = _find_header(file)
-    reader = csv.reader(file, delimiter=separator, skipinitialspace=True, strict=True)
-    line = header_line + 1
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            is_header = len(cells) == len(header) and field_name(cells[0]) == header[0]
-            if any(cells) and not (is_header and [*map(field_name, cells)] == header):
-                yield line, _by_field(line, header, cells)
-            line = header_line + reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"line {line}: a quote is misplaced or never closed ({error})") from None
+class NoHeaderError(ValueError):
+    pass
 
 
-def _find_header(file: IO[str]) -> tuple[int, str, list[str]]:
-    best: list[str] = []
-    lines = iter(lambda: file.readline(64 * 1024), "")
-    for number, text in enumerate(islice(lines, _MAX_TITLE_LINES), 1):
-        for separator in _SEPARATORS:
-            cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
-            header = [field_name(cell) for cell in cells]
-            if all(name in header for name in _REQUIRED):
-                _check_header(number, header)
-                return number, separator, header
-            best = max(best, [name for name in _REQUIRED if name in header], key=len)
-    missing = ", ".join(f"`{name}`" for name in _REQUIRED if name not in best)
-    raise ValueError(
-        f"it is not JSON, and as CSV it has no header with {missing} "
-        f"in its first {_MAX_TITLE_LINES} lines"
+class Header(NamedTuple):
+    position: int
+    headings: list[str]
+    fields: list[str | None]
+
+
+def find_header(candidates: Iterable[Line], columns: Columns) -> Header:
+    """The first of them that has the required columns."""
+    best: tuple[int, int, Sequence[str]] = (0, 0, ())
+    for position, (place, cells) in enumerate(candidates):
+        fields = columns.fields(cells)
+        if all(name in fields for name in REQUIRED):
+            _check_header(place, cells, fields, columns)
+            return Header(position, [*map(field_name, cells)], fields)
+        fit = sum(name in fields for name in REQUIRED), sum(map(bool, cells))
+        best = (*fit, cells) if fit > best[:2] else best
+    missing = ", ".join(f"`{name}`" for name in REQUIRED if name not in columns.fields(best[2]))
+    seen = f" (the likeliest is {', '.join(filter(None, best[2]))[:200]})" * (best[1] > 1)
+    raise NoHeaderError(
+        f"no header with {missing} in its first {MAX_TITLE_LINES} lines{seen}; {ADVICE}"
     )
 
 
-def _check_header(line: int, header: list[str]) -> None:
-    for name in filter(None, header):
-        if name not in FIELDS:
-            raise ValueError(f"line {line}: unknown column `{name}`; there are {', '.join(FIELDS)}")
-        if header.count(name) > 1:
-            raise ValueError(f"line {line}: the column `{name}` is given twice")
-
-
-def _by_field(line: int, header: list[str], cells: list[str]) -> dict[str, str]:
-    row = {}
-    for position, (name, cell) in enumerate(zip_longest(header, cells), 1):
-        if cell and not name:
+def _check_header(
+    place: str, cells: Sequence[str], fields: list[str | None], columns: Columns
+) -> None:
+    for heading, name in columns.given.items():
+        if name and heading not in map(field_name, cells):
+            raise ValueError(f"{place}: there is no column `{heading}` to read as `{name}`")
+    for cell, name in zip(cells, fields, strict=True):
+        if name and name not in FIELDS:
+            known = ", ".join(FIELDS)
             raise ValueError(
-                f"line {line}: cell {position} has no column; "
+                f"{place}: unknown column `{cell.strip()}`; {ADVICE}. There are {known}"
+            )
+        if name and fields.count(name) > 1:
+            raise ValueError(f"{place}: the column `{name}` is given twice; {ADVICE}")
+
+
+def below(
+    header: Header, lines: Iterable[Line], warn: Warn
+) -> Iterator[tuple[str, dict[str, str]]]:
+    """Each row's cells by field. A blank value says nothing, so it must not dispute a real one."""
+    blanks, headings = 0, header.headings
+    for place, row in lines:
+        cells = [cell.strip() for cell in row]
+        is_header = len(cells) == len(headings) and field_name(cells[0]) == headings[0]
+        if not any(cells) or (is_header and [*map(field_name, cells)] == headings):
+            continue
+        if (found := _by_field(place, header.fields, cells)).get("value") != "":
+            yield place, found
+        elif (blanks := blanks + 1) <= _MAX_NAMED_BLANKS:
+            warn(f"{place} was skipped, since its value is blank")
+    if blanks > _MAX_NAMED_BLANKS:
+        warn(f"{blanks - _MAX_NAMED_BLANKS:,} more were skipped for a blank value")
+
+
+def _by_field(place: str, fields: list[str | None], cells: list[str]) -> dict[str, str]:
+    row = {}
+    for position, (name, cell) in enumerate(zip_longest(fields, cells), 1):
+        if cell and (name == "" or position > len(fields)):
+            raise ValueError(
+                f"{place}: cell {position} has no column; "
                 "put quotes around a value that contains the separator"
             )
-        if cell or (name == "value" and cell is not None):
+        if name and (cell or (name == "value" and cell is not None)):
             row[name] = cell
     return row
+
+
+def table_rows(file: IO[str], columns: Columns, warn: Warn) -> Iterator[tuple[str, dict[str, str]]]:
+    """Raises ValueError."""
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_REQUEST_BYTES))
+    texts = islice(iter(lambda: file.readline(64 * 1024), ""), MAX_TITLE_LINES)
+    candidates = (
+        (f"line {number}", next(csv.reader([text], delimiter=sign, skipinitialspace=True), []))
+        for number, text in enumerate(texts, 1)
+        for sign in _SEPARATORS
+    )
+    try:
+        header = find_header(candidates, columns)
+    except NoHeaderError as error:
+        raise ValueError(f"it is not JSON, and as CSV it has {error}") from None
+    above, sign = divmod(header.position, len(_SEPARATORS))
+    return below(header, _lines(file, _SEPARATORS[sign], above + 2), warn)
+
+
+def _lines(file: IO[str], separator: str, first: int) -> Iterator[Line]:
+    reader, line = csv.reader(file, delimiter=separator, skipinitialspace=True, strict=True), first
+    try:
+        for row in reader:
+            yield f"line {line}", row
+            line = first + reader.line_num
+    except csv.Error as error:
+        raise ValueError(f"line {line}: a quote is misplaced or never closed ({error})") from None

@@ -6,7 +6,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
@@ -24,10 +24,10 @@ _MARKS = (  # UTF-32's come first, since one starts with UTF-16's
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive; save it as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
+    b"PK\x03\x04": "a spreadsheet or a zip archive",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
     b"\x1f\x8b": "compressed; unpack it first",
-    b"SQLite format 3": "a database; to restore a backup, put it in a home as replica.db",
+    b"SQLite format 3": "a database; to restore a backup, use `replica restore`",
 }
 # What Western text seldom has, and other code pages or UTF-8 do when read as Windows-1252:
 # unassigned bytes, long runs of high bytes, a symbol inside a word, or a UTF-8 sequence.
@@ -42,26 +42,32 @@ def bad_file(path: Path, problem: str) -> ReplicaError:
 
 
 @contextmanager
-def open_text(path: Path, encoding: str | None, warn: Warn) -> Iterator[IO[str]]:
+def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     """A ValueError that is raised while the file is open becomes an error that names the file."""
     try:
-        with ExitStack() as stack:
-            file: IO[bytes] = stack.enter_context(path.open("rb"))
-            if not file.seekable():  # finding the encoding takes a pass of its own
-                pipe, file = file, stack.enter_context(tempfile.TemporaryFile())
-                shutil.copyfileobj(pipe, file)
-            encoding = _encoding_of(file, encoding, warn)
-            file.seek(0)
-            yield stack.enter_context(io.TextIOWrapper(file, encoding))
+        with path.open("rb") as file:
+            if file.seekable():
+                yield file
+                return
+            with tempfile.TemporaryFile() as copy:  # finding the encoding takes a pass of its own
+                shutil.copyfileobj(file, copy)
+                copy.seek(0)
+                yield copy
     except OSError as error:
         raise bad_file(path, error.strerror or "it can't be read") from None
     except ValueError as error:
         raise bad_file(path, str(error)) from None
 
 
+def as_text(file: IO[bytes], encoding: str | None, warn: Warn) -> IO[str]:
+    encoding = _encoding_of(file, encoding, warn)
+    file.seek(0)
+    return io.TextIOWrapper(file, encoding)
+
+
 def read_text(path: Path) -> str:
     """The whole of a small file, such as a config."""
-    with open_text(path, None, lambda _: None) as file:
+    with open_bytes(path) as raw, as_text(raw, None, lambda _: None) as file:
         text = file.read(_MAX_SMALL_FILE_CHARS + 1)
         if len(text) > _MAX_SMALL_FILE_CHARS:
             raise ValueError("it is over 1 MiB, which is too large for this kind of file")

@@ -88,7 +88,6 @@ def up(directory: Path, replicas: int | None, port: int | None = None) -> None:
     wanted = replica_names(replicas or len(record.names) or _DEFAULT_REPLICAS)
     if len(wanted) < len(record.names):
         raise refused(f"the cluster has {len(record.names)} replicas, and can only grow")
-    cluster.home(max(wanted, key=len)).socket_address()
     directory.mkdir(0o700, parents=True, exist_ok=True)
     running = _running(record)
     port = port or record.port

@@ -4,6 +4,9 @@ Its high-level server parses text as JSON for loosely typed parameters, so that 
 would be stored as null.
 """
 
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -12,9 +15,7 @@ from mcp.server.lowlevel import Server
 from mcp.server.stdio import stdio_server
 
 from replica.api.fields import Failure
-from replica.client.asynchronous import AsyncClient
 from replica.errors import ReplicaError
-from replica.home import Home
 from replica.mcp.catalog import INSTRUCTIONS
 from replica.mcp.tools import Toolbox
 from replica.version import VERSION
@@ -38,13 +39,17 @@ def _listing(toolbox: Toolbox) -> types.ListToolsResult:
     )
 
 
-async def serve(home: Home, namespace: str | None, agent: str | None, *, read_only: bool) -> None:
+def build(
+    toolbox_of: Callable[[Any], Toolbox], before_call: Callable[[], Awaitable[None]] | None = None
+) -> Server[Any]:
     async def list_tools(context: Any, params: Any) -> types.ListToolsResult:
-        return _listing(toolbox)
+        return _listing(toolbox_of(context))
 
     async def call_tool(context: Any, params: types.CallToolRequestParams) -> types.CallToolResult:
         try:
-            result = await toolbox.call(params.name, params.arguments or {})
+            if before_call:
+                await before_call()
+            result = await toolbox_of(context).call(params.name, params.arguments or {})
         except ReplicaError as error:
             problem = Failure.of(error).error
             text = types.TextContent(text=f"{problem.code}: {problem.message[:2000]}")
@@ -55,14 +60,34 @@ async def serve(home: Home, namespace: str | None, agent: str | None, *, read_on
             structured_content=msgspec.json.decode(encoded),
         )
 
-    server: Server[Any] = Server(
+    return Server(
         "statefuse-replica",
         version=VERSION,
         instructions=INSTRUCTIONS,
         on_list_tools=list_tools,
         on_call_tool=call_tool,
     )
-    client = AsyncClient(home.path, socket=home.socket)
-    toolbox = Toolbox(client, namespace, agent, read_only)
-    async with client, stdio_server() as (incoming, outgoing):
+
+
+async def serve(toolbox: Toolbox, keep_daemon: Callable[[bool], None] | None) -> None:
+    """The host gets its tools at once. If the daemon can't start, each call says why."""
+
+    async def keep(is_first: bool) -> None:
+        try:
+            if keep_daemon:
+                await asyncio.to_thread(keep_daemon, is_first)
+        except OSError as error:
+            raise ReplicaError("unavailable", f"the daemon can't be started: {error}") from None
+
+    async def start() -> None:
+        with suppress(ReplicaError):
+            await keep(True)
+
+    async def before_call() -> None:
+        await asyncio.shield(starting)
+        await keep(False)
+
+    starting, server = asyncio.create_task(start()), build(lambda _: toolbox, before_call)
+    async with stdio_server() as (incoming, outgoing):
         await server.run(incoming, outgoing, server.create_initialization_options())
+    await starting

@@ -25,6 +25,7 @@ R = TypeVar("R")
 _DEFAULT_LIMIT = 20
 _MAX_LIMIT = 100
 _MAX_SOURCES = 16
+_NAME_THEIR_OWN = {"prefix", "target_claim_id", "claim_id"}
 _WRITES: dict[type, Endpoint[Any, Any]] = {e.request: e for e in endpoints.ALL if e.kind == "write"}
 
 
@@ -66,6 +67,13 @@ class Toolbox:
                 return await self._write_claim(request, sources)
             case ForgetRequest():
                 return await self._forget(request)
+            case writes.RetractionRequest(namespace=None) if self.default_namespace:
+                try:
+                    return await self.client._send(Call(endpoints.RETRACT, request))
+                except ReplicaError as error:
+                    if error.code != "not_found":
+                        raise
+                    request.namespace = self.default_namespace  # a known id names its own
             case ReadRequest():
                 return await self._read(request)
             case ReviewRequest():
@@ -93,11 +101,7 @@ class Toolbox:
                     "not_permitted", f"this server is confined to the namespace {self.namespace!r}"
                 )
             given["namespace"] = self.namespace
-        elif self.default_namespace and not given.keys() & {
-            "prefix",
-            "target_claim_id",
-            "claim_id",
-        }:
+        elif self.default_namespace and not given.keys() & _NAME_THEIR_OWN:
             given["namespace"] = given.get("namespace") or self.default_namespace
         if (selected := given.pop("selected_claim_id", None)) and isinstance(
             payload := given.get("payload", {}), dict

@@ -2,6 +2,7 @@
 
 import json
 import logging
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from crypto.ids import to_text
@@ -28,11 +29,21 @@ _KEEP_EXPIRED_US = 30 * 86400 * 1_000_000
 """An expired invitation is kept this long, so that a late newcomer can be told why not."""
 
 
-async def invite(node: Node, request: api.InviteRequest) -> api.Invited:
-    link = node.replication.link
-    if link is None or link.state.url is None:
-        raise refused("newcomers join over the broker, and config.toml names none")
-    return await node.store.write(_invite, node.signer, request, link.state.url)
+class Entrance(NamedTuple):
+    """What a newcomer is told of the broker."""
+
+    url: str
+    password: str | None = None
+
+
+async def invite(
+    node: Node, entrance: Callable[[], Entrance | None], request: api.InviteRequest
+) -> api.Invited:
+    if (found := entrance()) is None:
+        raise refused(
+            "newcomers join over the broker, and config.toml names none; `replica share` runs one"
+        )
+    return await node.store.write(_invite, node.signer, request, found)
 
 
 class _Stored(NamedTuple):
@@ -64,9 +75,11 @@ def move_out_of_database(tx: Transaction) -> None:
     tx.db.execute("DELETE FROM invitations WHERE 1")
 
 
-def _invite(tx: Transaction, signer: Signer, request: api.InviteRequest, url: str) -> api.Invited:
+def _invite(
+    tx: Transaction, signer: Signer, request: api.InviteRequest, entrance: Entrance
+) -> api.Invited:
     signer.admin_key(tx.trust)
-    made = Invitation.generate(tx.trust.cluster, url)
+    made = Invitation.generate(tx.trust.cluster, *entrance)
     expires_us = tx.now_us + int(request.expires_s * 1e6)
     namespaces = request.namespaces or (("*",) if request.role == "writer" else ())
     tx.trust_file.execute(

@@ -94,6 +94,12 @@ class Replication:
         self.wanted_online = online
         await self.relink()
 
+    async def use_link(self, link: Link) -> None:
+        wanted = self.wanted_online
+        await self.set_online(False)
+        self.link = link
+        await self.set_online(wanted)
+
     async def relink(self) -> None:
         """Bring the link in line with `wanted_online`, and the run with the key in use."""
         async with self._switching:

@@ -19,7 +19,7 @@ from replica.store.signer import Signer
 from replica.store.transaction import Snapshot, Transaction
 
 EXAMPLES = 10
-STEP_IDS = 1000
+STEP_IDS = 600
 _SCRUB_ATTEMPTS = 40
 _FEW_OPS = 64
 

@@ -1,24 +1,39 @@
 """Claims whose own ops can't come back, as new claims by this replica."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import IO
 
 import msgspec
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from crypto.envelope import Signed, check, read_header
 from crypto.ids import to_text
-from replica.api.writes import ClaimRequest, ContractInfo
+from replica.api.writes import (
+    BatchRequest,
+    BatchWritten,
+    ClaimRequest,
+    ContractInfo,
+    EvidenceRequest,
+    WriteOptions,
+)
 from replica.errors import ReplicaError, invalid
 from replica.facts.plugins import installed_functions
+from replica.facts.rows import Rows
+from replica.facts.writing import writes
 from replica.limits import MAX_OP_BYTES
 from replica.memory.contracts import Contract, Registry
 from replica.memory.records import Claim
 from replica.memory.values import ref_to_text
+from replica.node.node import Node
 from replica.retention import bundles
 from replica.store.bodies import ClaimAdded, Entry, read_body, to_record
+from replica.store.database import chunks
+from replica.store.transaction import Snapshot
 
 _SOURCE_BYTES = 512
+_BATCH_CLAIMS = 2000
+_MAX_WARNINGS = 10
+_OWN_FAULT = ("too_large", "invalid_request", "not_permitted")
 
 
 def again(claim: Claim) -> ClaimRequest:
@@ -38,6 +53,63 @@ def again(claim: Claim) -> ClaimRequest:
         context=claim.context,
         derived_from=claim.derived_from,
     )
+
+
+async def carry_over(node: Node, found: Snapshot) -> tuple[int, list[str]]:
+    """Claim what another cluster's database holds. Returns how many claims, and what was left."""
+    left: list[str] = []
+    for predicate, rule in found.control.registry.rules.items():
+        if rule.contract.version and node.signer.is_admin(node.trust):
+            await node.store.write(node.signer.control, "ContractSet", rule.contract)
+        elif rule.contract.version:
+            left.append(f"an admin must set the contract of `{predicate}` again")
+    rows, new_ids, count = Rows(found), dict[str, str](), 0
+
+    async def write(some: dict[str, ClaimRequest | EvidenceRequest]) -> int:
+        """One that is refused, as one at the limit of size may be, must not hold up the others."""
+        try:
+            batch = BatchRequest(tuple(some.values()))
+            done = await writes.write(node, batch, BatchWritten, WriteOptions())
+        except ReplicaError as error:
+            if error.code not in _OWN_FAULT:
+                raise
+            if len(some) > 1:
+                return sum([await write({old: request}) for old, request in some.items()])
+            left.append(f"{next(iter(some))} was left behind: {error}")
+            return 0
+        new_ids.update(
+            zip(some, (str(r.claim_id or r.evidence_id) for r in done.results), strict=True)
+        )
+        return len(some)
+
+    def with_new_ids(claim: Claim) -> Claim:
+        cited = tuple(new_ids[i] for i in claim.evidence_ids if i in new_ids)
+        inputs = tuple(new_ids.get(i, i) for i in claim.derived_from)
+        return replace(claim, evidence_ids=cited, derived_from=inputs)
+
+    for claims in chunks(_inputs_first(rows.unretracted_claims()), _BATCH_CLAIMS):
+        cited = (e for e in rows.evidence(claims) if e.evidence_id not in new_ids)
+        await write(
+            {e.evidence_id: EvidenceRequest(e.namespace, e.pointer, e.metadata) for e in cited}
+        )
+        waiting: dict[str, ClaimRequest | EvidenceRequest] = {}
+        for claim in claims:
+            if waiting.keys() & claim.derived_from:
+                count, waiting = count + await write(waiting), {}
+            waiting[claim.claim_id] = again(with_new_ids(claim))
+        count += await write(waiting)
+    rest = len(left) - _MAX_WARNINGS
+    return count, left[:_MAX_WARNINGS] + [f"{rest:,} more were left behind"] * (rest > 0)
+
+
+def _inputs_first(claims: Iterable[Claim]) -> Iterator[Claim]:
+    conclusions = []
+    for claim in claims:
+        if claim.derived_from:
+            conclusions.append(claim)
+        else:
+            yield claim
+    yield from sorted(conclusions, key=lambda claim: claim.claim_id)
 
 
 def from_bundle(

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from replica.api.paging import from_cursor, take_page, to_cursor
-from replica.api.reads import Hit, Page, SearchQuery
+from replica.api.reads import Hit, Page, RecentQuery, SearchQuery
 from replica.facts import changes
 from replica.facts.reading import Reading
 from replica.memory.contexts import Context
@@ -23,6 +23,14 @@ async def search(index: SearchIndex, meaning: Meaning, query: SearchQuery) -> Pa
     sense = await meaning.sense(query.q) if query.q.strip() else None
     ranked = await index.read(ranking.rank, query, sense, index.node.clock_us(), wanted)
     return await index.node.store.read(_page, query, ranked, wanted)
+
+
+async def recent(index: SearchIndex, query: RecentQuery) -> Page[Hit]:
+    start = from_cursor(query.cursor, 0)
+    wanted = range(start, start + query.limit + 1)
+    ranked = await index.read(ranking.newest, query.namespace, index.node.clock_us(), wanted)
+    anything = SearchQuery("", query.namespace, limit=query.limit)
+    return await index.node.store.read(_page, anything, ranked, wanted)
 
 
 def _page(

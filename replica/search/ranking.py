@@ -118,6 +118,17 @@ def rank(
     return Ranked(hits, min(total, MAX_EXACT_TOTAL))
 
 
+def newest(db: sqlite3.Connection, namespace: str | None, now_us: int, wanted: range) -> Ranked:
+    """By the time observed. Links, and other claims with no words, are left out."""
+    spaces = "space = (SELECT id FROM spaces WHERE name = ?1)" if namespace else "?1 IS NULL"
+    found = db.execute(
+        f"SELECT key, value FROM documents WHERE {spaces} AND terms != char(9, 9) "
+        "AND ifnull(starts, 0) <= ?2 ORDER BY observed DESC, n DESC LIMIT ?3 OFFSET ?4",
+        (namespace, now_us, len(wanted), wanted.start),
+    )
+    return Ranked([(handle, 0.0) for handle in found], Scope.of(db, namespace).size)
+
+
 def _rest(
     scope: Scope, match: str, rough: Mapping[int, float], skipped: set[int], most: int
 ) -> Iterator[int]:

@@ -62,16 +62,29 @@ def import_(
     date_order: Annotated[
         Literal["dmy", "mdy"] | None, typer.Option(help="How to read 03/04/2026.")
     ] = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FIELD=HEADER", help="Read that column as this field."),
+    ] = None,
+    ignore: Annotated[
+        list[str] | None, typer.Option(metavar="HEADER", help="Leave that column out.")
+    ] = None,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook.")] = None,
     reclaim: Annotated[
         list[str] | None,
         typer.Option(metavar="ID", help="Only claim anew this purged claim, or ref, of a bundle."),
     ] = None,
     as_json: opt.AsJson = False,
 ) -> None:
-    """Import claims (JSON, JSON Lines, CSV, MCP memory, Mem0), or merge a bundle."""
+    """Import claims (JSON, JSON Lines, CSV, Excel, MCP memory, Mem0), or merge a bundle."""
     from replica.client.importing import import_claims
     from replica.files.claims import read_claims
+    from replica.files.columns import Columns
 
+    try:
+        columns = Columns.of(opt.pairs(column, "--column"), ignore or ())
+    except ValueError as error:
+        raise typer.BadParameter(str(error), param_hint="--column") from None
     file = Path("/dev/stdin") if str(file) == "-" else file
     result: Merged
     guesses: dict[str, None] = {}
@@ -90,10 +103,12 @@ def import_(
                     encoding=encoding,
                     date_order=date_order,
                     warn=guesses.setdefault,
+                    columns=columns,
+                    sheet=sheet,
                 )
                 result = import_claims(client, claims, progress)
     except ReplicaError as error:
-        if error.message.startswith("line "):
+        if error.message.startswith(("line ", "row ")):
             raise ReplicaError(error.code, f"{file}: {error}") from None
         raise
     show(Merged(result.added, result.duplicates, result.quarantined), as_json, _report)

@@ -1,4 +1,4 @@
-"""`search` and `ask`."""
+"""`search`, `recent`, `similar` and `ask`."""
 
 from typing import Annotated
 
@@ -39,6 +39,16 @@ def search(
     opt.not_options(text)
     page = client.search(text, namespace, prefix=prefix, context=context, **paging)
     show(page, as_json, _print_hits)
+
+
+def recent(
+    client: opt.Connected,
+    paging: opt.Paging,
+    namespace: opt.AnyNamespace = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """List active claims, the latest observed first."""
+    show(client.recent(namespace, **paging), as_json, _print_hits)
 
 
 def similar(client: opt.Connected, claim_id: opt.Word, as_json: opt.AsJson = False) -> None:

@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,20 +10,23 @@ import typer
 
 from replica.cli import options as opt
 from replica.cli.broker_options import Access, Brokers, broker_config
-from replica.cli.output import count, say, show, warn, working
+from replica.cli.output import count, say, show, tell, warn, working
 from replica.errors import invalid
 
 if TYPE_CHECKING:
     from crypto.invitation import Invitation
     from replica.daemon.homes import Enrolled
     from replica.daemon.restoring import Restored
-Name = Annotated[str, typer.Option("--name", help="This replica's name in the cluster.")]
+Name = Annotated[
+    str | None, typer.Option("--name", help="This replica's name. By default, the host's.")
+]
 
 
-def _welcome(enrolled: "Enrolled") -> None:
+def _welcome(enrolled: "Enrolled", *, started: bool = False) -> None:
     did = "founded" if enrolled.root_key_file else "joined"
     say(f"{enrolled.name} {did} the cluster {enrolled.cluster}", "green")
-    say(f"Start it with: replica --home {shlex.quote(enrolled.home)} serve")
+    if not started:
+        say(f"Start it with: replica --home {shlex.quote(enrolled.home)} serve")
     if enrolled.root_key_file:
         say()
         say(f"Move the root key offline now: {enrolled.root_key_file}", "yellow")
@@ -31,16 +35,20 @@ def _welcome(enrolled: "Enrolled") -> None:
 
 def init(
     home: opt.Located,
-    name: Name,
     access: Access,
+    name: Name = None,
     broker: Brokers = None,
     as_json: opt.AsJson = False,
 ) -> None:
-    """Start a new cluster, with this replica as its first admin and writer."""
+    """Start a new cluster, as its first admin. Without a broker, this replica stands alone."""
     from replica.daemon import homes
 
     show(
-        homes.found_cluster(home, name, broker_config(home, access, broker, None)),
+        homes.found_cluster(
+            home,
+            homes.host_name() if name is None else name,
+            broker_config(home, access, broker, None),
+        ),
         as_json,
         _welcome,
     )
@@ -60,23 +68,33 @@ def join(
     token: Annotated[
         str, typer.Argument(help="From `replica invite`, or - to read it from stdin.")
     ],
-    name: Name,
     access: Access,
+    name: Name = None,
     broker: Brokers = None,
     timeout: opt.Timeout = 20.0,
+    start: Annotated[
+        bool,
+        typer.Option("--start", help="Start the daemon too. A lone replica brings its facts."),
+    ] = False,
     as_json: opt.AsJson = False,
 ) -> None:
     """Join a cluster by invitation. The inviting replica must be running."""
     import asyncio
 
     from replica.daemon import homes, logs
+    from replica.starting.moving_in import join_and_start
 
     invitation = _invitation(token)
-    settings = broker_config(home, access, broker, invitation.broker_url)
+    settings = broker_config(home, access, broker, invitation)
+    assert settings is not None
     logs.configure("critical")  # whatever goes wrong is in the error itself
     with working("Joining"):
-        enrolled = asyncio.run(homes.join_cluster(home, invitation, name, settings, timeout))
-    show(enrolled, as_json, _welcome)
+        terms = home, invitation, name, settings, timeout
+        if start:
+            enrolled = join_and_start(*terms, tell)
+        else:
+            enrolled = asyncio.run(homes.join_cluster(*terms))
+    show(enrolled, as_json, partial(_welcome, started=start))
 
 
 def _report_restored(restored: "Restored") -> None:
@@ -131,9 +149,7 @@ def restore(
         invitation = _invitation(token) if token else None
         settings = config.load(home.config).broker if home.config.exists() else None
         if invitation or broker or access:
-            settings = broker_config(
-                home, access, broker, invitation.broker_url if invitation else None
-            )
+            settings = broker_config(home, access, broker, invitation)
         root = read_key(root_key, "root").key if root_key else None
         new = restoring.NewKeys(name, settings, invitation, root, timeout)
     logs.configure("critical")

@@ -1,13 +1,13 @@
-"""`serve`, and the other servers: `broker`, `mcp` and `ui`."""
+"""`serve`, and the other servers: `broker` and `ui`."""
 
+from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 from replica.cli import options as opt
 from replica.cli.output import say
-from replica.errors import ReplicaError, missing_extra
-from replica.memory.values import key_part
+from replica.errors import ReplicaError
 
 LogLevel = Annotated[Literal["debug", "info", "warning", "error"], typer.Option()]
 
@@ -18,13 +18,16 @@ def serve(
     log_json: Annotated[
         bool, typer.Option("--log-json", help="Log one JSON object a line.")
     ] = False,
+    log_file: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Log there, and keep the last 4 MiB.")
+    ] = None,
 ) -> None:
     """Run the daemon in the foreground, until SIGTERM or Ctrl-C."""
     import asyncio
 
     from replica.daemon import serve as daemon
 
-    asyncio.run(daemon.serve(home, log_level, json_logs=log_json))
+    asyncio.run(daemon.serve(home, log_level, json_logs=log_json, log_file=log_file))
 
 
 def broker(
@@ -33,7 +36,6 @@ def broker(
 ) -> None:
     """Run the embedded MQTT broker, for a first try or a test cluster."""
     import asyncio
-    import logging
 
     from replica.daemon import logs
     from replica.daemon.serve import stop_requested
@@ -46,38 +48,10 @@ def broker(
             await stop.wait()
 
     logs.configure("info")
-    logging.getLogger("amqtt").setLevel(logging.CRITICAL)  # it logs a traceback for any mishap
     try:
         asyncio.run(run())
     except OSError as error:
         raise ReplicaError("broker", f"can't listen on {host}:{port}: {error}") from None
-
-
-def mcp(
-    home: opt.Located,
-    namespace: Annotated[
-        str | None, typer.Option(metavar="NS", help="Read and write only this namespace.")
-    ] = None,
-    agent: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Stamp every claim with this agent.")
-    ] = None,
-    read_only: Annotated[
-        bool, typer.Option("--read-only", help="Offer no tool that writes.")
-    ] = False,
-) -> None:
-    """Serve memory to a model over MCP, on standard input and output."""
-    import asyncio
-
-    try:
-        from replica.mcp.server import serve
-    except ImportError as error:
-        raise ReplicaError("missing_extra", missing_extra("mcp", "`replica mcp`")) from error
-    try:
-        namespace = None if namespace is None else key_part(namespace, "--namespace")
-        agent = None if agent is None else key_part(agent, "--agent")
-    except ValueError as error:
-        raise typer.BadParameter(str(error)) from None
-    asyncio.run(serve(home, namespace, agent, read_only=read_only))
 
 
 def ui(

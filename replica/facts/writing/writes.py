@@ -292,7 +292,8 @@ class Writer:
         if namespace is None:
             raise ReplicaError(
                 "not_found",
-                "this replica has not seen that claim; give its `namespace` to retract it anyway",
+                "no claim with that id is known here. Check the id, or give its `namespace` to "
+                "retract it anyway",
             )
         if request.target_claim_ref is not None:
             target_ref = ref_from_text(request.target_claim_ref)

@@ -10,7 +10,7 @@ SAMPLE = (ROOT / "configs" / "replica.toml").read_text()
 
 def test_the_sample_loads_and_mentions_every_setting():
     assert config.load(ROOT / "configs" / "replica.toml").rotate_after == "30d"
-    sections = config.Config, config.BrokerConfig, config.LlmConfig, config.RetentionConfig
+    sections = config._Section.__subclasses__()
     settings = {name for section in sections for name in section.__struct_fields__}
     assert set(re.findall(r"(?m)^(?:# )?\[?(\w+)(?: =|\])", SAMPLE)) == settings
 

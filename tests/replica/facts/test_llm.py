@@ -9,6 +9,7 @@ from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
 from replica import Replica
+from replica.facts import chat
 from tests.support.tools import KEY, refusal
 
 API_KEY = "sk-very-secret"
@@ -37,6 +38,7 @@ async def model():
     async def handle(request):
         assert request.path == "/v1/chat/completions"
         assert request.headers["Authorization"] == f"Bearer {API_KEY}"
+        assert request.query_string == "api-version=1"
         model.requests.append(body := await request.json())
         return await model.answer(json.loads(body["messages"][1]["content"])["candidates"])
 
@@ -51,7 +53,7 @@ async def asking(model, tmp_path, monkeypatch):
         await memory.claim(*KEY, INJECTION)
         await memory.claim(*KEY, "monday")
     (tmp_path / "config.toml").write_text(
-        f'[llm]\nurl = "{model.server.make_url("/v1")}"\nmodel = "judge"\n'
+        f'[llm]\nurl = "{model.server.make_url("/v1?api-version=1")}"\nmodel = "judge"\n'
         'api_key_env = "TEST_API_KEY"\ntimeout = "3s"\nmax_calls_per_read = 2\n'
     )
     async with Replica.open(tmp_path) as memory:
@@ -114,3 +116,88 @@ async def test_a_failure_leaves_the_conflict_open_is_logged_and_is_not_cached(
 async def test_an_endpoint_that_is_down_leaves_the_conflict_open(asking, model):
     await model.server.close()
     assert "the call failed" in (await asking.get(*KEY, resolver="llm")).explanation.reason
+
+
+async def more_conflicts(memory):
+    for subject in "abc":
+        for value in (1, 2):
+            await memory.claim("ns", subject, "is", value)
+
+
+@pytest.mark.parametrize(
+    ("option", "error"),
+    [
+        (
+            "temperature",
+            {"message": "No: 'temperature' is fixed for this model", "param": "temperature"},
+        ),
+        ("response_format", "'response_format.type' has to be json_schema"),
+        ("temperature", {"message": "bad request"}),
+    ],
+)
+async def test_an_option_that_is_refused_is_left_out_from_then_on(
+    asking, model, caplog, option, error
+):
+    async def answer(candidates):
+        if option in model.requests[-1]:
+            return web.json_response({"error": error}, status=400)
+        return await choose_last(candidates)
+
+    model.answer = answer
+    assert (await asking.get(*KEY, resolver="llm")).status == "resolved"
+    assert (error if isinstance(error, str) else error["message"]) in caplog.text
+    model.requests.clear()
+    await more_conflicts(asking)
+    await asking.view(resolver="llm")
+    assert [option in request for request in model.requests] == [False, False]
+
+
+async def test_a_reason_that_repeats_the_request_is_cut_before_any_claim(asking, model, caplog):
+    model.answer = answering(
+        lambda: web.json_response({"detail": ["too odd", model.requests[-1]]}, status=422)
+    )
+    await asking.get(*KEY, resolver="llm")
+    assert ("too odd" in caplog.text, "monday" in caplog.text, KEY[1] in caplog.text) == (
+        True,
+        False,
+        False,
+    )
+
+
+@pytest.mark.parametrize(
+    ("form", "status"),
+    [
+        ("```json\n%s\n```", "resolved"),
+        ('<think>maybe {"claim_id": null}?</think>\n\n%s', "resolved"),
+        ("Here {is} my answer: %s Thanks!", "resolved"),
+        ("<think>so far, %s", "unresolved"),
+        ('%s or else {"claim_id": null}', "unresolved"),
+    ],
+)
+async def test_an_answer_counts_in_any_wrapping_if_it_names_one_candidate(
+    asking, model, form, status
+):
+    async def answer(candidates):
+        return completion(form % json.dumps({"claim_id": candidates[0]["claim_id"], "extra": {}}))
+
+    model.answer = answer
+    assert (await asking.get(*KEY, resolver="llm")).status == status
+
+
+async def test_no_call_is_made_for_as_long_as_the_endpoint_asks(asking, model, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: now)
+    monkeypatch.setattr(chat, "time", clock)
+    model.answer = answering(lambda: web.Response(status=429, headers={"Retry-After": "30"}))
+    await more_conflicts(asking)
+    for now, calls in ((0, 1), (29, 1), (31, 2)):  # noqa: B007
+        await asking.view(resolver="llm")
+        assert len(model.requests) == calls
+
+
+async def test_a_proxy_is_used_but_not_for_this_machine(model, monkeypatch):
+    for name in ("no_proxy", "NO_PROXY"):
+        monkeypatch.setenv(name, "")
+    monkeypatch.setenv("http_proxy", str(model.server.make_url("")))
+    far = chat.Chat(chat.Model("http://model.invalid/v1?api-version=1", "m", API_KEY, "9s", 1))
+    assert "x" in await far.ask("", '{"candidates": [{"claim_id": "x"}]}', ())
+    assert chat.proxy_for("http://127.0.0.1:11434/v1") is None

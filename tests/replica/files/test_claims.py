@@ -1,10 +1,13 @@
+import io
 import json
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 
+import openpyxl
 import pytest
 
 from replica.api.writes import ClaimRequest
 from replica.files.claims import read_claims
+from replica.files.columns import Columns
 from tests.support.tools import refusal
 
 AT = datetime(2026, 3, 25, 9, 30, tzinfo=UTC)
@@ -101,3 +104,96 @@ def test_a_mem0_export_becomes_notes_that_keep_their_other_fields(read):
     (found,) = read(json.dumps({"results": [memory | {"created_at": "2026-03-25T02:30:00-07:00"}]}))
     assert (found.subject, found.value, found.timestamp) == ("u1", "Likes tea", AT)
     assert (found.provenance["id"], found.provenance["categories"]) == ("m1", ["food"])
+
+
+def test_other_headers_are_mapped_or_ignored_by_options_that_the_error_names(read):
+    triple = [ClaimRequest("ns", "api", "port", "80")]
+    assert read("Subject,Predicate,Object\napi,port,80") == triple
+    assert read('{"subject": "api", "predicate": "port", "object": "80"}') == triple
+    columns = Columns.of({"subject": "Thing", "value": "is now"}, ["Notes"])
+    row = {"Thing": "api", "predicate": "port", "Is Now": "80", "notes": "x"}
+    for text in (json.dumps(row), ";".join(row) + "\n" + ";".join(row.values())):
+        with refusal("invalid_file", "--column FIELD=HEADER.*--ignore HEADER"):
+            read(text)
+        assert read(text, columns=columns) == triple
+    with refusal("invalid_file", "no column `sure`"):
+        read(CSV, columns=Columns.of({"confidence": "sure"}, []))
+
+
+def test_a_blank_value_is_skipped_with_a_warning(read):
+    text = "subject,predicate,value\ndeadline,owner,Maria\n" + "deadline,owner, \n" * 12
+    said = []
+    assert [claim.value for claim in read(text, warn=said.append)] == ["Maria"]
+    assert (said[0][:18], said[-1][:6], len(said)) == ("line 3 was skipped", "2 more", 11)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda rows: rows,
+        lambda rows: {"data": rows},
+        lambda rows: {"count": 2, "data": {"memories": rows}},
+    ],
+)
+def test_mem0_rows_keep_their_owner_and_date_however_they_are_spelled(read, wrap):
+    rows = [
+        {"memory": "tea", "userId": "u1", "createdAt": AT.isoformat(), "source": "chat"},
+        {"memory": "x"},
+    ]
+    first, _ = read(json.dumps(wrap(rows)), warn=(said := []).append)
+    assert (first.subject, first.timestamp, first.provenance["original_source"]) == (
+        "u1",
+        AT,
+        "chat",
+    )
+    assert ["`unknown`" in warning for warning in said] == [True]
+
+
+def test_no_field_of_a_forks_memory_file_is_dropped(read):
+    observed = {"text": "fast", "timestamp": AT.isoformat(), "tags": ["perf"]}
+    entity = {"type": "entity", "name": "api", "entityType": "service", "version": 3}
+    relation = {"from": "api", "to": "db", "relationType": "uses", "weight": 0.5}
+    note, edge = read(
+        json.dumps({"entities": [entity | {"observations": [observed]}], "relations": [relation]})
+    )
+    assert (note.value, note.timestamp, edge.provenance["weight"]) == ("fast", AT, 0.5)
+    assert (note.provenance["version"], note.provenance["tags"]) == (3, ["perf"])
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def test_a_workbook_reads_as_its_csv(read):
+    header = ["Subject", "Predicate", "Value", "Confidence", "Timestamp"]
+    same = [
+        [],
+        ["Export"],
+        header,
+        ["Café", "price", "1,50", 0.8, AT.replace(tzinfo=None)],
+        [*ROWS[1].values()],
+    ]
+    assert read(workbook(cover=[["Title"]], facts=same)) == EXPECTED
+    typed = [
+        header,
+        *(["s", "p", v] for v in (8080, 0.1 + 0.2, True, date(2026, 3, 25), "007", None)),
+    ]
+    both = workbook(facts=same, typed=typed)
+    with refusal("invalid_file", "facts, typed.*--sheet"):
+        read(both)
+    assert [c.value for c in read(both, sheet="Typed")] == [
+        "8080",
+        "0.3",
+        "TRUE",
+        "2026-03-25",
+        "007",
+    ]
+    with refusal("invalid_file", "row 2: `confidence`"):
+        read(workbook(facts=[header, ["s", "p", "v", "high"]]))

@@ -1,0 +1,1 @@
+"""Commands that give a coding agent memory, and share it."""

@@ -1,0 +1,45 @@
+"""`brief`."""
+
+from typing import Annotated
+
+import typer
+
+from replica.cli import options as opt
+from replica.cli.output import print_json, say, tell
+from replica.errors import ReplicaError
+from replica.starting import brief as briefing
+from replica.starting.hosts import HostName, hook_answer
+
+
+def brief(
+    home: opt.Located,
+    client: opt.Connected,
+    namespace: opt.AnyNamespace = None,
+    about: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="Prefer what bears on this to what is new.")
+    ] = None,
+    budget: Annotated[
+        int, typer.Option(metavar="CHARS", min=briefing.MIN_BUDGET, help="The most to print.")
+    ] = 4000,
+    start: opt.Start = False,
+    hook: Annotated[
+        HostName | None, typer.Option(help="Answer as this host's hooks must, and never fail.")
+    ] = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Print what an agent should know: conflicts and stale conclusions, and then other facts."""
+    try:
+        if start:
+            from replica.starting import background
+
+            background.ensure(home, tell)
+        text = briefing.brief(client, namespace, about, budget)
+    except (ReplicaError, OSError) as error:
+        if not hook:
+            raise
+        text = f"Shared memory can't be read just now: {error}"[: budget - 1]
+    if hook or as_json:
+        print_json(hook_answer(hook, text) if hook else {"brief": text})
+    else:
+        for line in text.split("\n"):
+            say(line)

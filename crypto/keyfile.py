@@ -7,6 +7,7 @@ peers who it is.
 import os
 import shlex
 import stat
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -46,10 +47,24 @@ class _File(_Versioned):
     grants: tuple[Op, ...]
 
 
+def _mode(descriptor: int) -> int:
+    """Whenever a pod starts, Kubernetes' `fsGroup` opens every file to one of its groups.
+
+    That group is the pod's own, so this is undone where it can be, and overlooked where not.
+    """
+    found = os.fstat(descriptor)
+    mode = stat.S_IMODE(found.st_mode)
+    if mode & 0o040 and not mode & 0o007 and found.st_gid in (os.getegid(), *os.getgroups()):
+        with suppress(OSError):
+            os.fchmod(descriptor, mode & 0o700)
+        return mode & 0o700
+    return mode
+
+
 def read(path: Path, rank: KeyRank) -> Credential:
     try:
         with path.open("rb") as file:
-            mode = stat.S_IMODE(os.fstat(file.fileno()).st_mode)
+            mode = _mode(file.fileno())
             raw = file.read()
     except FileNotFoundError:
         raise KeyFileError(

@@ -41,6 +41,9 @@ class Revoked(_FirstRevoked, frozen=True):
     """It only keeps more than the last of `replaces` does, and adds up with others that do."""
     reviewed: bool = False
     """The operator was shown each act of an admin that this undoes."""
+    retired: bool = False
+    """The member was only away. To the rules of trust that makes no difference, but the admin who
+    invited it will let it back in, and release whatever it wrote."""
 
 
 class _Ids(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -46,6 +46,12 @@ class Standing:
         return bool(self.covers)
 
     @property
+    def is_retired(self) -> bool:
+        """Revoked for having been away, and for nothing else."""
+        said = [cover.revocation.body for cover in self.covers]
+        return bool(said) and all(body.retired and body.spare is None for body in said)
+
+    @property
     def predecessor(self) -> bytes | None:
         return self.grants[0].body.succeeds
 
@@ -56,7 +62,7 @@ class Standing:
         return tuple(dict.fromkeys(pattern for patterns in writable for pattern in patterns))
 
     def may_write(self, namespace: str) -> bool:
-        return "*" in self.namespaces or any(matches(p, namespace) for p in self.namespaces)
+        return fits(self.namespaces, namespace)
 
     @cached_property
     def families(self) -> list[list[Cover]]:
@@ -81,6 +87,10 @@ class Standing:
     def _basis(self) -> tuple[list[bytes], list[bytes]]:
         in_force = [c.revocation.op_id for c in self.covers if c.lists is not None]
         return [grant.op_id for grant in self.grants], in_force
+
+
+def fits(patterns: Sequence[str], namespace: str) -> bool:
+    return "*" in patterns or any(matches(pattern, namespace) for pattern in patterns)
 
 
 def matches(pattern: str, namespace: str) -> bool:

@@ -85,7 +85,7 @@ class Replica(AsyncMemory):
         self, namespace: str | None = None, *, cursor: str | None = None
     ) -> AsyncGenerator[Event, None]:
         query = fields.check({"namespace": namespace, "cursor": cursor}, WatchQuery)
-        async with aclosing(self._service.watchers.watch(query)) as pages:
+        async with aclosing(self._routes.watch(query)) as pages:
             async for events, _ in pages:
                 for event in events:
                     yield event

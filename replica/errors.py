@@ -3,6 +3,7 @@
 _HTTP_STATUS = {
     "invalid_request": 400,
     "invalid_file": 400,
+    "unauthorized": 401,
     "forbidden": 403,
     "not_permitted": 403,
     "revoked": 403,
@@ -14,6 +15,8 @@ _HTTP_STATUS = {
     "idempotency_mismatch": 409,
     "cursor_expired": 410,
     "too_large": 413,
+    "not_ready": 503,
+    "starting": 503,
     "busy": 503,
     "shutting_down": 503,
     "timeout": 504,

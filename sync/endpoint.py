@@ -3,7 +3,7 @@
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Self
@@ -17,14 +17,19 @@ class EndpointError(ValueError):
     pass
 
 
+def _is_this_machine(host: str) -> bool:
+    with suppress(ValueError):
+        return ip_address(host).is_loopback
+    return host == "localhost"
+
+
 def proxy_for(url: str) -> str | None:
     """By `https_proxy`, `http_proxy`, `all_proxy` and `no_proxy`. This machine is never proxied."""
     parts = urlsplit(url)
     scheme = {"ws": "http", "wss": "https"}.get(parts.scheme, parts.scheme)
-    with suppress(ValueError):
-        if parts.hostname == "localhost" or ip_address(parts.hostname or "").is_loopback:
-            return None
-    if scheme not in ("http", "https") or proxy_bypass(parts.netloc.rpartition("@")[2]):
+    if scheme not in ("http", "https") or _is_this_machine(parts.hostname or ""):
+        return None
+    if proxy_bypass(parts.netloc.rpartition("@")[2]):
         return None
     proxies = getproxies()
     found = proxies.get(parts.scheme) or proxies.get(scheme) or proxies.get("all")
@@ -34,10 +39,11 @@ def proxy_for(url: str) -> str | None:
 @dataclass(frozen=True)
 class Endpoint:
     url: str
+    """Without its query, which may hold a secret."""
     host: str
     port: int
     tls: bool
-    websocket_path: str | None
+    websocket_path: str | None = field(repr=False)
     username: str | None
 
     @classmethod
@@ -46,6 +52,7 @@ class Endpoint:
         try:
             parts = urlsplit(url.strip())
             port = parts.port
+            (parts.hostname or "").encode("idna")
         except ValueError:
             raise EndpointError("the broker URL has a bad host or port") from None
         if parts.scheme not in _PORTS or not parts.hostname:
@@ -53,17 +60,20 @@ class Endpoint:
                 "a broker URL is mqtt://, mqtts://, ws:// or wss:// and a host, "
                 "such as mqtt://127.0.0.1:1883"
             )
+        if not url.strip().isprintable() or " " in url.strip():
+            raise EndpointError("the broker URL holds a space or a control character")
         if parts.password is not None:
             raise EndpointError(
                 "the broker URL holds a password, which would reach logs and invitations; "
                 "use `password_file` or `password_env` instead"
             )
+        path = (parts.path or "/mqtt") + f"?{parts.query}" * bool(parts.query)
         return cls(
-            url.strip(),
+            url.strip().partition("?")[0],
             parts.hostname,
             port or _PORTS[parts.scheme],
             parts.scheme in ("mqtts", "wss"),
-            (parts.path or "/mqtt") if parts.scheme.startswith("ws") else None,
+            path if parts.scheme.startswith("ws") else None,
             unquote(parts.username) if parts.username else None,
         )
 
@@ -80,6 +90,8 @@ class Access:
     cert_file: Path | None = None
     key_file: Path | None = None
     max_publishes_per_s: float | None = None
+    alpn: tuple[str, ...] = ()
+    client_id_prefix: str = "sf"
 
     def tls_context(self) -> ssl.SSLContext:
         """Verifies the certificate and the host name. Files are read anew for each connection."""
@@ -87,6 +99,10 @@ class Access:
             context = ssl.create_default_context(cafile=self.ca_file)
         except OSError as error:
             raise EndpointError(f"the CA file {self.ca_file} can't be used: {error}") from None
+        # From 3.13 on, Python would refuse a CA without extensions, as many guides make them.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        if self.alpn:
+            context.set_alpn_protocols(self.alpn)
         if self.cert_file:
             try:
                 # An empty password makes an encrypted key an error instead of a prompt.

@@ -22,6 +22,8 @@ class _Request(msgspec.Struct, frozen=True, array_like=True):
     key: Bytes32
     name: str
     signature: bytes
+    again: bool = False
+    """Whether to take the place of a member of that name that is gone."""
 
 
 class Welcome(msgspec.Struct, frozen=True, array_like=True):
@@ -35,11 +37,14 @@ class Welcome(msgspec.Struct, frozen=True, array_like=True):
 class Applicant:
     key: bytes
     name: str
+    again: bool
 
 
-def request_frame(invitation: Invitation, run: bytes, key: SecretKey, name: str) -> bytes:
+def request_frame(
+    invitation: Invitation, run: bytes, key: SecretKey, name: str, *, again: bool = False
+) -> bytes:
     signature = key.sign(Domain.JOIN, invitation.cluster, key.public + name.encode())
-    return _seal(invitation, Kind.JOIN, run, _Request(key.public, name, signature))
+    return _seal(invitation, Kind.JOIN, run, _Request(key.public, name, signature, again))
 
 
 def welcome_frame(invitation: Invitation, run: bytes, welcome: Welcome) -> bytes:
@@ -58,7 +63,7 @@ def read_request(invitation: Invitation, frame: Frame) -> Applicant | None:
         return None
     claimed = request.key + request.name.encode()
     if verify(request.key, request.signature, Domain.JOIN, invitation.cluster, claimed):
-        return Applicant(request.key, request.name)
+        return Applicant(request.key, request.name, request.again)
     return None
 
 

@@ -6,12 +6,15 @@ import logging
 import random
 import socket
 from collections import deque
+from typing import Any
+from urllib.parse import unquote, urlsplit
 
 import aiomqtt
+import socks
 
 from crypto.ids import to_text
 from sync import limits
-from sync.endpoint import Access, Endpoint, EndpointError
+from sync.endpoint import Access, Endpoint, EndpointError, proxy_for
 from sync.link import LinkState, Station, Trouble
 
 log = logging.getLogger(__name__)
@@ -24,6 +27,8 @@ _FIRST_BACKOFF_S = 0.1
 _MAX_BACKOFF_S = 5.0
 _STEADY_S = 5.0
 _REMIND_S = 60.0
+_QUICK_ACK: int | None = getattr(socket, "TCP_QUICKACK", None)
+_PROXY_KINDS = {"http": socks.HTTP, "socks5": socks.SOCKS5, "socks5h": socks.SOCKS5}
 _BAD_CREDENTIALS = (4, 5, 134, 135)  # as MQTT 3.1.1 numbers them, and as paho renumbers them
 
 
@@ -91,10 +96,11 @@ class MqttLink:
         async with aiomqtt.Client(
             endpoint.host,
             endpoint.port,
-            identifier="sf" + to_text(station.run),
+            identifier=self._access.client_id_prefix + to_text(station.run),
             username=self._access.username or endpoint.username,
             password=self._access.read_password(),
             tls_context=self._access.tls_context() if endpoint.tls else None,
+            proxy=_proxy(endpoint),
             transport="websockets" if endpoint.websocket_path else "tcp",
             websocket_path=endpoint.websocket_path,
             will=aiomqtt.Will(self._topic(None), farewell) if farewell else None,
@@ -140,7 +146,13 @@ class MqttLink:
             await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _read(self, client: aiomqtt.Client, station: Station) -> None:
+        opened: Any = client._client.socket()
+        connection = getattr(opened, "_socket", opened)  # below any websocket
         async for message in client.messages:
+            if _QUICK_ACK and connection:
+                # A broker that uses Nagle's algorithm sends no more until this is acknowledged.
+                with contextlib.suppress(OSError):
+                    connection.setsockopt(socket.IPPROTO_TCP, _QUICK_ACK, 1)
             frame = bytes(message.payload)
             self.state.frames_received += 1
             self.state.bytes_received += len(frame)
@@ -159,6 +171,23 @@ class MqttLink:
                 self.state.bytes_sent += len(frame)
                 if rate:
                     await asyncio.sleep(1 / rate)
+
+
+def _proxy(endpoint: Endpoint) -> aiomqtt.ProxySettings | None:
+    if (url := proxy_for(endpoint.url)) is None:
+        return None
+    try:
+        parts = urlsplit(url)
+        kind, host, port = _PROXY_KINDS[parts.scheme], parts.hostname or "", parts.port
+    except (ValueError, KeyError):  # the URL may hold a password
+        raise EndpointError("the proxy variable must be an http:// or socks5:// URL") from None
+    return aiomqtt.ProxySettings(
+        proxy_type=kind,
+        proxy_addr=host,
+        proxy_port=port or (80 if kind == socks.HTTP else 1080),
+        proxy_username=parts.username and unquote(parts.username),
+        proxy_password=parts.password and unquote(parts.password),
+    )
 
 
 def _stop_if_cancelled() -> None:
@@ -187,6 +216,8 @@ def _diagnose(endpoint: Endpoint, error: Exception, was_connected: bool) -> tupl
             f"the certificate of {broker} is not trusted ({why}); "
             "check the host name, and name the CA that signed it in `ca_file`"
         )
+    if proxy_for(endpoint.url):
+        broker += ", by way of the proxy,"
     if "timed out" in text:
         needs = "a client certificate" if endpoint.tls else "TLS"
         return Trouble.UNREACHABLE, f"{broker} did not answer; it may be down, or require {needs}"

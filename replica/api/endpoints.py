@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, Literal, TypeVar
 
 from replica.api import membership as m
-from replica.api import reads, status, writes
+from replica.api import reads, status, tokens, writes
 from replica.api import retention as r
 from replica.api.fields import Empty, Request
 from replica.api.reads import Page
@@ -12,6 +12,10 @@ from replica.memory.records import Claim, Conflict, Decision, Evidence, Stale
 
 Q = TypeVar("Q", bound=Request)
 R = TypeVar("R")
+
+Reach = Literal["public", "any", "confined", "whole", "metrics", "never"]
+"""Who may use a route over TCP: anyone; any token; any, within its namespaces; a token for all
+namespaces; one of those or a token for metrics; or nobody."""
 
 ALL: list["Endpoint[Any, Any]"] = []
 
@@ -27,78 +31,136 @@ class Endpoint(Generic[Q, R]):
     summary: str
     kind: Literal["open", "write", "admin"] = "open"
     """A write takes `WriteOptions`. An admin route answers only the daemon's user and root."""
+    reach: Reach | None = None
+    """Until this is declared, the route is closed to tokens."""
 
     def __post_init__(self) -> None:
         ALL.append(self)
 
 
-def _read(path: str, request: type[Q], response: type[R], summary: str) -> Endpoint[Q, R]:
-    return Endpoint("GET", path, request, response, summary)
+def _read(
+    path: str, request: type[Q], response: type[R], summary: str, reach: Reach
+) -> Endpoint[Q, R]:
+    return Endpoint("GET", path, request, response, summary, reach=reach)
 
 
-def _write(path: str, request: type[Q], response: type[R], summary: str) -> Endpoint[Q, R]:
-    return Endpoint("POST", path, request, response, summary, "write")
+def _write(
+    path: str, request: type[Q], response: type[R], summary: str, reach: Reach
+) -> Endpoint[Q, R]:
+    return Endpoint("POST", path, request, response, summary, "write", reach)
 
 
 def _admin(path: str, request: type[Q], response: type[R], summary: str) -> Endpoint[Q, R]:
-    return Endpoint("POST", path, request, response, summary, "admin")
+    return Endpoint("POST", path, request, response, summary, "admin", "never")
 
 
-CLAIM = _write("/v1/claims", writes.ClaimRequest, writes.Claimed, "Add a claim")
+CLAIM = _write("/v1/claims", writes.ClaimRequest, writes.Claimed, "Add a claim", "confined")
 CORRECT = _write(
     "/v1/corrections",
     writes.CorrectionRequest,
     writes.Corrected,
     "Add a claim and retract the rivals that this replica sees",
+    "confined",
 )
 RETRACT = _write(
     "/v1/retractions",
     writes.RetractionRequest,
     writes.Retracted,
     "Retract a claim by id, or a value for good",
+    "confined",
 )
-ADD_EVIDENCE = _write("/v1/evidence", writes.EvidenceRequest, writes.EvidenceAdded, "Add evidence")
-DECIDE = _write("/v1/decisions", writes.DecisionRequest, writes.DecisionAdded, "Add a decision")
+ADD_EVIDENCE = _write(
+    "/v1/evidence", writes.EvidenceRequest, writes.EvidenceAdded, "Add evidence", "confined"
+)
+DECIDE = _write(
+    "/v1/decisions", writes.DecisionRequest, writes.DecisionAdded, "Add a decision", "confined"
+)
 ADD_LINK = _write(
-    "/v1/links", writes.AddLinkRequest, writes.Linked, "Say how other claims are to be read"
+    "/v1/links",
+    writes.AddLinkRequest,
+    writes.Linked,
+    "Say how other claims are to be read",
+    "confined",
 )
-BATCH = _write("/v1/batch", writes.BatchRequest, writes.BatchWritten, "Write all or nothing")
+BATCH = _write(
+    "/v1/batch", writes.BatchRequest, writes.BatchWritten, "Write all or nothing", "confined"
+)
 IMPORT = Endpoint(
-    "POST", "/v1/import", writes.ImportRequest, writes.Imported, "Add the claims that are new"
+    "POST",
+    "/v1/import",
+    writes.ImportRequest,
+    writes.Imported,
+    "Add the claims that are new",
+    reach="confined",
 )
 
-FACT = _read("/v1/fact", reads.FactQuery, reads.Fact, "Read one key")
-VIEW = _read("/v1/view", reads.ViewQuery, reads.View, "Read a page of keys")
-CONFLICTS = _read("/v1/conflicts", reads.ConflictsQuery, Page[Conflict], "List conflicts")
-HISTORY = _read("/v1/history", reads.HistoryQuery, Page[reads.HistoryEntry], "Read a key's history")
-SEARCH = _read("/v1/search", reads.SearchQuery, Page[reads.Hit], "Search active claims")
-RECENT = _read("/v1/recent", reads.RecentQuery, Page[reads.Hit], "List claims, the newest first")
+FACT = _read("/v1/fact", reads.FactQuery, reads.Fact, "Read one key", "confined")
+VIEW = _read("/v1/view", reads.ViewQuery, reads.View, "Read a page of keys", "confined")
+CONFLICTS = _read(
+    "/v1/conflicts", reads.ConflictsQuery, Page[Conflict], "List conflicts", "confined"
+)
+HISTORY = _read(
+    "/v1/history", reads.HistoryQuery, Page[reads.HistoryEntry], "Read a key's history", "confined"
+)
+SEARCH = _read("/v1/search", reads.SearchQuery, Page[reads.Hit], "Search active claims", "confined")
+RECENT = _read(
+    "/v1/recent", reads.RecentQuery, Page[reads.Hit], "List claims, the newest first", "confined"
+)
 PATHS = _read(
-    "/v1/paths", reads.PathsQuery, Page[reads.Path], "Answer a question by following facts"
+    "/v1/paths",
+    reads.PathsQuery,
+    Page[reads.Path],
+    "Answer a question by following facts",
+    "confined",
 )
-SIMILAR = _read("/v1/similar", reads.ClaimQuery, Page[reads.Hit], "Find a claim's likely rivals")
+SIMILAR = _read(
+    "/v1/similar", reads.ClaimQuery, Page[reads.Hit], "Find a claim's likely rivals", "confined"
+)
 SUSPECTS = _read(
-    "/v1/suspects", reads.SuspectsQuery, Page[reads.Suspect], "List pairs that may disagree"
+    "/v1/suspects",
+    reads.SuspectsQuery,
+    Page[reads.Suspect],
+    "List pairs that may disagree",
+    "confined",
 )
-STALE = _read("/v1/stale", reads.StaleQuery, Page[Stale], "List stale conclusions")
-DECISIONS = _read("/v1/decisions", reads.DecisionsQuery, Page[Decision], "List decisions")
-GET_CLAIM = _read("/v1/claim", reads.ClaimQuery, Claim, "Read a claim by id, active or not")
-EVIDENCE = _read("/v1/evidence", reads.EvidenceQuery, Evidence, "Read evidence by id")
+STALE = _read("/v1/stale", reads.StaleQuery, Page[Stale], "List stale conclusions", "confined")
+DECISIONS = _read(
+    "/v1/decisions", reads.DecisionsQuery, Page[Decision], "List decisions", "confined"
+)
+GET_CLAIM = _read(
+    "/v1/claim", reads.ClaimQuery, Claim, "Read a claim by id, active or not", "confined"
+)
+EVIDENCE = _read("/v1/evidence", reads.EvidenceQuery, Evidence, "Read evidence by id", "confined")
 NAMESPACES = _read(
-    "/v1/namespaces", reads.NamespacesQuery, Page[str], "List namespaces with active claims"
+    "/v1/namespaces",
+    reads.NamespacesQuery,
+    Page[str],
+    "List namespaces with active claims",
+    "confined",
 )
 
-HEALTH = _read("/v1/health", Empty, status.Health, "Check that the daemon answers")
-STATUS = _read("/v1/status", Empty, status.Status, "Read the replica's status")
-SYNC = Endpoint("POST", "/v1/sync", status.SyncRequest, status.Synced, "Wait until peers agree")
-MEMBERS = _read("/v1/members", Empty, Page[m.Member], "List members and admins")
-CONTRACTS = _read("/v1/contracts", Empty, Page[writes.ContractInfo], "List contracts")
-AUDIT = _read("/v1/audit", m.AuditQuery, Page[m.AuditEntry], "List what root and admins did")
+HEALTH = _read("/v1/health", Empty, status.Health, "Check that the daemon answers", "public")
+READY = _read(
+    "/v1/ready", status.ReadyQuery, status.Health, "Check that it is fit to serve", "public"
+)
+STATUS = _read("/v1/status", Empty, status.Status, "Read the replica's status", "whole")
+SYNC = Endpoint(
+    "POST", "/v1/sync", status.SyncRequest, status.Synced, "Wait until peers agree", reach="whole"
+)
+MEMBERS = _read("/v1/members", Empty, Page[m.Member], "List members and admins", "whole")
+CONTRACTS = _read("/v1/contracts", Empty, Page[writes.ContractInfo], "List contracts", "whole")
+AUDIT = _read(
+    "/v1/audit", m.AuditQuery, Page[m.AuditEntry], "List what root and admins did", "whole"
+)
 QUARANTINE = _read(
-    "/v1/quarantine", m.QuarantineQuery, Page[m.QuarantineItem], "List quarantined ops"
+    "/v1/quarantine", m.QuarantineQuery, Page[m.QuarantineItem], "List quarantined ops", "whole"
 )
 QUARANTINE_ITEM = _read(
-    "/v1/quarantine/item", m.QuarantineItemQuery, m.QuarantineDetail, "Read a quarantined op"
+    "/v1/quarantine/item",
+    m.QuarantineItemQuery,
+    m.QuarantineDetail,
+    "Read a quarantined op",
+    "whole",
 )
 
 
@@ -106,10 +168,21 @@ LINK = _admin("/v1/link", status.LinkRequest, status.LinkRequest, "Leave or rejo
 SHARE = _admin("/v1/share", status.ShareRequest, status.Shared, "Run a broker for other hosts")
 INVITE = _admin("/v1/invitations", m.InviteRequest, m.Invited, "Make an invitation")
 INVITATIONS = Endpoint(
-    "GET", "/v1/invitations", Empty, Page[m.OpenInvitation], "List open invitations", "admin"
+    "GET",
+    "/v1/invitations",
+    Empty,
+    Page[m.OpenInvitation],
+    "List open invitations",
+    "admin",
+    "never",
 )
 CANCEL_INVITATION = _admin(
     "/v1/invitations/cancel", m.CancelRequest, m.OpenInvitation, "Cancel an invitation"
+)
+CREATE_TOKEN = _admin("/v1/tokens", tokens.TokenRequest, tokens.NewToken, "Make a token")
+TOKENS = Endpoint("GET", "/v1/tokens", Empty, Page[tokens.Token], "List tokens", "admin", "never")
+REVOKE_TOKEN = _admin(
+    "/v1/tokens/revoke", tokens.RevokeTokenRequest, tokens.Token, "Revoke a token"
 )
 REVOKE = _admin("/v1/members/revoke", m.RevokeRequest, m.Revocation, "Revoke a member")
 ROTATE = _admin("/v1/key/rotate", m.RotateRequest, m.Rotated, "Rotate this replica's key")
@@ -138,3 +211,15 @@ BUNDLE_PATH = "/v1/bundle"
 BACKUP_PATH = "/v1/backup"
 METRICS_PATH = "/metrics"
 OPENAPI_PATH = "/openapi.json"
+MCP_PATH = "/mcp"
+"""On TCP alone."""
+
+_STREAMS: dict[tuple[str, str], Reach | None] = {
+    ("GET", WATCH_PATH): "confined",
+    ("GET", BUNDLE_PATH): "whole",
+    ("POST", BUNDLE_PATH): "never",  # its ops would carry no token's name
+    ("GET", BACKUP_PATH): "never",
+    ("GET", METRICS_PATH): "metrics",
+    ("GET", OPENAPI_PATH): "any",
+}
+REACH = {(e.method, e.path): e.reach for e in ALL} | _STREAMS

@@ -24,13 +24,18 @@ class Member(Struct, frozen=True):
     status: Literal["active", "rotating", "revoked"]
     key_since: datetime
     key_age_s: float
+    retired: bool = False
+    """Revoked only for having been away, so that it may return."""
 
 
 class InviteRequest(Request):
+    """With `ephemeral_s`, a member that joins by it is retired once it has been away that long."""
+
     role: Literal["writer", "reader"] = "writer"
     namespaces: tuple[str, ...] = ()
     expires_s: Annotated[float, Meta(gt=0, le=1e9)] = 3600.0
     uses: Annotated[int, Meta(ge=1, le=10_000)] = 1
+    ephemeral_s: Annotated[float, Meta(ge=1, le=1e9)] | None = None
 
     def __post_init__(self) -> None:
         self.namespaces = tuple(key_part(pattern, "namespaces") for pattern in self.namespaces)
@@ -55,6 +60,7 @@ class OpenInvitation(Struct, frozen=True):
     expires: datetime
     uses_left: int
     joined: tuple[str, ...]
+    ephemeral_s: float | None = None
 
 
 class CancelRequest(Request):
@@ -107,6 +113,7 @@ class Draft(Struct, frozen=True):
     replaces: tuple[bytes, ...] = ()
     release: bool = False
     reviewed: bool = False
+    retired: bool = False
 
 
 class Revocation(Struct, frozen=True):

@@ -18,6 +18,7 @@ from replica.version import VERSION
 _JSON = "application/json"
 _BUNDLE = "application/jsonl"
 _TEXT: Schema = {"type": "string"}
+_BEARER = {"type": "http", "scheme": "bearer", "description": "Needed on TCP, not on the socket."}
 _PAIRS = {"type": "array", "items": _TEXT, "description": "Each as DIMENSION=VALUE."}
 
 
@@ -60,6 +61,8 @@ def document() -> Schema:
         paths[path][method.lower()] = {
             "operationId": method.lower() + path.removeprefix("/v1").translate(_TO_UNDERSCORES),
             "summary": summary,
+            "x-reach": (reach := endpoints.REACH.get((method, path))),
+            "security": [{}] if reach in ("public", "never") else [{}, {"token": []}],
             **more,
             "responses": {
                 "200": {"description": "Done.", **answer},
@@ -101,7 +104,7 @@ def document() -> Schema:
         "openapi": "3.1.0",
         "info": {"title": "statefuse-replica socket API", "version": VERSION},
         "paths": dict(paths),
-        "components": {"schemas": components},
+        "components": {"schemas": components, "securitySchemes": {"token": _BEARER}},
     }
 
 

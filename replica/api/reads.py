@@ -1,7 +1,7 @@
 """Requests that read memory, and their answers."""
 
 from datetime import datetime
-from typing import Generic, Literal, TypeVar
+from typing import ClassVar, Generic, Literal, TypeVar
 
 from msgspec import Struct
 
@@ -17,7 +17,14 @@ T = TypeVar("T")
 ResolverName = Literal["conservative", "heuristic", "latest", "strict", "decided", "llm"]
 
 
-class ViewOptions(Request, kw_only=True):
+class Narrowable(Request, dict=True):
+    """A query that may span namespaces."""
+
+    within: ClassVar[tuple[str, ...] | None] = None
+    """Patterns of the only namespaces to look in. No caller can send it; the daemon sets it."""
+
+
+class ViewOptions(Narrowable, kw_only=True):
     resolver: ResolverName = "conservative"
     scope: str | None = None
     prefer: tuple[str, ...] = ()
@@ -54,7 +61,7 @@ class PathsQuery(ViewOptions):
     limit: Limit = DEFAULT_PATHS
 
 
-class PageQuery(Request, kw_only=True):
+class PageQuery(Narrowable, kw_only=True):
     limit: Limit = DEFAULT_PAGE
     cursor: str | None = None
 

@@ -15,6 +15,12 @@ class Health(Struct, frozen=True):
     status: Literal["ok"]
 
 
+class ReadyQuery(Request):
+    """With `connected`, a replica is ready only while its broker is in reach."""
+
+    connected: bool = False
+
+
 class BrokerStatus(Struct, frozen=True):
     url: str | None
     connected: bool

@@ -27,6 +27,7 @@ from replica.cli.operator import (
     quarantine,
     serve,
     status,
+    token,
 )
 from replica.cli.spreading import spread
 from replica.home import Home
@@ -50,8 +51,8 @@ _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
         decide.decisions,
         history.watch,
     ],
-    "Operate": [status.status, status.sync, quarantine, serve.ui],
-    "Trust": [member, key, admin, audit.audit],
+    "Operate": [status.status, status.ready, status.metrics, status.sync, quarantine, serve.ui],
+    "Trust": [member, token, key, admin, audit.audit],
     "Data": [
         import_.import_,
         backup.export,

@@ -7,6 +7,7 @@ from itertools import takewhile
 from replica.cli.connecting import connect
 from replica.cli.output import complain
 from replica.cli.showing import show_fact
+from replica.client.blocking import Client
 from replica.errors import ReplicaError
 from replica.home import Home
 
@@ -30,7 +31,9 @@ def _plain_get(where: dict[str, str], arguments: list[str]) -> int | None:
     match [word for word in arguments if word != "--json"]:
         case ["get", *key] if arguments[0] == "get" and len(key) == 3:
             if not any(part.startswith("-") for part in key):
-                with connect(Home.locate(where.get("--home"), where.get("--socket"))) as client:
+                with connect(
+                    Client, Home.locate(where.get("--home"), where.get("--socket"))
+                ) as client:
                     return show_fact(client.get(*key), "--json" in arguments)
     return None
 

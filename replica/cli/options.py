@@ -37,7 +37,7 @@ def _home(context: typer.Context) -> Home:
 
 def _client(context: typer.Context) -> Client:
     home = _home(context)
-    return context.with_resource(connect(home, patient=context.command.name == "watch"))
+    return context.with_resource(connect(Client, home, patient=context.command.name == "watch"))
 
 
 def _duration(text: str) -> float:

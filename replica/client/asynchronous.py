@@ -15,10 +15,13 @@ from replica.api.writes import Merged
 from replica.client import files, wire
 from replica.client.awaitable import AsyncMemory
 from replica.client.methods import Call
-from replica.client.wire import HttpRequest, Patience
+from replica.client.wire import HttpRequest
 from replica.errors import DaemonUnavailableError, ReplicaError
 
 R = TypeVar("R")
+
+_MAX_CONNECTIONS = 64
+"""Over TCP, where a daemon limits those of one token."""
 
 
 class AsyncClient(wire.Reconnecting, AsyncMemory):
@@ -82,7 +85,7 @@ class AsyncClient(wire.Reconnecting, AsyncMemory):
         consume: Callable[[aiohttp.ClientResponse], Awaitable[R]],
         upload: BinaryIO | None = None,
     ) -> R:
-        patience = Patience(self._home, self._reconnect_timeout)
+        patience = self._patience()
         while True:
             try:
                 async with asyncio.timeout(self._timeout):
@@ -91,8 +94,12 @@ class AsyncClient(wire.Reconnecting, AsyncMemory):
                     if response.status != 200:
                         raise wire.failure(await response.read())
                     return await consume(response)
+            except aiohttp.ConnectionTimeoutError as error:
+                pause_s = patience.pause(error, was_there=self._was_there)
             except TimeoutError:
                 raise wire.no_answer(self._timeout) from None
+            except aiohttp.ClientConnectorCertificateError as error:
+                pause_s = patience.pause(error.certificate_error, was_there=self._was_there)
             except aiohttp.ClientConnectorError as error:
                 pause_s = patience.pause(error.os_error, was_there=self._was_there)
             except (aiohttp.ClientError, ReplicaError) as error:
@@ -103,16 +110,26 @@ class AsyncClient(wire.Reconnecting, AsyncMemory):
     async def _open(self, request: HttpRequest, upload: BinaryIO | None) -> aiohttp.ClientResponse:
         if self._session is None:
             self._address = ExitStack()
-            address = self._address.enter_context(self._home.socket_address())
-            self._session = aiohttp.ClientSession(
-                connector=aiohttp.UnixConnector(address, limit=0),
-                timeout=aiohttp.ClientTimeout(total=None),
-            )
+            connector: aiohttp.BaseConnector
+            if self._remote:
+                connector = aiohttp.TCPConnector(
+                    ssl=self._remote.tls or True, limit=_MAX_CONNECTIONS
+                )
+            else:
+                address = self._address.enter_context(self._home.socket_address())
+                connector = aiohttp.UnixConnector(address, limit=0)
+            timeout = aiohttp.ClientTimeout(total=None, sock_connect=wire.CONNECT_S)
+            self._session = aiohttp.ClientSession(connector=connector, timeout=timeout)
+        target, headers = self._addressed(request)
+        origin = (
+            self._remote.url.removesuffix(self._remote.base) if self._remote else "http://replica"
+        )
         return await self._session.request(
             request.method,
-            URL(f"http://replica{request.target}", encoded=True),
+            URL(origin + target, encoded=True),
             data=_pieces(upload) if upload else request.body,
-            headers=request.headers,
+            headers=headers,
+            allow_redirects=False,
         )
 
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, suppress
 from http.client import HTTPConnection, HTTPException, HTTPResponse
-from typing import BinaryIO, Self, TypeVar
+from typing import TYPE_CHECKING, BinaryIO, Self, TypeVar
 
 import msgspec
 
@@ -16,33 +16,54 @@ from replica.client import files, wire
 from replica.client.calls import MemoryCalls
 from replica.client.methods import Call
 from replica.client.operator_calls import OperatorCalls
-from replica.client.wire import HttpRequest, Patience
+from replica.client.wire import HttpRequest
 from replica.errors import ReplicaError
-from replica.home import StrPath
+from replica.home import Home, StrPath
+
+if TYPE_CHECKING:
+    from replica.client.remote import Remote
 
 R = TypeVar("R")
 
 
 class _Connection(HTTPConnection):
-    def __init__(self, address: str, timeout: float | None) -> None:
-        super().__init__("replica", blocksize=files.CHUNK_BYTES)
-        self.sock = sockets.socket(sockets.AF_UNIX)
-        try:
-            self.sock.connect(address)
-        except OSError:
-            self.close()
-            raise
-        self.sock.settimeout(timeout)
+    def __init__(self, opened: sockets.socket, host: str, port: int | None = None) -> None:
+        super().__init__(host, port, blocksize=files.CHUNK_BYTES)
+        self.sock = opened
 
     def connect(self) -> None:
-        raise ConnectionResetError  # never TCP: a closed connection is replaced by the client
+        raise ConnectionResetError  # a closed connection is replaced by the client
+
+
+def _open_locally(home: Home) -> _Connection:
+    opened = sockets.socket(sockets.AF_UNIX)
+    try:
+        with home.socket_address() as address:
+            opened.connect(address)
+    except BaseException:
+        opened.close()
+        raise
+    return _Connection(opened, "replica")
+
+
+def _open_remotely(remote: "Remote") -> _Connection:
+    try:
+        opened = sockets.create_connection((remote.host, remote.port), wire.CONNECT_S)
+        opened.setsockopt(sockets.IPPROTO_TCP, sockets.TCP_NODELAY, 1)
+        opened.setsockopt(sockets.SOL_SOCKET, sockets.SO_KEEPALIVE, 1)
+        if remote.tls:
+            opened = remote.tls.wrap_socket(opened, server_hostname=remote.host)
+    except TimeoutError:
+        raise ConnectionError("connecting timed out") from None
+    return _Connection(opened, remote.host, remote.port)
 
 
 class Client(wire.Reconnecting, MemoryCalls, OperatorCalls):
     """A client of one daemon, safe to share between threads.
 
     If the daemon restarts, calls wait up to `reconnect_timeout` seconds for it and go again,
-    without doubling a write. `timeout` bounds the wait for any one answer.
+    without doubling a write. `timeout` bounds the wait for any one answer. With `url` and `token`
+    it uses TCP, and `ca_file` names the CA of an https:// daemon.
     """
 
     _idle: list[_Connection]
@@ -62,7 +83,20 @@ class Client(wire.Reconnecting, MemoryCalls, OperatorCalls):
         self, namespace: str | None = None, *, cursor: str | None = None
     ) -> Generator[Event, None, None]:
         """Follow changes from this call on, or from an event's `cursor`, across restarts."""
-        return self._watch(wire.EventReader(namespace, cursor or self.status().cursor))
+        return self._watch(wire.EventReader(namespace, cursor or self._present(namespace)))
+
+    def _present(self, namespace: str | None) -> str | None:
+        """The cursor with which a watch opens."""
+        reader = wire.EventReader(namespace, None)
+
+        def first(connection: _Connection, response: HTTPResponse) -> None:
+            with closing(connection):
+                reader.feed(response.readline() + response.readline())
+
+        if self._remote is None:
+            return self.status().cursor
+        self._exchange(reader.request(), first)
+        return reader.cursor
 
     def export_bundle(self, path: StrPath) -> None:
         """Write the op-set to a file that any replica of the cluster can merge."""
@@ -108,16 +142,15 @@ class Client(wire.Reconnecting, MemoryCalls, OperatorCalls):
         upload: BinaryIO | None = None,
     ) -> R:
         """Send a request, again if need be, and hand the connection and a 200 to `consume`."""
-        patience = Patience(self._home, self._reconnect_timeout)
+        patience = self._patience()
         while True:
             connection, sent = None, False
             try:
                 connection = self._connection()
                 if upload is not None:
                     upload.seek(0)
-                connection.request(
-                    request.method, request.target, upload or request.body, request.headers
-                )
+                target, headers = self._addressed(request)
+                connection.request(request.method, target, upload or request.body, headers)
                 sent = True
                 response = connection.getresponse()
                 if response.status != 200:
@@ -139,8 +172,8 @@ class Client(wire.Reconnecting, MemoryCalls, OperatorCalls):
         try:
             return self._idle.pop()
         except IndexError:
-            with self._home.socket_address() as address:
-                connection = _Connection(address, self._timeout)
+            connection = _open_remotely(self._remote) if self._remote else _open_locally(self._home)
+            connection.sock.settimeout(self._timeout)
             self._was_there = True
             return connection
 

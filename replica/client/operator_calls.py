@@ -15,7 +15,8 @@ from replica.api.membership import (
 )
 from replica.api.reads import Page
 from replica.api.retention import Purge, Verified
-from replica.api.status import LinkRequest, Shared, Status, Synced
+from replica.api.status import Health, LinkRequest, Shared, Status, Synced
+from replica.api.tokens import NewToken, Token
 from replica.api.writes import ContractInfo
 from replica.client.calls import When
 from replica.client.methods import Call, Method, make
@@ -28,6 +29,35 @@ class OperatorCalls:
     def status(self) -> Call[Status]:
         """Read the replica's digest, peers, members and warnings."""
         return make(endpoints.STATUS)
+
+    @Method
+    def ready(self, *, connected: bool = False) -> Call[Health]:
+        """Raises `not_ready` until the replica has caught up, and while it can't store writes."""
+        return make(endpoints.READY, connected=connected)
+
+    @Method
+    def create_token(
+        self,
+        name: str,
+        namespaces: Sequence[str] = (),
+        *,
+        read_only: bool = False,
+        expires_s: float | None = None,
+        metrics: bool = False,
+    ) -> Call[NewToken]:
+        """Make a token with which an agent reaches this daemon over TCP."""
+        terms = {"read_only": read_only, "expires_s": expires_s, "metrics": metrics}
+        return make(endpoints.CREATE_TOKEN, name=name, namespaces=namespaces, **terms)
+
+    @Method
+    def tokens(self) -> Call[Page[Token]]:
+        """List this daemon's tokens, without their secrets."""
+        return make(endpoints.TOKENS)
+
+    @Method
+    def revoke_token(self, name: str) -> Call[Token]:
+        """End a token, and its open connections."""
+        return make(endpoints.REVOKE_TOKEN, name=name)
 
     @Method
     def sync(self, peers: int = 1, timeout: float = 60.0) -> Call[Synced]:
@@ -52,10 +82,16 @@ class OperatorCalls:
         *,
         expires_s: float = 3600.0,
         uses: int = 1,
+        ephemeral_s: float | None = None,
     ) -> Call[Invited]:
         """Make a token for `replica join`. A writer with no patterns may write anywhere."""
         return make(
-            endpoints.INVITE, role=role, namespaces=namespaces, expires_s=expires_s, uses=uses
+            endpoints.INVITE,
+            role=role,
+            namespaces=namespaces,
+            expires_s=expires_s,
+            uses=uses,
+            ephemeral_s=ephemeral_s,
         )
 
     @Method

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import ssl
 import time
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -21,6 +22,7 @@ R = TypeVar("R")
 RECONNECT_S = 30.0
 IMPATIENT_S = 3.0
 """For commands and tools, where someone is waiting for the answer."""
+CONNECT_S = 10.0
 _FIRST_PAUSE_S = 0.02
 _MAX_PAUSE_S = 0.5
 
@@ -93,7 +95,21 @@ class Reconnecting:
         socket: StrPath | None = None,
         timeout: float | None = None,
         reconnect_timeout: float = RECONNECT_S,
+        url: str | None = None,
+        token: str | None = None,
+        ca_file: StrPath | None = None,
     ) -> None:
+        if url is None and not (home or socket):
+            url = os.environ.get("REPLICA_URL") or None
+        if (url is None and token is not None) or (url is not None and (home or socket)):
+            raise ReplicaError(
+                "invalid_config", "give `url` and `token`, or else a home or a socket"
+            )
+        self._remote = None
+        if url is not None:
+            from replica.client.remote import Remote
+
+            self._remote = Remote.of(url, token, ca_file)
         self._home = Home.locate(home, socket)
         self._timeout = timeout
         self._reconnect_timeout = reconnect_timeout
@@ -101,21 +117,34 @@ class Reconnecting:
         self._idle: list[Any] = []
         """Open connections that no call is using."""
 
+    def _addressed(self, request: HttpRequest) -> tuple[str, dict[str, str]]:
+        if self._remote is None:
+            return request.target, request.headers
+        return self._remote.base + request.target, request.headers | self._remote.headers
+
+    def _patience(self) -> "Patience":
+        return Patience(
+            self._home, self._reconnect_timeout, self._remote.url if self._remote else None
+        )
+
 
 class Patience:
     """Decides how long to keep trying: for a daemon that was there, or one that is starting."""
 
-    def __init__(self, home: Home, seconds: float) -> None:
-        self._home = home
+    def __init__(self, home: Home, seconds: float, url: str | None = None) -> None:
+        self._home, self._url = home, url
         self._seconds = seconds
         self._deadline: float | None = None
         self._pause_s = _FIRST_PAUSE_S / 2
 
     def pause(self, error: Exception, *, was_there: bool, may_have_run: bool = False) -> float:
         """Seconds until the next attempt. Raises if there should be none."""
-        if isinstance(error, ReplicaError) and error.code != "shutting_down":
+        if isinstance(error, ReplicaError) and error.code not in ("shutting_down", "starting"):
             raise error
-        if isinstance(error, PermissionError):
+        if isinstance(error, ssl.SSLError) and not isinstance(error, ssl.SSLEOFError):
+            advice = "check the scheme and the host, and name its CA in `ca_file`"
+            raise ReplicaError("tls", f"TLS with {self._url} failed ({error}); {advice}") from None
+        if isinstance(error, PermissionError) and not self._url:
             raise DaemonUnavailableError(
                 "forbidden",
                 f"this user may not open {self._home.socket}; "
@@ -129,6 +158,10 @@ class Patience:
         now = time.monotonic()
         self._deadline = self._deadline or now + (self._seconds if was_there else 0)
         if now >= self._deadline and not (self._seconds and self._is_starting()):
+            if self._url:
+                raise DaemonUnavailableError(
+                    "unavailable", f"no daemon answers at {self._url}: {error}"
+                ) from None
             raise DaemonUnavailableError("unavailable", self._advice()) from None
         self._pause_s = min(_MAX_PAUSE_S, 2 * self._pause_s)
         return self._pause_s
@@ -136,7 +169,7 @@ class Patience:
     def _is_starting(self) -> bool:
         from replica.client import processes
 
-        return processes.is_starting(self._home)
+        return not self._url and processes.is_starting(self._home)
 
     def _advice(self) -> str:
         home = self._home
@@ -152,6 +185,10 @@ class EventReader:
     def __init__(self, namespace: str | None, cursor: str | None) -> None:
         self._query = fields.check({"namespace": namespace, "cursor": cursor}, WatchQuery)
         self._buffer = bytearray()
+
+    @property
+    def cursor(self) -> str | None:
+        return self._query.cursor
 
     def request(self) -> HttpRequest:
         self._buffer.clear()

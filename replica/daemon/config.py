@@ -10,6 +10,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from crypto import keyfile
+from crypto.invitation import Invitation
 from replica.addresses import Address
 from replica.api import fields
 from replica.api.retention import CompactRequest
@@ -38,6 +39,8 @@ class BrokerConfig(_Section, frozen=True):
     cert_file: str | None = None
     key_file: str | None = None
     max_publishes_per_second: Annotated[float, Meta(ge=1)] | None = None
+    alpn: Annotated[str, Meta(pattern=r"^[!-~]{1,255}$")] | None = None
+    client_id_prefix: Annotated[str, Meta(pattern=r"^[!-~]{0,96}$")] = "sf"
 
     def __post_init__(self) -> None:
         endpoints = self.endpoints
@@ -48,12 +51,17 @@ class BrokerConfig(_Section, frozen=True):
             raise ValueError("a password needs a `username`")
         if self.key_file and not self.cert_file:
             raise ValueError("`key_file` needs a `cert_file`")
-        if (self.ca_file or self.cert_file) and not any(endpoint.tls for endpoint in endpoints):
-            raise ValueError("`ca_file` and `cert_file` need an mqtts:// or wss:// `url`")
+        uses_tls = self.ca_file or self.cert_file or self.alpn
+        if uses_tls and not any(endpoint.tls for endpoint in endpoints):
+            raise ValueError("`ca_file`, `cert_file` and `alpn` need an mqtts:// or wss:// `url`")
+
+    @property
+    def urls(self) -> tuple[str, ...]:
+        return (self.url,) if isinstance(self.url, str) else self.url
 
     @property
     def endpoints(self) -> tuple[Endpoint, ...]:
-        return tuple(map(Endpoint.parse, (self.url,) if isinstance(self.url, str) else self.url))
+        return tuple(map(Endpoint.parse, self.urls))
 
     def access(self, base: Path, password: str | None = None) -> Access:
         """Read the secrets and try the certificates. Relative paths start from `base`."""
@@ -68,7 +76,8 @@ class BrokerConfig(_Section, frozen=True):
                 raise EndpointError(error.message) from None
 
         tls, rate = (ca_file, cert_file, key_file), self.max_publishes_per_second
-        access = Access(self.endpoints, self.username, read_password, *tls, rate)
+        names = (self.alpn,) if self.alpn else (), self.client_id_prefix
+        access = Access(self.endpoints, self.username, read_password, *tls, rate, *names)
         try:
             read_password()
             if any(files):
@@ -147,7 +156,7 @@ class Config(_Section, frozen=True):
 
     version: Literal[1] = 1
     rotate_after: str | None = None
-    socket_group: str | None = None
+    socket_group: str | Annotated[int, Meta(ge=0, lt=2**32 - 1)] | None = None
     log_format: Literal["text", "json"] = "text"
     broker: BrokerConfig | None = None
     share: ShareConfig | None = None
@@ -158,6 +167,11 @@ class Config(_Section, frozen=True):
     def __post_init__(self) -> None:
         if self.rotate_after and _duration(self.rotate_after, "rotate_after") < _MIN_ROTATE_AFTER_S:
             raise ValueError("`rotate_after` must be at least 1s")
+
+
+def invited_to(invitation: Invitation) -> BrokerConfig:
+    password = {"password_file": SHARED_PASSWORD} if invitation.broker_password else {}
+    return fields.check({"url": invitation.broker_url, **password}, BrokerConfig)
 
 
 def _duration(text: str, field: str) -> float:

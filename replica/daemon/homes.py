@@ -138,10 +138,15 @@ async def join_cluster(
     timeout: float,
     *,
     restoring: bool = False,
+    unattended: bool = False,
 ) -> Enrolled:
-    """Without a name it takes the host's, and adds to that if another member has it."""
+    """Without a name it takes the host's, and adds to that if another member has it.
+
+    One that is `unattended` may have had this name before, and asks to take that one's place.
+    """
     wanted = _check_new(home, name or host_name(), restoring=restoring)
-    _check_config(home, broker)
+    if not unattended:  # whose variables override the file
+        _check_config(home, broker)
     password = invitation.broker_password if broker.password_file == SHARED_PASSWORD else None
     access, cluster = broker.access(home.path, password), invitation.cluster
     # The key is saved before it is first offered. If the answer is lost, the next attempt offers
@@ -155,7 +160,9 @@ async def join_cluster(
         home.path.mkdir(0o700, parents=True, exist_ok=True)
         keyfile.write(pending, Credential("member", cluster, key))
 
-    welcome = await joining.apply(access, invitation, key, wanted, save_key, timeout)
+    welcome = await joining.apply(
+        access, invitation, key, wanted, save_key, timeout, again=unattended
+    )
     if name is None and "is taken" in welcome.refusal:
         wanted += f"-{secrets.token_hex(2)}"
         welcome = await joining.apply(access, invitation, key, wanted, save_key, timeout)

@@ -1,4 +1,4 @@
-"""The socket API: HTTP in, calls of `Routes` out."""
+"""The API: HTTP in, calls of `Routes` out."""
 
 import logging
 import os
@@ -9,13 +9,13 @@ import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import msgspec
 from aiohttp import web
 
 from replica.api import endpoints, fields, openapi
-from replica.api.endpoints import Endpoint
+from replica.api.endpoints import Endpoint, R
 from replica.api.reads import ALL_EVENTS_HEADER, STALE_EVENTS, Event, WatchQuery
 from replica.api.retention import MergeQuery
 from replica.api.serving import error_response, json_response, read_body, read_query
@@ -24,14 +24,41 @@ from replica.daemon import metrics, status
 from replica.daemon.routes import Routes
 from replica.daemon.service import Service
 from replica.errors import ReplicaError, invalid
+from replica.limits import MAX_URL_BYTES
 from replica.retention import backups, bundles
 
 log = logging.getLogger(__name__)
 
-Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
+class Caller(Protocol):
+    """The routes, as whoever sent a request may use them."""
+
+    def admit(self, method: str, path: str) -> None: ...
+
+    async def call(self, endpoint: Endpoint[Any, R], request: Any, options: WriteOptions) -> R: ...
+
+    def watch(self, query: WatchQuery) -> AsyncGenerator[tuple[list[Event], str], None]: ...
+
+
+Handler = Callable[[web.BaseRequest, Caller], Awaitable[web.StreamResponse]]
+
+BACKLOG = 1024
+_FINISH_REQUESTS_S = 2.0
+_METHOD_AND_VERSION_BYTES = 32
 _NO_OPTIONS = WriteOptions()
 _SOL_LOCAL, _LOCAL_PEERCRED = 0, 1  # macOS
+
+
+async def runner(
+    handle: Callable[[web.BaseRequest], Awaitable[web.StreamResponse]], **options: Any
+) -> web.ServerRunner:
+    longest = MAX_URL_BYTES + _METHOD_AND_VERSION_BYTES
+    server = web.Server(
+        handle, access_log=None, handler_cancellation=True, max_line_size=longest, **options
+    )
+    made = web.ServerRunner(server, shutdown_timeout=_FINISH_REQUESTS_S)
+    await made.setup()
+    return made
 
 
 def peer_uid(connection: socket.socket) -> int:
@@ -51,9 +78,9 @@ def _require_owner(request: web.BaseRequest) -> None:
 
 class Api:
     def __init__(self, service: Service) -> None:
-        self._service = service
+        self.service = service
         self._node = service.node
-        self._calls = Routes(service)
+        self.routes = Routes(service)
         self._metrics = metrics.Metrics()
         self._routes: dict[tuple[str, str], Handler] = {
             **{(e.method, e.path): partial(self._call, e) for e in endpoints.ALL},
@@ -65,16 +92,20 @@ class Api:
             ("GET", endpoints.OPENAPI_PATH): _describe,
         }
 
-    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+    async def handle(
+        self, request: web.BaseRequest, caller: Caller | None = None
+    ) -> web.StreamResponse:
         started, route = time.perf_counter(), (request.method, request.path)
-        response = await self._answer(request)
+        response = await self._answer(request, caller or self.routes)
         if route in self._routes and request.path != endpoints.WATCH_PATH:
             self._metrics.observe(*route, response.status, time.perf_counter() - started)
         return response
 
-    async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
+    async def _answer(self, request: web.BaseRequest, caller: Caller) -> web.StreamResponse:
         try:
-            return await self._route(request)(request)
+            handler = self._route(request)
+            caller.admit(request.method, request.path)
+            return await handler(request, caller)
         except ReplicaError as error:
             failure = error
         except ConnectionError:
@@ -97,13 +128,15 @@ class Api:
             raise ReplicaError("method_not_allowed", f"{request.path} takes {' or '.join(allowed)}")
         raise ReplicaError("not_found", f"there is no route {request.path}; see /openapi.json")
 
-    async def _call(self, endpoint: Endpoint[Any, Any], request: web.BaseRequest) -> web.Response:
+    async def _call(
+        self, endpoint: Endpoint[Any, Any], request: web.BaseRequest, caller: Caller
+    ) -> web.Response:
         if endpoint.kind == "admin":
             _require_owner(request)
         options = _NO_OPTIONS
         if endpoint.method == "GET":
             query = read_query(request, endpoint.request)
-            return json_response(await self._calls.call(endpoint, query, options))
+            return json_response(await caller.call(endpoint, query, options))
         key = request.headers.get("Idempotency-Key")
         if endpoint.kind == "write":
             options = read_query(request, WriteOptions, **({"idempotency_key": key} if key else {}))
@@ -111,9 +144,9 @@ class Api:
             read_query(request, fields.Empty)
         _continue(request)
         body = fields.decode(await read_body(request), endpoint.request)
-        return json_response(await self._calls.call(endpoint, body, options))
+        return json_response(await caller.call(endpoint, body, options))
 
-    async def _watch(self, request: web.BaseRequest) -> web.StreamResponse:
+    async def _watch(self, request: web.BaseRequest, caller: Caller) -> web.StreamResponse:
         query = read_query(request, WatchQuery)
         query.cursor = request.headers.get("Last-Event-ID", query.cursor)
         wants_all = all(
@@ -123,7 +156,7 @@ class Api:
         async def messages() -> AsyncGenerator[bytes, None]:
             started = False
             try:
-                async with aclosing(self._service.watchers.watch(query)) as pages:
+                async with aclosing(caller.watch(query)) as pages:
                     async for events, cursor in pages:
                         started = True
                         events = [e for e in events if wants_all or e.type not in STALE_EVENTS]
@@ -136,11 +169,11 @@ class Api:
 
         return await _stream(request, "text/event-stream", messages())
 
-    async def _export(self, request: web.BaseRequest) -> web.StreamResponse:
+    async def _export(self, request: web.BaseRequest, _: Caller) -> web.StreamResponse:
         read_query(request, fields.Empty)
         return await _stream(request, "application/jsonl", bundles.export(self._node))
 
-    async def _merge(self, request: web.BaseRequest) -> web.Response:
+    async def _merge(self, request: web.BaseRequest, _: Caller) -> web.Response:
         strict = read_query(request, MergeQuery).strict
         _continue(request)
         with self._node.scratch() as folder, (folder / "bundle").open("w+b") as file:
@@ -148,13 +181,14 @@ class Api:
                 file.write(chunk)
             return json_response(await bundles.merge(self._node, file, strict=strict))
 
-    async def _backup(self, request: web.BaseRequest) -> web.StreamResponse:
+    async def _backup(self, request: web.BaseRequest, _: Caller) -> web.StreamResponse:
         _require_owner(request)  # the database holds the secrets of open invitations
         read_query(request, fields.Empty)
         return await _stream(request, "application/vnd.sqlite3", backups.backup(self._node))
 
-    async def _scrape(self, request: web.BaseRequest) -> web.Response:
-        body = self._metrics.render(await status.status(self._service, fields.Empty()))
+    async def _scrape(self, request: web.BaseRequest, _: Caller) -> web.Response:
+        found = await status.status(self.service, fields.Empty())
+        body = self._metrics.render(found, process=request.query.get("process") != "false")
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
 
 
@@ -163,7 +197,7 @@ def _message(event: Event) -> bytes:
     return head.encode() + msgspec.json.encode(event) + b"\n\n"
 
 
-async def _describe(request: web.BaseRequest) -> web.Response:
+async def _describe(request: web.BaseRequest, _: Caller) -> web.Response:
     return json_response(openapi.document())
 
 

@@ -18,10 +18,10 @@ _BUCKETS_S = (0.0005, 0.002, 0.01, 0.05, 0.25, 1.0, 5.0, 30.0)
 class Metrics:
     def __init__(self) -> None:
         self._registry = CollectorRegistry()
-        ProcessCollector(registry=self._registry)
+        self._process = ProcessCollector(registry=None)
         self._requests = Histogram(
             "replica_request_seconds",
-            "Time taken to answer on the socket.",
+            "Time taken to answer a request.",
             ("method", "path", "status"),
             buckets=_BUCKETS_S,
             registry=self._registry,
@@ -31,8 +31,10 @@ class Metrics:
         """Only for known routes, or a client could make any number of series."""
         self._requests.labels(method, path, status).observe(seconds)
 
-    def render(self, status: Status) -> bytes:
-        return generate_latest(_FromStatus(status)) + generate_latest(self._registry)
+    def render(self, status: Status, *, process: bool) -> bytes:
+        """Without `process`, every name starts with `replica_`, so none clashes."""
+        own = generate_latest(_FromStatus(status)) + generate_latest(self._registry)
+        return own + (generate_latest(self._process) if process else b"")
 
 
 def _labelled(

@@ -32,6 +32,7 @@ from replica.store.transaction import Snapshot
 class Routes:
     def __init__(self, service: Service) -> None:
         self._node = service.node
+        self.watch = service.watchers.watch
         self._handlers: dict[Endpoint[Any, Any], Callable[[Any], Awaitable[Any]]] = {}
         on, on_node, on_snapshot = self._on, self._on_node, self._on_snapshot
 
@@ -55,6 +56,7 @@ class Routes:
         on_node(e.CHECK_CONTRACTS, contracts.check_contracts)
 
         on(e.HEALTH, status.health)
+        on_node(e.READY, status.ready)
         on(e.STATUS, partial(status.status, service))
         on_node(e.SYNC, waiting.sync)
         on_node(e.LINK, peers.set_link)
@@ -64,6 +66,9 @@ class Routes:
         on(e.INVITE, partial(invitations.invite, service.node, service.sharing.entrance))
         on_node(e.INVITATIONS, invitations.list_open)
         on_node(e.CANCEL_INVITATION, invitations.cancel)
+        on(e.CREATE_TOKEN, service.tokens.create)
+        on(e.TOKENS, service.tokens.list_all)
+        on(e.REVOKE_TOKEN, service.tokens.revoke)
         on(e.ROTATE, service.rotation.rotate)
         on_node(e.REVOKE, revocation.revoke)
         on(e.ADMIN_KEY, partial(admins.prepare_key, service.node, service.rotation))
@@ -78,6 +83,9 @@ class Routes:
         on(e.COMPACT, partial(compaction.compact, service.node, service.scrubber))
         on(e.ERASE, partial(erasure.erase, service.node, service.scrubber))
         on(e.VERIFY, partial(verify.verify, service.node, service.search))
+
+    def admit(self, method: str, path: str) -> None:
+        """Whoever can open the socket may ask for any route."""
 
     async def call(self, endpoint: Endpoint[Any, R], request: Any, options: WriteOptions) -> R:
         if endpoint.kind == "write":

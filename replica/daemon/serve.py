@@ -8,25 +8,22 @@ import os
 import signal
 import socket
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AsyncExitStack, contextmanager, suppress
 from pathlib import Path
 
 from aiohttp import web
 
-from replica.daemon import logs
-from replica.daemon.http import Api
+from replica.daemon import http
+from replica.daemon.enrolling import Enrolling, enrol_if_empty
+from replica.daemon.remote.listener import Listener, Listening
 from replica.daemon.service import parts_of, running
 from replica.errors import ReplicaError, refused
 from replica.home import Home
-from replica.limits import MAX_URL_BYTES
 from sync.messages import Lane
 
 log = logging.getLogger(__name__)
 
-_FINISH_REQUESTS_S = 2.0
-_BACKLOG = 1024
-_METHOD_AND_VERSION_BYTES = 32
 _SWITCH_INTERVAL_S = 0.001
 _COLLECT_EVERY = 20_000
 
@@ -38,14 +35,23 @@ def stop_requested() -> asyncio.Event:
     return stop
 
 
-@contextmanager
-def _listening(home: Home, group: str | None) -> Iterator[socket.socket]:
+def _group_id(group: str | int | None) -> int | None:
+    """In a container a group often has only a number."""
+    if not isinstance(group, str):
+        return group
     try:
-        group_id = grp.getgrnam(group).gr_gid if group else None
+        return grp.getgrnam(group).gr_gid if group else None
     except KeyError:
+        if group.isascii() and group.isdigit() and len(group) <= 10:
+            return int(group)
         raise ReplicaError(
             "invalid_config", f"`socket_group`: no group is named {group!r}"
         ) from None
+
+
+@contextmanager
+def _listening(home: Home, group: str | int | None) -> Iterator[socket.socket]:
+    group_id = _group_id(group)
     with socket.socket(socket.AF_UNIX) as listener:
         with home.socket_address() as address:
             _bind(listener, home.socket, address)
@@ -53,7 +59,7 @@ def _listening(home: Home, group: str | None) -> Iterator[socket.socket]:
             if group_id is not None:
                 os.chown(home.socket, -1, group_id)
                 home.socket.chmod(0o660)
-            listener.listen(_BACKLOG)  # from now on, a client waits for the start to end
+            listener.listen(http.BACKLOG)  # from now on, a client waits for the start to end
             yield listener
         finally:
             home.socket.unlink(missing_ok=True)
@@ -83,33 +89,57 @@ def _tune_interpreter() -> None:
     gc.set_threshold(_COLLECT_EVERY)
 
 
+def _notify(state: str) -> None:
+    """Tell systemd, if that is what started the daemon."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
+            channel.sendto(state.encode(), f"\0{address[1:]}" if address[0] == "@" else address)
+
+
+async def _enrol(home: Home, how: Enrolling, stop: asyncio.Event) -> None:
+    tasks = asyncio.create_task(enrol_if_empty(home, how)), asyncio.create_task(stop.wait())
+    await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    for task in tasks:
+        task.cancel()
+    with suppress(asyncio.CancelledError):
+        await tasks[0]
+
+
 async def serve(
-    home: Home, log_level: str, *, json_logs: bool = False, log_file: Path | None = None
+    home: Home,
+    use_json_logs: Callable[[], None],
+    enrolling: Enrolling | None,
+    tcp: Listening | None,
 ) -> None:
-    stop = stop_requested()
-    with parts_of(home) as parts, _listening(home, parts.config.socket_group) as listener:
-        as_json = json_logs or parts.config.log_format == "json"
-        logs.configure(log_level, as_json=as_json, file=log_file)
-        async with running(parts) as service:
-            node = service.node
-            server = web.Server(
-                Api(service).handle,
-                access_log=None,
-                handler_cancellation=True,
-                max_line_size=MAX_URL_BYTES + _METHOD_AND_VERSION_BYTES,
-            )
-            runner = web.ServerRunner(server, shutdown_timeout=_FINISH_REQUESTS_S)
-            await runner.setup()
-            await web.SockSite(runner, listener, backlog=_BACKLOG).start()
-            held = len(node.store.tries[Lane.OPS])
-            log.info("%s is serving %d ops on %s", node.name, held, home.socket)
-            if home.root_key.exists():
-                log.warning("the root key is still in %s; move it offline", home.root_key)
-            _tune_interpreter()
-            node.failed.add_done_callback(lambda _: stop.set())
-            await stop.wait()
-            log.info("shutting down")
-            node.end_watches()
-            await runner.cleanup()
+    stop, listener = stop_requested(), Listener(tcp) if tcp else None
+    async with AsyncExitStack() as stack:
+        if listener:
+            await stack.enter_async_context(listener.open())
+        if enrolling:
+            await _enrol(home, enrolling, stop)
+            if stop.is_set():
+                return
+        parts = stack.enter_context(parts_of(home, os.environ))
+        if parts.config.log_format == "json":
+            use_json_logs()
+        bound = stack.enter_context(_listening(home, parts.config.socket_group))
+        api = http.Api(await stack.enter_async_context(running(parts)))
+        node, runner = api.service.node, await http.runner(api.handle)
+        stack.push_async_callback(runner.cleanup)
+        if listener:
+            await listener.serve(api)
+            stack.push_async_callback(listener.close)
+        await web.SockSite(runner, bound, backlog=http.BACKLOG).start()
+        held = len(node.store.tries[Lane.OPS])
+        log.info("%s is serving %d ops on %s", node.name, held, home.socket)
+        if home.root_key.exists():
+            log.warning("the root key is still in %s; move it offline", home.root_key)
+        _tune_interpreter()
+        _notify("READY=1")
+        node.failed.add_done_callback(lambda _: stop.set())
+        await stop.wait()
+        log.info("shutting down")
+        _notify("STOPPING=1")
+        node.end_watches()
     if node.failed.done():
         raise ReplicaError("internal", "the daemon stopped after a bug; its log has the details")

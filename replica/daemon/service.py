@@ -2,14 +2,14 @@
 
 import logging
 import shutil
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 from replica.daemon import config as config_file
-from replica.daemon import homes
+from replica.daemon import environment, homes
 from replica.daemon.config import Config
 from replica.daemon.homes import locked
 from replica.daemon.sharing import Sharing
@@ -24,7 +24,9 @@ from replica.facts.writing import receipts
 from replica.home import Home
 from replica.membership import audit, invitations, release
 from replica.membership.keyring import Keyring, admit_grants, key_path
+from replica.membership.retiring import Retiring
 from replica.membership.rotation import Rotation
+from replica.membership.tokens import Tokens
 from replica.memory.contracts import Functions
 from replica.node.node import SCRATCH_PREFIX, Node
 from replica.node.verifier import Verifier, default_workers
@@ -86,11 +88,17 @@ class Service:
         self._connect_search = parts.connect_search
         self._retention = config.retention
         self.sharing = Sharing(node, config)
+        self.tokens = Tokens(node)
+        self.retiring = Retiring(node)
         self.watchers = Watchers(node)
-        node.on_trust_change = self.rotation.wake.fire
+        node.on_trust_change = self._trust_changed
         node.on_control = partial(audit.log_acts, node)
         node.replication.on_note = self.rotation.receive
         node.replication.on_join = partial(invitations.answer_join, node)
+
+    def _trust_changed(self) -> None:
+        self.rotation.wake.fire()
+        self.retiring.wake.fire()
 
     async def start(self) -> None:
         node = self.node
@@ -107,6 +115,7 @@ class Service:
         await node.replication.relink()
         node.spawn(node.completeness.run())
         node.spawn(self.rotation.run())
+        node.spawn(self.retiring.run())
         node.spawn(self._keep_house())
         node.spawn(self.search.run())
         node.spawn(self.meaning.run())
@@ -158,12 +167,13 @@ async def running(parts: Parts) -> AsyncIterator[Service]:
 
 
 @contextmanager
-def parts_of(home: Home) -> Iterator[Parts]:
+def parts_of(home: Home, environ: Mapping[str, str] | None = None) -> Iterator[Parts]:
     """Lock a home, and read its config and keys."""
     if not key_path(home.path, "member").exists():
         raise homes.without_keys(home)
     with locked(home):
-        config, keyring = config_file.load(home.config), Keyring.load(home.path)
+        config = environment.overlay(config_file.load(home.config), environ or {})
+        keyring = Keyring.load(home.path)
         link = MqttLink(config.broker.access(home.path), keyring.cluster) if config.broker else None
         for left_by_a_crash in home.path.glob(SCRATCH_PREFIX + "*"):
             shutil.rmtree(left_by_a_crash)

@@ -51,7 +51,9 @@ class Sharing:
         if link is None or link.state.url is None:
             return None
         if not (self._broker and self._broker.password_file == SHARED_PASSWORD):
-            return Entrance(link.state.url)
+            urls = (url.strip() for url in (self._broker.urls if self._broker else ()))
+            shown = link.state.url  # which lacks any query
+            return Entrance(next((url for url in urls if url.partition("?")[0] == shown), shown))
         url = _url(self._share.advertised(_own_host())) if self._share else link.state.url
         return Entrance(url, self._password())
 

@@ -1,12 +1,13 @@
 """A replica's account of itself and its peers."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from crypto.ids import to_text
 from replica import version
 from replica.api.fields import Empty
 from replica.api.reads import ConflictsQuery
-from replica.api.status import Health, SearchStatus, Status
+from replica.api.status import Health, ReadyQuery, SearchStatus, Status
 from replica.daemon.service import Service
 from replica.errors import ReplicaError
 from replica.facts import conflicts as listed
@@ -14,6 +15,7 @@ from replica.facts import events
 from replica.membership import warnings as membership
 from replica.membership.members import members
 from replica.node import peers, warnings
+from replica.node.node import Node
 from replica.search import documents
 from replica.store import quarantine
 from replica.store.signer import Signer
@@ -35,6 +37,24 @@ _OUTDATED = "statefuse-replica was upgraded after this daemon started; restart t
 
 
 async def health(_: Empty) -> Health:
+    return Health("ok")
+
+
+async def ready(node: Node, query: ReadyQuery) -> Health:
+    """Anyone may ask, so the reasons name nothing."""
+    is_alone = node.signer.admin is not None and not node.completeness.others()
+    has_all = node.completeness.reached or is_alone or node.replication.link is None
+    with suppress(ReplicaError):
+        await node.store.check_files()
+    for is_so, why in (
+        (node.closing, "is shutting down"),
+        (not has_all, "has not caught up with its peers yet"),
+        (not node.trust.members.is_active(node.signer.member.public), "has no valid key"),
+        (not await node.store.can_write(), "can't store writes"),
+        (query.connected and not node.replication.protocol.online, "has no broker in reach"),
+    ):
+        if is_so:
+            raise ReplicaError("not_ready", f"the replica {why}")
     return Health("ok")
 
 
@@ -80,6 +100,7 @@ async def status(service: Service, _: Empty) -> Status:
             *service.search.warnings(),
             *service.meaning.warnings(),
             *service.sharing.warnings(),
+            *service.tokens.warnings(),
             *[_OUTDATED] * outdated,
         ]
     )

@@ -15,7 +15,7 @@ from replica.facts.rows import ACTIVE, JOIN_OPS, LEADS
 from replica.memory import contexts
 from replica.memory.records import Claim, Conflict, Stale
 from replica.node.node import Node
-from replica.store.database import scalar, where
+from replica.store.database import in_namespaces, scalar
 from replica.store.transaction import Snapshot
 
 _Cursor = tuple[str, ...]
@@ -77,7 +77,8 @@ async def list_stale(node: Node, query: StaleQuery) -> Page[Stale]:
 
 
 def stale(snapshot: Snapshot, query: StaleQuery) -> Page[Stale]:
-    reading, (text, values) = Reading(snapshot), where(namespace=query.namespace)
+    reading = Reading(snapshot)
+    text, values = in_namespaces("namespace", query.namespace, query.within)
     tables = f"conclusions CROSS JOIN claims USING (seq) {JOIN_OPS}"
     flagged = f"{tables} WHERE stale AND {text} AND state >= {ACTIVE}"
     ordered = f"SELECT seq, op.id FROM {flagged} AND op.id > ? ORDER BY op.id LIMIT ?"

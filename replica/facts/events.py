@@ -135,7 +135,8 @@ class Watchers:
             raise ReplicaError("busy", f"{MAX_WATCHERS} watchers are already connected")
         self.connected += 1
         try:
-            cursor = query.cursor or await node.store.read(head)
+            if not (cursor := query.cursor):
+                yield [], (cursor := await node.store.read(head))
             while not node.closing:
                 seen = node.changed.count
                 found, cursor, more = await node.store.read(_read, cursor, query.namespace)

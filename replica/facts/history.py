@@ -14,7 +14,7 @@ from replica.api.reads import HistoryEntry, Page
 from replica.errors import ReplicaError, invalid
 from replica.facts.rows import ACTIVE, JOIN_OPS, SELECT_RECORDS, Rows
 from replica.memory.records import Claim, Decision, Evidence, Key, Retraction
-from replica.store.database import scalar, where
+from replica.store.database import in_namespaces, scalar
 from replica.store.transaction import Snapshot
 from replica.times import MAX_US, from_us
 
@@ -64,7 +64,9 @@ def _entry(rows: Rows, seq: int) -> HistoryEntry:
 
 def decisions(snapshot: Snapshot, query: api.DecisionsQuery) -> Page[Decision]:
     rows = Rows(snapshot)
-    condition, values = where(namespace=query.namespace, scope=query.scope)
+    condition, values = in_namespaces("namespace", query.namespace, query.within)
+    if query.scope is not None:
+        condition, values = f"{condition} AND scope = ?", [*values, query.scope]
     found = rows.db.execute(
         f"{SELECT_RECORDS} decisions {JOIN_OPS} WHERE {condition} AND op.id > ? "
         "ORDER BY op.id LIMIT ?",

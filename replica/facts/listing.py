@@ -8,7 +8,7 @@ from replica.api.reads import ConflictsQuery, ViewQuery
 from replica.facts.reading import Reading
 from replica.memory.materialize import MemoryState
 from replica.memory.records import Key
-from replica.store.database import end_of_prefix, where
+from replica.store.database import end_of_prefix, in_namespaces, where
 
 Filters = ViewQuery | ConflictsQuery
 Position = tuple[str, str, str]
@@ -19,7 +19,11 @@ _COLUMNS = ("namespace", "subject", "predicate")
 
 def condition(query: Filters, **named: str | None) -> tuple[str, list[object]]:
     """For the query's namespace and prefix, and any other columns."""
-    text, values = where(namespace=query.namespace, **named)
+    text, values = in_namespaces(
+        "+namespace" if query.within else "namespace", query.namespace, query.within
+    )
+    others, more = where(**named)
+    text, values = f"{text} AND {others}", values + more
     if query.prefix:
         text += " AND +namespace >= ? AND namespace < ?"
         values += query.prefix, end_of_prefix(query.prefix)

@@ -5,6 +5,7 @@ from datetime import datetime
 
 from msgspec.structs import replace
 
+from crypto.trust import fits
 from replica.api import reads as api
 from replica.api.paging import from_cursor, take_page
 from replica.api.reads import Page
@@ -135,7 +136,8 @@ def _namespaces(snapshot: Snapshot, query: api.NamespacesQuery) -> Page[str]:
     first = "SELECT min(namespace) FROM keys WHERE live = 1 AND namespace {} ?"
     name = scalar(snapshot.db, first.format(">="), (query.prefix,))
     while name is not None and name.startswith(query.prefix):
-        names.append(name)
+        if query.within is None or fits(query.within, name):
+            names.append(name)
         name = scalar(snapshot.db, first.format(">"), (name,))
     after = from_cursor(query.cursor, "")
     page, cursor = take_page(((name, name) for name in names if name > after), query.limit)

@@ -9,7 +9,9 @@ from zlib import crc32
 
 from msgspec import Struct
 
+from crypto.envelope import read_header
 from crypto.ids import ID_CHARS, from_text
+from crypto.trust import fits
 from replica.errors import ReplicaError, invalid
 from replica.memory.records import Claim, Evidence, Key, Record, Retraction
 from replica.memory.spelling import fold
@@ -228,9 +230,29 @@ class Rows:
             raise ReplicaError("not_found", f"`{field}`: no {what} here has an id starting {text}")
         return found[0] if found else None
 
+    def whole_id(
+        self, text: str, field: str, kind: type[Claim | Evidence], within: Sequence[str]
+    ) -> str:
+        """As if only the namespaces that fit a pattern existed."""
+        query = f"{SELECT_RECORDS} {ops.VIEW} WHERE id BETWEEN ? AND ? AND shown"
+        rows = self.db.execute(query, id_range(text, field))
+        inside = (row for row in rows if (name := _namespace_of(row)) and fits(within, name))
+        records = (r for row in inside for r in self.records([row], kind).values())
+        if len(found := [*islice(records, 2)]) > 1:
+            raise invalid(f"`{field}`: more than one id starts with {text}; give more of it")
+        if not found:
+            what = kind.__name__.lower()
+            raise ReplicaError("not_found", f"`{field}`: no {what} with that id is known here")
+        return id_of(found[0])
+
     def find_id(self, text: str, field: str, kind: type[Claim | Evidence]) -> bytes:
         record = self.find(text, field, kind)
         return from_text(id_of(record)) if record else id_range(text, field)[0]
+
+
+def _namespace_of(row: Row) -> str:
+    header = read_header(row[2])
+    return (header and header.namespace) or ""
 
 
 def id_of(record: Record) -> str:

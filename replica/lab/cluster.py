@@ -85,11 +85,17 @@ class LocalCluster:
     def log(self, name: str) -> Path:
         return self.directory / f"{name}.log"
 
-    def spawn(self, name: str, command: Sequence[str | Path]) -> None:
+    def spawn(self, name: str, command: Sequence[str | Path], **variables: str) -> None:
         # Each has its own session, so that Ctrl-C reaches only this process, which stops them.
+        own = {k: v for k, v in os.environ.items() if not k.startswith("REPLICA_")}
         with self.log(name).open("ab") as log, signals_deferred():
             self.processes[name] = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+                env=own | variables,
             )
 
     def wait_for(self, name: str, is_ready: Callable[[], bool]) -> None:
@@ -147,10 +153,14 @@ class LocalCluster:
         except ReplicaError as error:
             raise ReplicaError("broker", client.status().broker.error or error.message) from None
 
-    def start(self, *names: str) -> None:
+    def start(self, *names: str, **variables: str) -> None:
         for name in names:
             home = self.home(name)
-            self.spawn(name, [*_REPLICA, "--home", home.path, "--socket", home.socket, "serve"])
+            self.spawn(
+                name,
+                [*_REPLICA, "--home", home.path, "--socket", home.socket, "serve"],
+                **variables,
+            )
         for name in names:
             self.wait_for(name, partial(self.is_serving, name))
 

@@ -5,15 +5,18 @@ import logging
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+from crypto.envelope import time_of
 from crypto.ids import to_text
 from crypto.invitation import Invitation
 from crypto.statements import Granted
-from crypto.trust import Trust
+from crypto.trust import Standing, Trust
 from replica.api import membership as api
 from replica.api.fields import Empty, check_name
 from replica.api.paging import whole
 from replica.api.reads import Page
 from replica.errors import ReplicaError, invalid, refused
+from replica.membership import revocation
+from replica.node import waiting
 from replica.node.node import Node
 from replica.store import admission
 from replica.store.database import get_meta
@@ -27,6 +30,7 @@ log = logging.getLogger(__name__)
 
 _KEEP_EXPIRED_US = 30 * 86400 * 1_000_000
 """An expired invitation is kept this long, so that a late newcomer can be told why not."""
+_RETURN_WITHIN_US = 30 * 86400 * 1_000_000
 
 
 class Entrance(NamedTuple):
@@ -56,6 +60,7 @@ class _Stored(NamedTuple):
     expires_us: int
     uses: int
     cancelled: bool
+    ephemeral_s: float | None = None
 
 
 def _stored(tx: Transaction, condition: str = "1", *values: object) -> list[_Stored]:
@@ -64,14 +69,14 @@ def _stored(tx: Transaction, condition: str = "1", *values: object) -> list[_Sto
 
 
 def _save(tx: Transaction, row: _Stored) -> None:
-    tx.trust_file.execute("INSERT OR IGNORE INTO invitations VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+    tx.trust_file.execute("INSERT OR IGNORE INTO invitations VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
 
 
 def move_out_of_database(tx: Transaction) -> None:
     """The first release kept invitations in the database. Those in a backup may have been used."""
     is_backup = get_meta(tx.db, "complete_since") is None
     for row in tx.db.execute("SELECT * FROM invitations").fetchall():
-        _save(tx, _Stored._make([*row, is_backup]))
+        _save(tx, _Stored._make([*row, is_backup, None]))
     tx.db.execute("DELETE FROM invitations WHERE 1")
 
 
@@ -82,23 +87,60 @@ def _invite(
     made = Invitation.generate(tx.trust.cluster, *entrance)
     expires_us = tx.now_us + int(request.expires_s * 1e6)
     namespaces = request.namespaces or (("*",) if request.role == "writer" else ())
-    tx.trust_file.execute(
-        "DELETE FROM invitations WHERE expires < ?", (tx.now_us - _KEEP_EXPIRED_US,)
-    )
+    used = {s.grants[0].body.invitation for s in tx.trust.members.keys.values()}
+    for old in _stored(tx, "expires < ?", tx.now_us - _KEEP_EXPIRED_US):
+        if old.id not in used:  # it still says how its members are retired and let back in
+            tx.trust_file.execute("DELETE FROM invitations WHERE id = ?", (old.id,))
     terms = request.role, json.dumps(namespaces), expires_us, request.uses
-    _save(tx, _Stored(made.invitation_id, made.secret, *terms, cancelled=False))
+    _save(
+        tx,
+        _Stored(
+            made.invitation_id,
+            made.secret,
+            *terms,
+            cancelled=False,
+            ephemeral_s=request.ephemeral_s,
+        ),
+    )
     return api.Invited(made.to_token(), from_us(expires_us), to_text(made.invitation_id))
 
 
 def _describe(trust: Trust, row: _Stored) -> api.OpenInvitation:
-    joined = tuple(
-        trust.members.labels[key]
-        for key, standing in trust.members.keys.items()
-        if standing.grants[0].body.invitation == row.id
-    )
+    holders = [s for s in trust.members.keys.values() if s.grants[0].body.invitation == row.id]
+    joined = tuple(trust.members.labels[holder.key] for holder in holders)
     terms = row.role, tuple(json.loads(row.namespaces)), from_us(row.expires_us)
-    uses_left = 0 if row.cancelled else max(0, row.uses - len(joined))
-    return api.OpenInvitation(to_text(row.id), *terms, uses_left, joined)
+    used = len(holders)
+    if row.uses > 1:  # a name that joins again after it was retired costs nothing
+        retired = {s.name for s in holders if _is_retired(trust, s.key)}
+        rest = [s.name for s in holders if not _is_retired(trust, s.key)]
+        used = len(rest) + len(retired.difference(rest))
+    uses_left = 0 if row.cancelled else max(0, row.uses - used)
+    return api.OpenInvitation(to_text(row.id), *terms, uses_left, joined, row.ephemeral_s)
+
+
+def _is_retired(trust: Trust, first_key: bytes) -> bool:
+    return trust.members.keys[trust.members.line(first_key)[-1]].is_retired
+
+
+def _invitation_of(trust: Trust, standing: Standing) -> bytes | None:
+    return trust.members.keys[standing.first_key].grants[0].body.invitation
+
+
+def leases(tx: Transaction) -> dict[bytes, float]:
+    """By first key, how long each ephemeral member that this admin let in may be away."""
+    lengths = {row.id: row.ephemeral_s for row in _stored(tx, "ephemeral NOT NULL")}
+    found = ((s, lengths.get(_invitation_of(tx.trust, s) or b"")) for s in tx.trust.members.active)
+    return {standing.first_key: length_s for standing, length_s in found if length_s}
+
+
+def may_return(tx: Transaction, standing: Standing) -> bool | None:
+    """Whether a retired key is still to be believed. None where another admin invited it."""
+    if not (rows := _stored(tx, "id = ?", _invitation_of(tx.trust, standing))):
+        return None
+    retired_us = [
+        time_of(c.revocation.origin) for c in standing.covers if c.revocation.body.retired
+    ]
+    return not rows[0].cancelled and tx.now_us - min(retired_us, default=0) < _RETURN_WITHIN_US
 
 
 async def list_open(node: Node, _: Empty) -> Page[api.OpenInvitation]:
@@ -128,17 +170,32 @@ def _cancel(tx: Transaction, prefix: str) -> api.OpenInvitation:
     return _describe(tx.trust, found[0]._replace(cancelled=True))
 
 
+class _NameInUseError(Exception):
+    """The newcomer may take that member's place, if it turns out to be gone."""
+
+
 async def answer_join(node: Node, frame: Frame) -> None:
     try:
-        answer = await node.store.write(_welcome, node.signer, frame)
+        welcome = await answer(node, frame)
     except ReplicaError as error:
         log.warning("could not answer a join request: %s", error)
         return
-    if answer and node.replication.link:
-        node.replication.link.publish(frame.sender, answer)
+    if welcome and node.replication.link:
+        node.replication.link.publish(frame.sender, welcome)
 
 
-def _welcome(tx: Transaction, signer: Signer, frame: Frame) -> bytes | None:
+async def answer(node: Node, frame: Frame) -> bytes | None:
+    try:
+        return await node.store.write(_welcome, node.signer, frame, None)
+    except _NameInUseError:
+        if (pulled := await waiting.pull_from_others(node)).shortfalls:
+            return None  # the newcomer asks again
+        return await node.store.write(_welcome, node.signer, frame, pulled.missed)
+
+
+def _welcome(
+    tx: Transaction, signer: Signer, frame: Frame, absent: list[str] | None
+) -> bytes | None:
     """The frame that answers a join request, or None if it is not for this replica to answer."""
     if not (rows := _stored(tx, "id = ?", join.invitation_id(frame))):
         return None
@@ -146,7 +203,7 @@ def _welcome(tx: Transaction, signer: Signer, frame: Frame) -> bytes | None:
     if (applicant := join.read_request(invitation, frame)) is None:
         return None
     try:
-        _grant_applicant(tx, signer, rows[0], applicant)
+        _grant_applicant(tx, signer, rows[0], applicant, absent)
         welcome = join.Welcome(tuple(map(frames.op_to_wire, tx.trust.lineage(applicant.key))))
     except (ReplicaError, ValueError) as error:
         welcome = join.Welcome(refusal=str(error))
@@ -154,7 +211,11 @@ def _welcome(tx: Transaction, signer: Signer, frame: Frame) -> bytes | None:
 
 
 def _grant_applicant(
-    tx: Transaction, signer: Signer, row: _Stored, applicant: join.Applicant
+    tx: Transaction,
+    signer: Signer,
+    row: _Stored,
+    applicant: join.Applicant,
+    absent: list[str] | None,
 ) -> None:
     members = tx.trust.members
     if applicant.key in members.keys:  # a repeated request, which costs no second use
@@ -163,18 +224,39 @@ def _grant_applicant(
         return
     if not signer.is_admin(tx.trust):
         raise refused("the replica that made the invitation is no longer an admin")
-    invitation = _describe(tx.trust, row)
+    invitation, name = _describe(tx.trust, row), check_name(applicant.name)
+    earlier = [s for s in members.keys.values() if s.name == name and s.key == s.first_key]
+    earlier = [s for s in earlier if applicant.again and _may_replace(tx, row, s)]
+    is_free = row.uses > 1 and any(s.grants[0].body.invitation == row.id for s in earlier)
     for is_so, state in (
         (tx.now_us >= row.expires_us, "has expired"),
         (row.cancelled, "was cancelled, or made before a restore"),
-        (not invitation.uses_left, "is used up"),
+        (not (invitation.uses_left or is_free), "is used up"),
     ):
         if is_so:
             raise refused(f"the invitation {state}; ask for a new one")
-    name = check_name(applicant.name)
+    for holder in earlier:
+        if not _is_retired(tx.trust, holder.key):
+            if absent is None:
+                raise _NameInUseError
+            if members.labels[holder.key] in absent:
+                revocation.retire(tx, signer, holder.key)
+    admission.flush(tx)
     grant(
         tx, signer, Granted(applicant.key, name, row.role, invitation.namespaces, invitation=row.id)
     )
+
+
+def _may_replace(tx: Transaction, row: _Stored, holder: Standing) -> bool:
+    """Only among the members of one invitation, or among ephemeral ones. Never an admin's host."""
+    trust, theirs = tx.trust, holder.grants[0].body.invitation
+    is_kin = theirs == row.id or bool(
+        row.ephemeral_s and _stored(tx, "id = ? AND ephemeral", theirs)
+    )
+    is_valid = _is_retired(trust, holder.key) or any(
+        map(trust.members.is_active, trust.members.line(holder.key))
+    )
+    return is_kin and is_valid and all(admin.name != holder.name for admin in trust.admins.active)
 
 
 def grant(tx: Transaction, signer: Signer, granted: Granted) -> None:

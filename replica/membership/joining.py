@@ -48,6 +48,8 @@ async def apply(
     name: str,
     before_asking: Callable[[], None],
     timeout: float,
+    *,
+    again: bool = False,
 ) -> join.Welcome:
     link, applicant = MqttLink(access, invitation.cluster), _Applicant(invitation)
     serving = asyncio.create_task(link.serve(applicant))
@@ -67,7 +69,9 @@ async def apply(
             if applicant.online.is_set() and (ask_at is None or loop.time() >= ask_at):
                 if ask_at is None:
                     before_asking()
-                link.publish(None, join.request_frame(invitation, applicant.run, key, name))
+                link.publish(
+                    None, join.request_frame(invitation, applicant.run, key, name, again=again)
+                )
                 ask_at = loop.time() + _ASK_EVERY_S
             await asyncio.wait([applicant.welcome], timeout=0.02)
         return applicant.welcome.result()

@@ -34,6 +34,7 @@ def members(node: Node) -> tuple[Member, ...]:
             "revoked" if not active else "rotating" if len(active) > 1 else "active",
             from_us(grant.time_us),
             max(0.0, round((now_us - grant.time_us) / 1e6, 3)),
+            not active and newest.is_retired,
         )
 
     found = [

@@ -26,8 +26,11 @@ async def release(node: Node, request: api.ReleaseRequest) -> api.Released:
 
 
 def _release(tx: Transaction, signer: Signer, request: api.ReleaseRequest) -> api.Released:
+    return release_items(tx, signer, _chosen(tx, request))
+
+
+def release_items(tx: Transaction, signer: Signer, items: list[Item]) -> api.Released:
     """Signs what an admin can. The rest goes back as drafts for the root."""
-    items = _chosen(tx, request)
     excluded: defaultdict[tuple[Revocation, ...], set[bytes]] = defaultdict(set)
     for item in [*items, *_lists_named_by(tx.db, items)]:
         if item.reason != Reason.REVOKED_KEY or item.author is None:
@@ -41,23 +44,23 @@ def _release(tx: Transaction, signer: Signer, request: api.ReleaseRequest) -> ap
     for_root = []
     for earlier, ids in excluded.items():
         if earlier[0].author == tx.trust.cluster:
-            for_root.append(_replacing(earlier, ids))
+            for_root.append(replacing(earlier, ids))
         else:
-            revocation.sign(tx, signer, _replacing(earlier, ids))
+            revocation.sign(tx, signer, replacing(earlier, ids))
     acts = quarantine.ops_of(tx.db, (i for i in items if i.control_kind not in (None, "KeepList")))
     summaries = sorted((review.summarize(tx.trust, op) for op in acts), key=lambda s: s.op_id)
     released = len({item.op_id for item in items if not item.control_kind})
     return api.Released(released, tuple(for_root), tuple(summaries))
 
 
-def _replacing(earlier: Sequence[Revocation], ids: Iterable[bytes] = ()) -> api.Draft:
+def replacing(earlier: Sequence[Revocation], ids: Iterable[bytes] = ()) -> api.Draft:
     """One release that keeps these ids, and all that any of one family keeps."""
     first = earlier[0]
     lists = dict.fromkeys(op_id for said in earlier for op_id in said.body.keep)
     replaced = {op_id for said in earlier for op_id in (said.op_id, *said.body.replaces)}
     replaces = (*sorted(replaced - {first.origin}), first.origin)
     terms = first.body.key, b"".join(sorted(ids)), first.body.spare, tuple(lists), replaces
-    return api.Draft(*terms, release=True, reviewed=first.body.reviewed)
+    return api.Draft(*terms, release=True, reviewed=first.body.reviewed, retired=first.body.retired)
 
 
 async def merge_for_old_hosts(node: Node) -> None:
@@ -69,7 +72,7 @@ async def merge_for_old_hosts(node: Node) -> None:
 def _merge(tx: Transaction, signer: Signer, families: list[list[Revocation]]) -> None:
     for family in families:
         if family in tx.trust.members.unmerged_releases:  # one may have been undone meanwhile
-            revocation.sign(tx, signer, _replacing(family))
+            revocation.sign(tx, signer, replacing(family))
 
 
 def _to_merge(node: Node, trust: Trust) -> list[list[Revocation]]:

@@ -123,6 +123,13 @@ def plan_member(tx: Transaction, holder: Standing, since: datetime | None) -> ap
     return replace(planned, purged=tuple(lost), warnings=(warning,))
 
 
+def retire(tx: Transaction, signer: Signer, first_key: bytes) -> None:
+    """Revoke a member that is away, and keep all that it wrote."""
+    members = tx.trust.members
+    if key := next(filter(members.is_active, members.line(first_key)), None):
+        sign(tx, signer, replace(plan_member(tx, members.keys[key], None).drafts[0], retired=True))
+
+
 def purged_ops(tx: Transaction, keys: Sequence[bytes], since: datetime | None = None) -> set[bytes]:
     """The ops of these member keys that a purge took, and that a revocation must keep as well."""
     trust, until_us = tx.trust, to_us(since) if since else MAX_US
@@ -173,7 +180,7 @@ def sign_draft(draft: api.Draft, sign_op: Callable[[str, object], bytes]) -> Non
     """Sign a revocation and its keep lists. `sign_op` takes a kind and a body, and gives an id."""
     lists = [sign_op("KeepList", KeepList(ids)) for ids in _slices(draft.ids)]
     terms = (*draft.lists, *lists), draft.spare, draft.replaces, draft.release, draft.reviewed
-    sign_op("Revoked", Revoked(draft.key, *terms))
+    sign_op("Revoked", Revoked(draft.key, *terms, draft.retired))
 
 
 def _slices(packed: bytes) -> Iterator[bytes]:

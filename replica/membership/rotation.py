@@ -3,6 +3,7 @@
     a next key, not granted        ask an admin to grant it (under the old key)
     a next key, granted            switch to it, which removes the old secret
     an old key is not retired      send an admin a digest of its ops (under the new key)
+    retired for being away         ask for a next key all the same; its grant ends the retirement
 
 Writes go on throughout, under whichever key is current. `node.catch_up` says when the last step,
 which throws out any op that its keep lists miss, is safe.
@@ -11,13 +12,15 @@ which throws out any op that its keep lists miss, is safe.
 import logging
 from hashlib import sha256
 
+from msgspec.structs import replace
+
 from crypto.ids import to_text
-from crypto.keys import Domain, verify
+from crypto.keys import Domain, SecretKey, verify
 from crypto.statements import Granted, Role
 from crypto.trust import Standing
 from replica.api.membership import Draft, Rotated, RotateRequest
 from replica.errors import ReplicaError, refused
-from replica.membership import revocation
+from replica.membership import invitations, release, revocation
 from replica.membership.keyring import Keyring
 from replica.node.node import Node
 from replica.node.signal import Signal
@@ -168,6 +171,8 @@ class Rotation:
     async def _step(self) -> None:
         await self.promote_granted()
         keyring, key = self.keyring, self._signer.member.public
+        if self._node.is_retired:
+            await self._ask_for(keyring.prepare("member"))
         if not self._node.trust.members.is_active(key):
             return
         if not self.in_progress and self.is_due and self._is_informed():
@@ -178,8 +183,11 @@ class Rotation:
         elif (new := keyring.waiting.get("member")) and self._is_informed():
             if set(self._node.trust.members.successors.get(key, ())) - {new.public}:
                 raise refused(_FORKED)
-            proof = new.sign(Domain.ROTATE, keyring.cluster, key)
-            await self._ask(GrantSuccessor(new.public, proof), self.admins_online())
+            await self._ask_for(new)
+
+    async def _ask_for(self, new: SecretKey) -> None:
+        proof = new.sign(Domain.ROTATE, self.keyring.cluster, self._signer.member.public)
+        await self._ask(GrantSuccessor(new.public, proof), self.admins_online())
 
     def _is_informed(self) -> bool:
         """A home that was put back may hold a key that was rotated since, and must not fork it."""
@@ -212,8 +220,10 @@ class Rotation:
 
     async def _serve_peer(self, peer: Peer, request: _Step) -> None:
         session = self._replication.protocol.session
-        if not session.is_member(peer):  # it will learn of a revocation, or we of its grant
-            return
+        standing = self._node.trust.members.keys.get(peer.key)
+        is_returning = isinstance(request, GrantSuccessor) and standing and standing.is_retired
+        if not (session.is_member(peer) or is_returning):
+            return  # it will learn of a revocation, or we of its grant
         if (
             isinstance(request, RetirePredecessor)
             and not self._node.completeness.has_consulted_those_in_reach()
@@ -235,10 +245,25 @@ def describe_ops(tx: Transaction, key: bytes) -> RetirePredecessor:
 
 
 def _serve(tx: Transaction, signer: Signer, key: bytes, request: _Step) -> None:
-    if isinstance(request, GrantSuccessor):
-        grant_successor(tx, signer, key, request)
-    else:
+    if not isinstance(request, GrantSuccessor):
         retire_predecessor(tx, signer, key, request)
+    elif (standing := tx.trust.members.keys.get(key)) and standing.is_retired:
+        _let_back_in(tx, signer, standing, request)
+    else:
+        grant_successor(tx, signer, key, request)
+
+
+def _let_back_in(tx: Transaction, signer: Signer, old: Standing, request: GrantSuccessor) -> None:
+    """Its retirement becomes the second step of a rotation, which spares the new key."""
+    if (may_return := invitations.may_return(tx, old)) is None:
+        return
+    if not may_return:
+        raise refused("its invitation was cancelled, or it was retired over 30 days ago")
+    if request.key not in tx.trust.members.successors.get(old.key, ()):
+        _grant(tx, signer, old, request)
+    for family in old.families:
+        restated = release.replacing([cover.revocation for cover in family])
+        revocation.sign(tx, signer, replace(restated, spare=request.key, release=False))
 
 
 def _active(tx: Transaction, key: bytes) -> Standing:
@@ -249,11 +274,12 @@ def _active(tx: Transaction, key: bytes) -> Standing:
 
 def grant_successor(tx: Transaction, signer: Signer, old: bytes, request: GrantSuccessor) -> None:
     """Step one. Asking again changes nothing."""
-    successors = tx.trust.members.successors.get(old, [])
-    if request.key in successors:
-        return
-    standing = _active(tx, old)
-    if successors:
+    if request.key not in tx.trust.members.successors.get(old, ()):
+        _grant(tx, signer, _active(tx, old), request)
+
+
+def _grant(tx: Transaction, signer: Signer, standing: Standing, request: GrantSuccessor) -> None:
+    if tx.trust.members.successors.get(old := standing.key):
         raise refused(_FORKED)
     # Without the proof, a member could adopt another's key and drag it into its own revocation.
     proven = verify(request.key, request.proof, Domain.ROTATE, tx.trust.cluster, old)

@@ -25,7 +25,9 @@ WITHOUT_ADMINS = (
 def key_warnings(node: Node, rotation: Rotation) -> Iterator[str]:
     trust = node.trust
     if problem := why_not_a_member(trust, node.signer.member.public):
-        yield problem
+        yield problem + f". That admin refused: {rotation.refusal}" * bool(
+            node.is_retired and rotation.refusal
+        )
     elif rotation.in_progress and rotation.refusal:
         yield f"the key rotation is held up: {rotation.refusal}"
     elif (rotation.in_progress or rotation.is_due) and not node.completeness.reached:

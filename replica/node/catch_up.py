@@ -83,17 +83,17 @@ class Completeness:
         known = self._store.control.trust.members.keys
         return {known[key].first_key for key in keys if key in known}
 
-    def _unconsulted(self) -> set[bytes]:
+    def unconsulted_keys(self) -> set[bytes]:
         return self.others() - self._holders(self._replication.pulled_from)
 
     def unconsulted(self) -> list[str]:
         labels = self._store.control.trust.members.labels
-        return sorted(labels[key] for key in self._unconsulted())
+        return sorted(labels[key] for key in self.unconsulted_keys())
 
     def has_consulted_those_in_reach(self) -> bool:
         """And at least one, if there is any other member."""
         protocol, now = self._replication.protocol, self._replication.now()
-        if self._replication.link is None or not (left := self._unconsulted()):
+        if self._replication.link is None or not (left := self.unconsulted_keys()):
             return True
         awaited = self._holders(p.key for p in self._peers_that_count() if not p.pull_failure)
         listening = now - protocol.online_since < _DISCOVERY_S or not left.isdisjoint(awaited)
@@ -111,7 +111,7 @@ class Completeness:
             replication.protocol.online
             and now - replication.protocol.online_since >= _DISCOVERY_S
             and bool(self.others() or now - replication.first_online_at >= _ALONE_S)
-            and not self._unconsulted()
+            and not self.unconsulted_keys()
             # Once more, since an op may have moved to them from a member that has since lost it.
             and all(p.pull_failure or self.has_all_of(p) for p in self._peers_that_count())
         )

@@ -65,6 +65,11 @@ class Node:
     def name(self) -> str:
         return self.trust.label(self.signer.member.public) or self.given_name
 
+    @property
+    def is_retired(self) -> bool:
+        standing = self.trust.members.keys.get(self.signer.member.public)
+        return standing is not None and standing.revoked and standing.is_retired
+
     def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
         self._tasks[task] = None

@@ -126,6 +126,13 @@ async def replicated(node: Node, op_ids: Sequence[bytes], peers: int, timeout: f
             raise ReplicaError(error.code, f"{error}. It stands locally, and will spread later")
 
 
+async def let_back_in(node: Node, timeout: float) -> None:
+    """A member that returns from retirement gets a new key within moments."""
+    deadline = node.replication.now() + timeout
+    while node.is_retired and (left_s := deadline - node.replication.now()) > 0:
+        await node.changed.wait(min(left_s, _MAX_POLL_S))
+
+
 class Pulled(NamedTuple):
     shortfalls: list[str]
     """A warning for each thing that went wrong."""

@@ -28,7 +28,7 @@ async def search(index: SearchIndex, meaning: Meaning, query: SearchQuery) -> Pa
 async def recent(index: SearchIndex, query: RecentQuery) -> Page[Hit]:
     start = from_cursor(query.cursor, 0)
     wanted = range(start, start + query.limit + 1)
-    ranked = await index.read(ranking.newest, query.namespace, index.node.clock_us(), wanted)
+    ranked = await index.read(ranking.newest, query, index.node.clock_us(), wanted)
     anything = SearchQuery("", query.namespace, limit=query.limit)
     return await index.node.store.read(_page, anything, ranked, wanted)
 

@@ -13,7 +13,7 @@ import msgspec
 
 from replica.limits import MAX_SEARCH_TERMS
 from replica.search.file import NUMBER, SPACE_SHIFT
-from replica.store.database import end_of_prefix, scalar, where
+from replica.store.database import end_of_prefix, in_namespaces, scalar
 
 _READ_IDS = 6000
 """How many postings a query reads in full, those of its rarest terms."""
@@ -39,12 +39,17 @@ class Scope:
 
     @classmethod
     def of(
-        cls, db: sqlite3.Connection, namespace: str | None, prefix: str = "", under: str = ""
+        cls,
+        db: sqlite3.Connection,
+        namespace: str | None,
+        prefix: str = "",
+        under: str = "",
+        within: Sequence[str] | None = None,
     ) -> Self:
-        if namespace is None and not prefix and not under:
+        if namespace is None and within is None and not prefix and not under:
             size, length = db.execute("SELECT total(size), total(length) FROM spaces").fetchone()
             return cls(db, None, int(size), length / (size or 1), [(0, 2**63 - 1)])
-        named, values = where(name=namespace)
+        named, values = in_namespaces("name", namespace, within)
         if under:
             named += " AND (name = ? OR name >= ? AND name < ?)"
             values += under, f"{under}/", end_of_prefix(f"{under}/")

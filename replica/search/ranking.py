@@ -12,13 +12,13 @@ from itertools import chain, islice
 from statistics import median
 from typing import NamedTuple, Protocol
 
-from replica.api.reads import SearchQuery
+from replica.api.reads import RecentQuery, SearchQuery
 from replica.facts.changes import Handle
 from replica.limits import MAX_EXACT_TOTAL
 from replica.search import periods, postings, words
 from replica.search.file import NUMBER, SPACE_SHIFT
 from replica.search.postings import Scope, Term
-from replica.store.database import select_in
+from replica.store.database import in_namespaces, select_in
 
 _CLOSER_LOOK = 100
 _WITH_NEIGHBOURS = 30
@@ -84,7 +84,7 @@ def best(scores: Mapping[int, float], most: int) -> list[int]:
 def rank(
     db: sqlite3.Connection, query: SearchQuery, sense: Sense | None, now_us: int, wanted: range
 ) -> Ranked:
-    scope = Scope.of(db, query.namespace, query.prefix, query.under)
+    scope = Scope.of(db, query.namespace, query.prefix, query.under, query.within)
     asked = words.topic(query.q)
     if not (asked and scope.size):
         return Ranked([], 0)
@@ -118,15 +118,17 @@ def rank(
     return Ranked(hits, min(total, MAX_EXACT_TOTAL))
 
 
-def newest(db: sqlite3.Connection, namespace: str | None, now_us: int, wanted: range) -> Ranked:
+def newest(db: sqlite3.Connection, query: RecentQuery, now_us: int, wanted: range) -> Ranked:
     """By the time observed. Links, and other claims with no words, are left out."""
-    spaces = "space = (SELECT id FROM spaces WHERE name = ?1)" if namespace else "?1 IS NULL"
+    named, values = in_namespaces("name", query.namespace, query.within)
+    spaces = f"space {'=' if query.namespace else 'IN'} (SELECT id FROM spaces WHERE {named})"
     found = db.execute(
         f"SELECT key, value FROM documents WHERE {spaces} AND terms != char(9, 9) "
-        "AND ifnull(starts, 0) <= ?2 ORDER BY observed DESC, n DESC LIMIT ?3 OFFSET ?4",
-        (namespace, now_us, len(wanted), wanted.start),
+        "AND ifnull(starts, 0) <= ? ORDER BY observed DESC, n DESC LIMIT ? OFFSET ?",
+        (*values, now_us, len(wanted), wanted.start),
     )
-    return Ranked([(handle, 0.0) for handle in found], Scope.of(db, namespace).size)
+    size = Scope.of(db, query.namespace, within=query.within).size
+    return Ranked([(handle, 0.0) for handle in found], size)
 
 
 def _rest(

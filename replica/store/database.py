@@ -1,6 +1,7 @@
 """Connections, and the small SQL helpers that the rest of the store shares."""
 
 import asyncio
+import re
 import sqlite3
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, closing, contextmanager
@@ -248,6 +249,16 @@ def where(**filters: object) -> tuple[str, list[object]]:
     """A condition that each named column equals its value, skipping those that are None."""
     given = {column: value for column, value in filters.items() if value is not None}
     return " AND ".join(f"{column} = ?" for column in given) or "1", list(given.values())
+
+
+def in_namespaces(
+    column: str, only: str | None, patterns: Sequence[str] | None
+) -> tuple[str, list[object]]:
+    """A condition for one namespace, or for those that fit a pattern, or else for all."""
+    if only is not None or patterns is None:
+        return where(**{column: only})
+    globs: list[object] = [re.sub(r"[?\[]", r"[\g<0>]", pattern) for pattern in patterns]
+    return f"({' OR '.join([f'{column} GLOB ?'] * len(globs)) or '0'})", globs
 
 
 def end_of_prefix(prefix: str) -> str | bytes:

@@ -252,7 +252,17 @@ CREATE TABLE invitations (
 ) WITHOUT ROWID;
 """
 
-TRUST_MIGRATIONS: Sequence[str] = (_TRUST_VERSION_1,)
+_TRUST_VERSION_2 = """
+-- How long a member that joined by it may be away, in seconds.
+ALTER TABLE invitations ADD COLUMN ephemeral REAL;
+
+-- `terms` is JSON. Of the secret there is only its SHA-256.
+CREATE TABLE tokens (name TEXT PRIMARY KEY, hash BLOB NOT NULL, terms BLOB NOT NULL);
+
+CREATE TABLE cursor_key (secret BLOB NOT NULL);
+"""
+
+TRUST_MIGRATIONS: Sequence[str] = (_TRUST_VERSION_1, _TRUST_VERSION_2)
 MIGRATIONS: Sequence[str] = (_VERSION_1, _VERSION_2, _VERSION_3, _VERSION_4)
 """Entry n takes a database from version n to n + 1. A released entry is never edited."""
 

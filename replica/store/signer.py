@@ -101,6 +101,11 @@ def why_not_a_member(trust: Trust, key: bytes) -> str | None:
             "It takes no writes until that grant is released with "
             "`replica quarantine release GRANT_ID --root-key FILE`, or it joins again in a new home"
         )
+    if standing.is_retired:
+        return (
+            "this replica was retired while it was away. It takes no writes until the admin that "
+            "invited it has let it back in, which it asks for by itself"
+        )
     revocation = min(standing.covers, key=lambda c: c.revocation.body.spare is not None).revocation
     if revocation.body.spare is None:
         by = trust.admins.labels.get(revocation.author) or to_text(revocation.author)

@@ -2,10 +2,11 @@
 
 import asyncio
 import logging
+import os
 import sqlite3
 from collections import Counter, deque
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,6 +20,7 @@ from replica.store.database import (
     Database,
     Pool,
     empty_wal,
+    set_meta,
     storage_error,
     uninterrupted,
 )
@@ -75,6 +77,10 @@ class _Outcome(NamedTuple):
 
 
 _Committed = tuple[list[_Outcome], list[Changes]]
+
+
+def _try_writing(tx: Transaction) -> None:
+    set_meta(tx.db, "probe", os.urandom(limits.MAX_OP_BYTES))
 
 
 @dataclass(eq=False)
@@ -211,6 +217,21 @@ class Store:
     async def write_now(self, work: Callable[[Transaction, *Args], T], *args: *Args) -> T:
         """As `write`, but between the steps of an eviction."""
         return await self.submit(_Alone(lambda tx: work(tx, *args)))
+
+    async def on_trust_file(
+        self, work: Callable[[sqlite3.Connection, *Args], T], *args: *Args
+    ) -> T:
+        """Run `work` once, on `trust.db` alone."""
+        return await self.run(lambda _: work(self._ledger.trust_db, *args), None)
+
+    async def can_write(self) -> bool:
+        """After a failure it tries, since no other write may come to show that it has passed."""
+        if self._failure:
+            with suppress(ReplicaError):
+                await self.write_now(_try_writing)
+                await self.write_now(lambda tx: set_meta(tx.db, "probe", None))
+                self._failure = None
+        return self.failure is None
 
     async def finish_evicting(self) -> None:
         while self.is_evicting:  # every transaction takes a step

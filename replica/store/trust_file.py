@@ -29,7 +29,7 @@ def open_file(path: Path | None = None) -> sqlite3.Connection:
         raise ReplicaError(
             "storage",
             f"{path} can't be opened ({error}). If it is damaged, move it aside: "
-            "only open invitations are lost",
+            "only invitations and tokens are lost",
         ) from error
     return db
 

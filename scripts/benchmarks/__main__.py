@@ -18,6 +18,7 @@ from scripts.benchmarks import (
     rig,
     scale,
     searching,
+    serving,
     upkeep,
 )
 from scripts.benchmarks.report import Report
@@ -30,6 +31,8 @@ _PARTS = {
     "age": age.run,
     "search": searching.run,
     "look-alikes": searching.look_alikes,
+    "tcp": serving.tcp,
+    "ephemeral": serving.ephemeral,
     "fleet": fleet.run,
     "revocation": upkeep.revocation,
     "compaction": upkeep.compaction,

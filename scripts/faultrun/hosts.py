@@ -35,8 +35,8 @@ class Hosts(LocalCluster):
     def _inside(self, name: str) -> list[str]:
         return ["ip", "netns", "exec", self._namespace(name)]
 
-    def spawn(self, name: str, command: Sequence[str | Path]) -> None:
-        super().spawn(name, [*self._inside(name), *command])
+    def spawn(self, name: str, command: Sequence[str | Path], **variables: str) -> None:
+        super().spawn(name, [*self._inside(name), *command], **variables)
 
     def restart_broker(self) -> None:
         settings = self.directory / "mosquitto.conf"

@@ -96,7 +96,7 @@ async def test_a_hello_and_a_join_request_are_understood(home):
 
 
 V2, V3, V4 = (Path(__file__).parent / version for version in ("v2", "v3", "v4"))
-"""Databases 2 to 4, each with trust file 1. Beside 2 are the fields that were added to frames."""
+"""Databases 2 and 3 with trust file 1, and 4 with 2. Beside 2 are fields added to frames."""
 
 
 @pytest.mark.parametrize("sample", [V2, V3, V4], ids=["v2", "v3", "v4"])
@@ -122,6 +122,7 @@ async def test_a_home_of_a_later_database_format_opens_whole(tmp_path, sample):
             "values": [claim.value for claim in (await memory.get(*KEY)).claims],
             "history": (await memory.history(*KEY)).items,
             "conflicts": (await memory.conflicts("linked")).items,
+            "tokens": (await memory.tokens()).items,
             "stale": (await memory.stale()).items,
         }
         assert as_known(json.loads(msgspec.json.encode(found)), expected) == expected

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from crypto.envelope import sign
 from crypto.ids import to_text
+from crypto.invitation import Invitation
 from crypto.keyfile import Credential
 from crypto.keys import SecretKey
 from crypto.statements import Granted
@@ -28,6 +29,7 @@ from replica.store import admission, trust_file
 from replica.store.database import connect
 from replica.store.signer import Stamp
 from replica.times import from_us
+from sync import frames, join
 from sync.messages import Lane
 from tests.simulation.clock import run_virtually
 from tests.simulation.network import Network, SimulatedLink
@@ -243,6 +245,26 @@ class World:
             grants = tuple(node.trust.lineage(key.public))
             keyring = Keyring(None, Credential("member", self.root.cluster, key, grants), None)
         host = self.hosts[name] = Host(self, name, keyring)
+        return await host.start()
+
+    async def join(self, name, token, *, again=False):
+        """By an invitation of the first host's."""
+        invitation, key, run = (
+            Invitation.from_token(token),
+            SecretKey.generate(),
+            bytes(frames.RUN_BYTES),
+        )
+        node = next(iter(self.hosts.values())).node
+        request = frames.parse(join.request_frame(invitation, run, key, name, again=again))
+        welcome = join.read_welcome(
+            invitation, run, frames.parse(await invitations.answer(node, request))
+        )
+        if welcome.refusal:
+            raise ReplicaError("refused", welcome.refusal)
+        held = Credential(
+            "member", invitation.cluster, key, tuple(map(frames.op_from_wire, welcome.grants))
+        )
+        host = self.hosts[name] = Host(self, name, Keyring(None, held, None))
         return await host.start()
 
     async def cluster(self, count):

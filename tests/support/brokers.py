@@ -1,6 +1,5 @@
 """Real brokers on loopback, started from the files in configs/."""
 
-import json
 import subprocess
 from functools import partial
 
@@ -8,6 +7,7 @@ import trustme
 
 from replica.daemon.config import BrokerConfig
 from replica.lab.cluster import BROKER, free_port, is_listening
+from scripts import nats
 from tests.support.tools import ROOT, need
 
 PASSWORD = "correct horse battery"
@@ -48,27 +48,7 @@ def start_local_mosquitto(lab, changes=(), port=None):
 
 
 def start_nats(lab):
-    """Returns the name of each node's process, by its URL."""
-    ports = set()
-    while len(ports) < 9:
-        ports.add(free_port())
-    nodes = {f"nats{n}": (ports.pop(), ports.pop(), ports.pop()) for n in (1, 2, 3)}
-    routes = {f"ROUTE_{name[-1]}": f"nats://127.0.0.1:{p[1]}" for name, p in nodes.items()}
-    for name, (client, route, mqtt) in nodes.items():
-        values = {"NODE": name, "HOST": "127.0.0.1", "STORE": str(lab.directory / name), **routes}
-        values |= {"CLIENT_PORT": client, "ROUTE_PORT": route, "MQTT_PORT": mqtt}
-        variables = [f"{variable}={json.dumps(value)}" for variable, value in values.items()]
-        config = ROOT / "configs" / "nats-cluster.conf"
-        lab.spawn(name, ["env", *variables, need("nats-server"), "-c", config])
-    for name in nodes:
-        lab.wait_for(name, partial(_has_leader, lab.log(name)))
-    urls = {f"mqtt://127.0.0.1:{mqtt}": name for name, (_, _, mqtt) in nodes.items()}
-    lab.broker = BrokerConfig(tuple(urls))
-    return urls
-
-
-def _has_leader(log):
-    return "metadata leader" in log.read_text()
+    return nats.start(lab, need("nats-server"))
 
 
 def prepare_tls(lab):

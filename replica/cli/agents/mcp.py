@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from replica.cli import options as opt
+from replica.cli.connecting import connect
 from replica.cli.output import tell
 from replica.errors import ReplicaError, missing_extra
 
@@ -30,7 +31,6 @@ def mcp(
     import asyncio
 
     from replica.client.asynchronous import AsyncClient
-    from replica.client.wire import IMPATIENT_S
     from replica.starting import background
 
     try:
@@ -42,7 +42,7 @@ def mcp(
     only, agent, usual = (None if v is None else opt.key_option(v, k) for k, v in given.items())
 
     async def run() -> None:
-        async with AsyncClient(home.path, socket=home.socket, reconnect_timeout=IMPATIENT_S) as to:
+        async with connect(AsyncClient, home) as to:
             keep = partial(background.keep, home, tell) if start else None
             await serve(Toolbox(to, only, agent, read_only, usual), keep)
 

@@ -20,12 +20,17 @@ def invite(
     ] = None,
     expires: Annotated[float, opt.duration_option("How long it can be used.")] = "1h",  # type: ignore[assignment]
     uses: Annotated[int, typer.Option(help="How many replicas may join with it.")] = 1,
+    ephemeral: Annotated[
+        float | None, opt.duration_option("Retire such a member once it has been away this long.")
+    ] = None,
     as_json: opt.AsJson = False,
 ) -> None:
     """Print a secret token with which another host can join."""
     if context.invoked_subcommand:
         return
-    invited = client.invite(role, namespace or (), expires_s=expires, uses=uses)
+    invited = client.invite(
+        role, namespace or (), expires_s=expires, uses=uses, ephemeral_s=ephemeral
+    )
     show(invited, as_json, invited.token)
     if not as_json:
         say(f"Before {when(invited.expires)}, run there: replica join TOKEN --name NAME", err=True)

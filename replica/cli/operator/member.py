@@ -23,7 +23,14 @@ Since = Annotated[
 
 def _print_members(page: Page[Member]) -> None:
     rows = (
-        (m.name, m.role, m.status, " ".join(m.namespaces), short(m.key), age(m.key_age_s))
+        (
+            m.name,
+            m.role,
+            "retired" if m.retired else m.status,
+            " ".join(m.namespaces),
+            short(m.key),
+            age(m.key_age_s),
+        )
         for m in page.items
     )
     table(("name", "role", "status", "namespaces", "key", "key age"), rows)

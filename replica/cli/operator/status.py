@@ -1,13 +1,16 @@
-"""`status` and `sync`."""
+"""`status`, `ready`, `metrics` and `sync`."""
 
 from functools import partial
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from replica.api import endpoints
 from replica.api.status import Status
 from replica.cli import options as opt
 from replica.cli.output import ago, count, say, short, show, table, working
+from replica.client.wire import HttpRequest
 from replica.times import describe_duration
 
 
@@ -62,6 +65,32 @@ def status(
 ) -> None:
     """Show the digest, the broker, each peer's state, and warnings."""
     show(client.status(), as_json, partial(_print_status, everyone=everyone))
+
+
+def ready(
+    client: opt.Connected,
+    connected: Annotated[bool, typer.Option("--connected", help="Ask for the broker too.")] = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Fail until the replica has caught up, and while it can't store writes."""
+    show(client.ready(connected=connected), as_json, "Ready.", "green")
+
+
+def metrics(
+    client: opt.Connected,
+    textfile: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Replace this .prom file, for node_exporter."),
+    ] = None,
+) -> None:
+    """Print Prometheus metrics, under names that clash with no other exporter's."""
+    body = client._fetch(HttpRequest("GET", f"{endpoints.METRICS_PATH}?process=false", None, {}))
+    if textfile is None:
+        for line in body.decode().splitlines():
+            say(line)
+    else:
+        (draft := textfile.with_name(f".{textfile.name}.partial")).write_bytes(body)
+        draft.replace(textfile)
 
 
 def sync(

@@ -51,6 +51,8 @@ def located(place: str, error: ReplicaError) -> ReplicaError:
 async def write(
     node: Node, request: api.Write | api.BatchRequest, response: type[R], options: api.WriteOptions
 ) -> R:
+    if node.is_retired:
+        await waiting.let_back_in(node, options.timeout)
     key = options.idempotency_key
     job = _Job(node.signer, request, response, Receipt.of(key, request) if key else None)
     answer, op_ids = await node.store.submit(job)

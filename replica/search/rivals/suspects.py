@@ -19,7 +19,7 @@ from replica.search.file import NUMBER
 from replica.search.index import SearchIndex
 from replica.search.meaning.meaning import Meaning
 from replica.search.rivals import finding
-from replica.store.database import get_meta, scalar, set_meta, where
+from replica.store.database import get_meta, in_namespaces, scalar, set_meta
 from replica.store.transaction import Snapshot
 
 log = logging.getLogger(__name__)
@@ -79,10 +79,8 @@ class Suspects:
                 for _ in range(0, waiting, _STEP):
                     await self._step()
         after = from_cursor(query.cursor, None, _Position)
-        first, queued = await index.read_now(_queued, query.namespace, None)
-        rest = (
-            first if after is None else (await index.read_now(_queued, query.namespace, after))[0]
-        )
+        first, queued = await index.read_now(_queued, query, None)
+        rest = first if after is None else (await index.read_now(_queued, query, after))[0]
         return await self._store.read(_page, query, rest, first, queued)
 
 
@@ -119,10 +117,10 @@ def _enqueue(
 
 
 def _queued(
-    db: sqlite3.Connection, namespace: str | None, after: _Position | None
+    db: sqlite3.Connection, query: SuspectsQuery, after: _Position | None
 ) -> tuple[list[_Pair], int]:
     """Some pairs after a position, and how many there are in all."""
-    named, values = where(name=namespace)
+    named, values = in_namespaces("name", query.namespace, query.within)
     inside = f"suspects.space IN (SELECT id FROM spaces WHERE {named})"
     score, a, b = after or (2.0, 0, 0)
     found = db.execute(

@@ -4,6 +4,7 @@ import json
 import os
 import resource
 import signal
+import socket
 import subprocess
 import sys
 from contextlib import closing
@@ -68,7 +69,10 @@ def test_on_a_full_disk_writes_fail_reads_go_on_and_it_recovers(lab, daemon):
             daemon.claim("ns", str(written), "is", os.urandom(50_000).hex())
     assert len(daemon.view().selected) == written > 0
     assert "disk is full" in daemon.status().warnings[0]
+    with refusal("not_ready", "can't store"):
+        daemon.ready()
     resource.prlimit(pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
+    assert daemon.ready().status == "ok"
     daemon.claim(*KEY, "recovered")
     assert daemon.status().healthy
     assert daemon.verify().ok
@@ -108,3 +112,19 @@ def test_a_harmed_home_is_refused_with_the_cause(lab, daemon, name, harm, messag
     lab.stop("alpha")
     harm(lab.home("alpha").path / name)
     assert message in run("serve", home=lab.home("alpha").path, code=1).stderr
+
+
+def test_it_starts_after_fsgroup_and_tells_systemd(lab, daemon, folder):
+    lab.stop("alpha")
+    for path in (home := lab.home("alpha")).path.iterdir():
+        path.chmod(0o660)
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(address := str(folder / "notify"))
+        lab.start("alpha", NOTIFY_SOCKET=address, REPLICA_SOCKET_GROUP=str(os.getegid()))
+        assert (systemd.recv(99), home.socket.stat().st_mode & 0o777) == (b"READY=1", 0o660)
+    assert (home.path / "member.key").stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("options", [(), ("--listen", "nowhere"), ("--join-file", "missing")])
+def test_an_error_at_the_start_is_json_too(options):
+    assert json.loads(run("serve", "--log-json", *options, code=1).stderr)["level"] == "critical"

@@ -126,7 +126,7 @@ def test_a_command_gives_up_soon_on_a_daemon_that_has_gone(tmp_path, monkeypatch
     clock = [0.0]
     monkeypatch.setattr(wire.time, "monotonic", lambda: clock[0])
     monkeypatch.setattr(wire.time, "sleep", lambda s: clock.append(clock.pop() + s))
-    client = connect(Home.at(tmp_path / str(os.getpid())))
+    client = connect(Client, Home.at(tmp_path / str(os.getpid())))
     client._was_there = True
     with pytest.raises(DaemonUnavailableError, match="no daemon is listening"):
         client.status()

@@ -1,0 +1,1 @@
+"""The TCP listener: its connections, and what each token may do."""

@@ -27,6 +27,8 @@ class _FirstGranted(msgspec.Struct, frozen=True, omit_defaults=True):
 class Granted(_FirstGranted, frozen=True):
     invitation: bytes | None = None
     """The id of the invitation that this used. Counting these can't be undone by a restore."""
+    ephemeral: bool = False
+    """The admin that let it in retires it when it is away, so no other admin waits for it."""
 
 
 class _FirstRevoked(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -2,7 +2,8 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable
-from contextlib import ExitStack, aclosing
+from contextlib import AbstractAsyncContextManager, ExitStack, aclosing, nullcontext
+from functools import cached_property
 from typing import BinaryIO, Self, TypeVar
 
 import aiohttp
@@ -20,8 +21,8 @@ from replica.errors import DaemonUnavailableError, ReplicaError
 
 R = TypeVar("R")
 
-_MAX_CONNECTIONS = 64
-"""Over TCP, where a daemon limits those of one token."""
+_MAX_CALLS = 64
+"""At once over TCP, where a daemon limits a token's connections. Watches are not counted."""
 
 
 class AsyncClient(wire.Reconnecting, AsyncMemory):
@@ -29,6 +30,10 @@ class AsyncClient(wire.Reconnecting, AsyncMemory):
 
     _session: aiohttp.ClientSession | None = None
     _address: ExitStack
+
+    @cached_property
+    def _turn(self) -> AbstractAsyncContextManager[None]:
+        return asyncio.Semaphore(_MAX_CALLS) if self._remote else nullcontext()
 
     async def __aenter__(self) -> Self:
         return self
@@ -38,6 +43,7 @@ class AsyncClient(wire.Reconnecting, AsyncMemory):
 
     async def close(self) -> None:
         session, self._session = self._session, None
+        vars(self).pop("_turn", None)  # it belongs to one event loop
         if session is not None:
             with self._address:
                 await session.close()
@@ -57,7 +63,8 @@ class AsyncClient(wire.Reconnecting, AsyncMemory):
                     raise
 
     async def _send(self, call: Call[R]) -> R:
-        body = await self._exchange(wire.to_http(call), aiohttp.ClientResponse.read)
+        async with self._turn:
+            body = await self._exchange(wire.to_http(call), aiohttp.ClientResponse.read)
         return wire.from_http(call, body)
 
     def _bundle(self) -> AsyncGenerator[bytes, None]:
@@ -112,9 +119,7 @@ class AsyncClient(wire.Reconnecting, AsyncMemory):
             self._address = ExitStack()
             connector: aiohttp.BaseConnector
             if self._remote:
-                connector = aiohttp.TCPConnector(
-                    ssl=self._remote.tls or True, limit=_MAX_CONNECTIONS
-                )
+                connector = aiohttp.TCPConnector(ssl=self._remote.tls or True, limit=0)
             else:
                 address = self._address.enter_context(self._home.socket_address())
                 connector = aiohttp.UnixConnector(address, limit=0)

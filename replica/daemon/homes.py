@@ -111,7 +111,8 @@ def found_cluster(
     """With `root_key`, the replica is instead a new admin of that key's cluster."""
     name = _check_new(home, name, restoring=restoring)
     _check_config(home, broker)
-    if root_key is None and home.root_key.exists():
+    was_cut_short = (home.path / FIRST_START).exists()
+    if root_key is None and home.root_key.exists() and not was_cut_short:
         raise refused(f"{home.root_key} exists, and may be another cluster's root key; move it")
     if broker:
         broker.access(home.path)
@@ -120,8 +121,8 @@ def found_cluster(
     home.path.mkdir(0o700, parents=True, exist_ok=True)
     _write_config(home, broker)
     if root_key is None:
-        keyfile.write(home.root_key, root)
         keyfile.write_private(home.path / FIRST_START, b"")
+        keyfile.write(home.root_key, root)
     keyfile.write(key_path(home.path, "admin"), keyring.admin)
     keyfile.write(key_path(home.path, "member"), keyring.member)  # last: it makes this a home
     key = to_text(keyring.member.key.public)

@@ -68,6 +68,8 @@ class Chat:
         self._model, self._key, parts = model, (model.api_key or "").strip(), urlsplit(model.url)
         path = parts.path.rstrip("/").removesuffix("/chat/completions") + "/chat/completions"
         self._url = parts._replace(path=path).geturl()
+        self._in_url = [part.partition("=")[0] + "=" for part in parts.query.split("&") if part]
+        """How each of its parameters starts, since one may be a key."""
         self._options = _OPTIONAL
         self._slots, self._probing = asyncio.Semaphore(_MAX_CONCURRENT_CALLS), asyncio.Lock()
         self._is_proven = False
@@ -142,7 +144,7 @@ class Chat:
                 found = found.get(name, found) if isinstance(found, dict) else found
             text = as_text(found)
         # Some servers repeat the request, escaped in their own way, so the text is cut there.
-        for secret in filter(None, (self._key, *private)):
+        for secret in filter(None, (self._key, *self._in_url, *private)):
             text = text.partition(secret)[0]
         return text.strip()[:_MAX_REASON_CHARS] or "it gave no reason"
 

@@ -1,8 +1,10 @@
 """The log that watchers follow. It holds ids and namespaces, and no other content."""
 
 import sqlite3
+from collections import Counter
 from collections.abc import AsyncGenerator, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import NamedTuple, get_args
 
 from msgspec.structs import replace
@@ -25,6 +27,7 @@ _CODES = {name: code for code, name in enumerate(_TYPES)}
 _ABOUT_THEIR_OP: tuple[EventType, ...] = ("claim", "retraction", *STALE_EVENTS)
 _TRIM_EVERY = 1024
 _PAGE = 64
+_KEPT_FOR_THE_SOCKET = 32
 _HEARTBEAT_S = 15.0
 _GONE = f"NOT EXISTS (SELECT 1 FROM {ops.VIEW} WHERE id = op_id)"
 
@@ -124,6 +127,18 @@ def _with_details(reading: Reading, event: Event, op_id: bytes) -> Event:
 class Watchers:
     node: Node
     connected: int = 0
+    _by_token: Counter[str] = field(default_factory=Counter)
+
+    @contextmanager
+    def seat(self, token: str) -> Iterator[None]:
+        """A token gets at most half of what is free, and some places are kept for the socket."""
+        if self._by_token[token] >= MAX_WATCHERS - _KEPT_FOR_THE_SOCKET - self.connected:
+            raise ReplicaError("busy", "this token has its share of the watchers")
+        self._by_token[token] += 1
+        try:
+            yield
+        finally:
+            self._by_token -= Counter([token])
 
     async def watch(self, query: WatchQuery) -> AsyncGenerator[tuple[list[Event], str], None]:
         """Pages of events, each with the cursor after it. The first comes at once.

@@ -189,6 +189,12 @@ class Rows:
         for (key_id,) in self.db.execute("SELECT id FROM keys"):
             yield from (*self.claims(key_id), *self.past_claims(key_id, None, None))
 
+    def count_bans_and_decisions(self) -> tuple[int, int]:
+        seqs = [seq for (seq,) in self.db.execute("SELECT DISTINCT seq FROM mentions")]
+        said = (r for some in chunks(seqs, 1000) for r in self.by_seq(some, Retraction).values())
+        bans = sum(retraction.target_claim_ref is not None for retraction in said)
+        return bans, scalar(self.db, "SELECT count(*) FROM decisions")
+
     def keys_with_a_past(self) -> list[tuple[int, str, bool]]:
         """Each one's id and namespace, and whether any of its claims is retracted."""
         return self.db.execute(

@@ -18,6 +18,7 @@ DateOrder = Literal["dmy", "mdy"]
 
 _ID_LISTS = ("evidence_ids", "derived_from")
 _EPOCH = re.compile(r"(\d{9,10})(?:[.,](\d{1,6}))?|(\d{12,13})", re.ASCII)
+_COMPACT = re.compile(r"20\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])([01]\d|2[0-3])([0-5]\d)?", re.ASCII)
 _DOTTED = re.compile(r"\d{1,2}\.\d{1,2}\.\d{4}", re.ASCII)
 _DECIMAL = re.compile(r"\+?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?\s*(%?)", re.ASCII)
 
@@ -64,6 +65,8 @@ class Cells:
         return re.findall(r"[^\s,;]+", cell) if name in _ID_LISTS else cell
 
     def _time(self, text: str) -> datetime:
+        if _COMPACT.fullmatch(text):
+            raise ValueError("it could be a date or Unix time; write it as 2026-03-01T12:00")
         if match := _EPOCH.fullmatch(text):
             seconds, fraction, milliseconds = match.groups("")
             return from_us(

@@ -11,7 +11,7 @@ from replica.api import fields
 from replica.api.writes import AddLinkRequest, ClaimRequest
 from replica.errors import ReplicaError
 from replica.files import foreign, workbooks
-from replica.files.cells import Cells, DateOrder
+from replica.files.cells import Cells, DateOrder, field_name
 from replica.files.columns import ADVICE, Columns
 from replica.files.json_rows import json_rows
 from replica.files.table_rows import table_rows
@@ -44,7 +44,10 @@ def read_claims(
             records = ((f"line {line}", record) for line, record in json_rows(file))
         else:
             records, columns = table_rows(file, columns, warn), Columns()
+        unused = {heading for heading, name in columns.given.items() if name}
         for place, record in records:
+            if unused and isinstance(record, dict):
+                unused.difference_update(map(field_name, record))
             try:
                 claims = _claims(record, namespace, cells, columns)
             except (ValueError, ReplicaError) as error:
@@ -52,6 +55,8 @@ def read_claims(
                 raise ValueError(f"{place}: {error}{advice}") from None
             for claim in claims:
                 yield place, claim
+        for heading in sorted(unused):
+            warn(f"no record has `{heading}`, which --column names")
 
 
 def _is_json(file: IO[str]) -> bool:

@@ -69,7 +69,8 @@ def _notes(entity: Row) -> list[Row]:
         if (text := next((name for name in _TEXTS if name in said), None)) is None:
             raise ValueError(f"an observation needs its text, in one of {', '.join(_TEXTS)}")
         note = {"subject": entity["name"], "predicate": "note", "value": said[text]}
-        notes.append(note | {"timestamp": _time(said), "provenance": _merged(shared, said, text)})
+        note["timestamp"] = _time(said) or _time(entity)
+        notes.append(note | {"provenance": _merged(shared, said, text)})
     return notes
 
 
@@ -81,6 +82,7 @@ def _relation(record: Row, subject: str, kind: str, to: str, source: str) -> Row
         "subject": record[subject],
         "predicate": "relation",
         "value": {"type": record[kind], "to": record[to]},
+        "timestamp": _time(record),
         "provenance": _merged({"source": source}, record, subject, kind, to),
     }
 

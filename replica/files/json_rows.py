@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
+from replica.files.cells import FIELDS
 from replica.limits import MAX_REQUEST_BYTES, MAX_VALUE_DEPTH
 from replica.memory.values import Json
 
@@ -95,16 +96,27 @@ def json_rows(file: IO[str]) -> Iterator[tuple[int, Json]]:
             yield from _members(scanner)
         else:
             line, record = scanner.value()
-            yield from ((line, item) for item in _unwrapped(record))
+            yield from ((line, item) for item in _unwrapped(record, line))
         scanner.skip(",")
 
 
-def _unwrapped(record: Json) -> list[Json]:
+def _check_beside_records(name: str, value: Json, line: int) -> None:
+    """A wrapper's counts and cursors can be left out, but not this."""
+    if isinstance(value, list) and value:
+        raise ValueError(f"line {line}: `{name}` is not a list that can be imported")
+    if name in FIELDS and name != "timestamp" and value:
+        raise ValueError(f"line {line}: `{name}` stands beside the records; put it in each of them")
+
+
+def _unwrapped(record: Json, line: int) -> list[Json]:
     """The records in a page of an API, which may have its counts first, or a wrapper of its own."""
     if isinstance(record, dict) and not record.keys() & _OF_A_RECORD:
         inner = [record[name] for name in _WRAPPED if isinstance(record.get(name), list | dict)]
         if inner:
-            return [r for one in inner for r in (one if isinstance(one, list) else _unwrapped(one))]
+            for name in record.keys() - _WRAPPED:
+                _check_beside_records(name, record[name], line)
+            lists = (one if isinstance(one, list) else _unwrapped(one, line) for one in inner)
+            return [item for items in lists for item in items]
     return [record]
 
 
@@ -125,9 +137,9 @@ def _members(scanner: _Scanner) -> Iterator[tuple[int, Json]]:
         if name in _WRAPPED and scanner.peek() == "[":
             yield from _items(scanner)
         elif name in _WRAPPED and scanner.peek() == "{":
-            yield from ((line, item) for item in _unwrapped(scanner.value()[1]))
-        elif isinstance(value := scanner.value()[1], list) and value:
-            raise ValueError(f"line {line}: `{name}` is not a list that can be imported")
+            yield from ((line, item) for item in _unwrapped(scanner.value()[1], line))
+        else:
+            _check_beside_records(name, scanner.value()[1], line)
         if not scanner.skip(","):
             scanner.expect("}")
             return

@@ -59,7 +59,8 @@ class _Stored(NamedTuple):
     namespaces: str
     expires_us: int
     uses: int
-    cancelled: bool
+    cancelled: int
+    """When, or 0."""
     ephemeral_s: float | None = None
 
 
@@ -98,7 +99,7 @@ def _invite(
             made.invitation_id,
             made.secret,
             *terms,
-            cancelled=False,
+            cancelled=0,
             ephemeral_s=request.ephemeral_s,
         ),
     )
@@ -140,7 +141,25 @@ def may_return(tx: Transaction, standing: Standing) -> bool | None:
     retired_us = [
         time_of(c.revocation.origin) for c in standing.covers if c.revocation.body.retired
     ]
-    return not rows[0].cancelled and tx.now_us - min(retired_us, default=0) < _RETURN_WITHIN_US
+    since_us = min(retired_us, default=0)
+    # Cancelling ends those that were retired by then. The others are members like any other.
+    is_ended = since_us < rows[0].cancelled or _lost_its_name(tx.trust, standing)
+    return not is_ended and tx.now_us - since_us < _RETURN_WITHIN_US
+
+
+def _lost_its_name(trust: Trust, standing: Standing) -> bool:
+    """Revoking a name also ends those who held it before, and were only retired."""
+    members = trust.members
+    joined = members.keys[standing.first_key].grants[0].op_id
+    later = (
+        s for s in members.keys.values() if s.key == s.first_key and s.grants[0].op_id > joined
+    )
+    return any(s.name == standing.name and not _is_valid(trust, s.key) for s in later)
+
+
+def _is_valid(trust: Trust, first_key: bytes) -> bool:
+    line = trust.members.line(first_key)
+    return _is_retired(trust, first_key) or any(map(trust.members.is_active, line))
 
 
 async def list_open(node: Node, _: Empty) -> Page[api.OpenInvitation]:
@@ -166,8 +185,10 @@ def _cancel(tx: Transaction, prefix: str) -> api.OpenInvitation:
         )
     if len(found) > 1:
         raise invalid(f"more than one invitation has an id starting {prefix}; give more of it")
-    tx.trust_file.execute("UPDATE invitations SET cancelled = 1 WHERE id = ?", (found[0].id,))
-    return _describe(tx.trust, found[0]._replace(cancelled=True))
+    tx.trust_file.execute(
+        "UPDATE invitations SET cancelled = ? WHERE id = ?", (tx.now_us, found[0].id)
+    )
+    return _describe(tx.trust, found[0]._replace(cancelled=tx.now_us))
 
 
 class _NameInUseError(Exception):
@@ -242,9 +263,8 @@ def _grant_applicant(
             if members.labels[holder.key] in absent:
                 revocation.retire(tx, signer, holder.key)
     admission.flush(tx)
-    grant(
-        tx, signer, Granted(applicant.key, name, row.role, invitation.namespaces, invitation=row.id)
-    )
+    terms = applicant.key, name, row.role, invitation.namespaces
+    grant(tx, signer, Granted(*terms, ephemeral=bool(row.ephemeral_s), invitation=row.id))
 
 
 def _may_replace(tx: Transaction, row: _Stored, holder: Standing) -> bool:
@@ -253,16 +273,17 @@ def _may_replace(tx: Transaction, row: _Stored, holder: Standing) -> bool:
     is_kin = theirs == row.id or bool(
         row.ephemeral_s and _stored(tx, "id = ? AND ephemeral", theirs)
     )
-    is_valid = _is_retired(trust, holder.key) or any(
-        map(trust.members.is_active, trust.members.line(holder.key))
-    )
+    is_valid = _is_valid(trust, holder.key) and not _lost_its_name(trust, holder)
     return is_kin and is_valid and all(admin.name != holder.name for admin in trust.admins.active)
 
 
+def is_taken(trust: Trust, name: str, but_for: bytes | None = None) -> bool:
+    others = (s for s in trust.members.active if s.first_key != but_for)
+    return any(s.name.casefold() == name.casefold() for s in others)
+
+
 def grant(tx: Transaction, signer: Signer, granted: Granted) -> None:
-    name = granted.name
-    standings = tx.trust.members.keys.values()
-    if any(s.name.casefold() == name.casefold() and not s.revoked for s in standings):
+    if is_taken(tx.trust, name := granted.name):
         raise refused(
             f"the name {name!r} is taken; choose another, or revoke the member that has it"
         )

@@ -80,7 +80,10 @@ class Retiring:
         if not (self._leases and self._away_too_long()):
             return
         # Nothing unattended retires a key until the lasting members have said what they hold.
-        if node.completeness.unconsulted_keys() - self._leases.keys():
+        first_grants = (
+            node.trust.members.keys[k].grants[0] for k in node.completeness.unconsulted_keys()
+        )
+        if not all(grant.body.ephemeral for grant in first_grants):
             return
         if not (await waiting.pull_from_others(node)).shortfalls:
             due = self._away_too_long()

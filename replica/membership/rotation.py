@@ -258,7 +258,11 @@ def _let_back_in(tx: Transaction, signer: Signer, old: Standing, request: GrantS
     if (may_return := invitations.may_return(tx, old)) is None:
         return
     if not may_return:
-        raise refused("its invitation was cancelled, or it was retired over 30 days ago")
+        raise refused(
+            "it was retired over 30 days ago, or its invitation or its name has been ended since"
+        )
+    if invitations.is_taken(tx.trust, old.name, but_for=old.first_key):
+        raise refused("another host has joined under its name. Its writes are kept; join anew")
     if request.key not in tx.trust.members.successors.get(old.key, ()):
         _grant(tx, signer, old, request)
     for family in old.families:

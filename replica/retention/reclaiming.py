@@ -98,6 +98,10 @@ async def carry_over(node: Node, found: Snapshot) -> tuple[int, list[str]]:
                 count, waiting = count + await write(waiting), {}
             waiting[claim.claim_id] = again(with_new_ids(claim))
         count += await write(waiting)
+    # A ban could end other members' claims for good, and a decision names claims that are gone.
+    for what, number in zip(("ban", "decision"), rows.count_bans_and_decisions(), strict=True):
+        if number:
+            left.insert(0, f"{what}s are not carried over, and there were {number:,}")
     rest = len(left) - _MAX_WARNINGS
     return count, left[:_MAX_WARNINGS] + [f"{rest:,} more were left behind"] * (rest > 0)
 

@@ -19,6 +19,8 @@ from replica.version import VERSION
 
 Tell = Callable[[str], None]
 
+MOVING_IN = "joining/aside"
+"""Names the folder that a lone replica is going to, until `moving_in` has finished."""
 _STOP_S = 30.0
 _POLL_S = 0.02
 _LAST_WORDS_BYTES = 4096
@@ -37,7 +39,11 @@ def one_at_a_time(home: Home) -> Iterator[None]:
 
 
 def is_made(home: Home) -> bool:
-    return (home.path / "member.key").exists()
+    return (home.path / "member.key").exists() or is_moving_in(home)
+
+
+def is_moving_in(home: Home) -> bool:
+    return (home.path / MOVING_IN).exists()
 
 
 def make_if_missing(home: Home, tell: Tell) -> None:
@@ -69,6 +75,11 @@ def keep(home: Home, tell: Tell, is_first: bool) -> None:
 
 def start(home: Home, tell: Tell) -> Status:
     """Call it within `one_at_a_time`. Returns once a daemon answers."""
+    if is_moving_in(home) and (is_in_background(home) or not answer(home)):
+        from replica.starting import moving_in
+
+        stop(home)
+        moving_in.finish(home, tell)
     if status := answer(home):
         if not (status.outdated or _number(status.version) < _number(VERSION)):
             return status

@@ -6,9 +6,11 @@ import shlex
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from difflib import SequenceMatcher
+from functools import partial, reduce
+from operator import getitem
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
@@ -20,7 +22,7 @@ from replica.starting import jsonc
 from replica.starting.hosts import Host, HostName
 
 SERVER = "replica"
-_OUR_HOOK = re.compile(r"replica.* brief .*--hook ")
+_PROGRAMS = ("replica", "statefuse-replica")
 
 
 class Commands(NamedTuple):
@@ -98,8 +100,27 @@ def _entry(host: Host, wanted: Commands) -> dict[str, Json]:
     return {**transport, "command": wanted.server[0], "args": wanted.server[1:]}
 
 
+def _runs_replica(words: Sequence[Json], *having: str) -> bool:
+    """Perhaps through a launcher, as in `python -m replica` or `uvx statefuse-replica`."""
+    names = {Path(str(word)).name for word in words}
+    return all(word in words for word in having) and not names.isdisjoint(_PROGRAMS)
+
+
+def _is_our_hook(command: str) -> bool:
+    """Only as `commands` writes it. One that the user has built on is theirs."""
+    try:
+        words = shlex.split(command)
+    except ValueError:
+        return False
+    is_plain = shlex.join(words) == command and words[-2:-1] == ["--"]
+    return is_plain and _runs_replica(words, "brief", "--hook")
+
+
 def _check_is_ours(entry: Json) -> None:
-    if not (isinstance(entry, dict) and re.search(r"replica.*\bmcp\b", str([*entry.values()]))):
+    arguments = entry.get("args") if isinstance(entry, dict) else None
+    if not (
+        isinstance(arguments, list) and _runs_replica([entry.get("command"), *arguments], "mcp")
+    ):
         raise ValueError(f"it has another server named {SERVER!r}")
 
 
@@ -115,7 +136,7 @@ def _toml_server(host: Host, wanted: Commands | None, text: str) -> str:
                 if servers[SERVER].get(name) != value:
                     servers[SERVER][name] = value
         else:
-            del servers[SERVER]
+            return _without_table(text, document, servers)
     elif wanted:
         entry = _entry(host, wanted)
         if isinstance(servers, tomlkit.items.InlineTable):
@@ -126,8 +147,20 @@ def _toml_server(host: Host, wanted: Commands | None, text: str) -> str:
             return text + (new.replace("\n", "\r\n") if "\r\n" in text else new)
     else:
         return text
+    return "\ufeff" * text.startswith("\ufeff") + tomlkit.dumps(document)
+
+
+def _without_table(text: str, document: tomlkit.TOMLDocument, servers: dict[str, Any]) -> str:
+    """tomlkit takes the comments below a table for part of it, though they are about the next."""
+    del servers[SERVER]
     edited = "\ufeff" * text.startswith("\ufeff") + tomlkit.dumps(document)
-    return edited if wanted else re.sub(r"(?<=\n)\r?\n\Z", "", edited)
+    old, new = text.splitlines(keepends=True), edited.splitlines(keepends=True)
+    kept = []
+    for change, start, end, *place in SequenceMatcher(None, old, new, autojunk=False).get_opcodes():
+        kept += new[slice(*place)]
+        if change == "delete":
+            kept += (line for line in old[start:end] if line.lstrip().startswith("#"))
+    return re.sub(r"(?<=\n)\r?\n\Z", "", "".join(kept))
 
 
 def _look(text: str, path: Sequence[str], kind: type) -> tuple[int, Json]:
@@ -181,9 +214,13 @@ def _our_hooks(
 ) -> Iterator[tuple[tuple[jsonc.Step, ...], str]]:
     for place, entry in enumerate(entries if isinstance(entries, list) else ()):
         if isinstance(entry, dict):
-            if _OUR_HOOK.search(command := str(entry.get("command"))):
+            if _is_our_hook(command := str(entry.get("command"))):
                 yield (*path, place), command
             yield from _our_hooks(entry.get("hooks"), (*path, place, "hooks"))
+
+
+def _at(text: str, path: Sequence[jsonc.Step]) -> Json:
+    return reduce(getitem, path, jsonc.loads(text))
 
 
 def _hook(host: Host, wanted: Commands | None, text: str) -> str:
@@ -192,7 +229,8 @@ def _hook(host: Host, wanted: Commands | None, text: str) -> str:
     if [command for _, command in ours] == ([wanted.hook] if wanted else []):
         return text
     for place, _ in reversed(ours):
-        text = _drop(text, place)
+        is_alone = len(place) > 3 and len(_at(text, place[:-1])) == 1
+        text = _drop(text, place[:-2] if is_alone else place)  # with its group's matcher
     if wanted is None:
         return "" if host.hooks_header and jsonc.loads(text) == host.hooks_header else text
     for name, value in host.hooks_header.items():

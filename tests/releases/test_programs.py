@@ -24,7 +24,7 @@ def broken(old, new, path="surface"):
         for item in () if asked_for else old:
             if all(any(broken(item, other, path)) for other in new):
                 yield f"{path}/{item}"
-    elif old != new:
+    elif old != new and (path.rpartition("/")[2], new) != ("required", False):
         yield path
 
 

@@ -247,14 +247,14 @@ class World:
         host = self.hosts[name] = Host(self, name, keyring)
         return await host.start()
 
-    async def join(self, name, token, *, again=False):
-        """By an invitation of the first host's."""
+    async def join(self, name, token, *, again=False, by=None):
+        """By an invitation, by default of the first host's."""
         invitation, key, run = (
             Invitation.from_token(token),
             SecretKey.generate(),
             bytes(frames.RUN_BYTES),
         )
-        node = next(iter(self.hosts.values())).node
+        node = (by or next(iter(self.hosts.values()))).node
         request = frames.parse(join.request_frame(invitation, run, key, name, again=again))
         welcome = join.read_welcome(
             invitation, run, frames.parse(await invitations.answer(node, request))

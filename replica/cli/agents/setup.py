@@ -1,6 +1,6 @@
 """`setup`."""
 
-import difflib
+import shlex
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -14,7 +14,7 @@ from replica.home import Home
 from replica.starting.hosts import HostName, locate
 
 if TYPE_CHECKING:
-    from replica.starting.registering import Change
+    from replica.starting.registering import Change, Commands
 
 _MODEL = "Xenova/all-MiniLM-L6-v2"
 _SEMANTIC = ("huggingface_hub", "numpy", "onnxruntime", "tokenizers")
@@ -55,7 +55,7 @@ def setup(
             {"namespace": namespace, "changed": changed, **(wanted._asdict() if wanted else {})}
         )
     elif only_print:
-        _print_changes(changes)
+        _print_changes(changes, wanted)
     else:
         for change in changes:
             say(f"{'Removed' if change.after is None else 'Wrote'} {change.path}")
@@ -68,14 +68,15 @@ def setup(
                 say(advice)
 
 
-def _print_changes(changes: list["Change"]) -> None:
-    """Without the lines around them, which may hold other servers' secrets."""
+def _print_changes(changes: list["Change"], wanted: "Commands | None") -> None:
+    """No line of the files themselves, which may hold other servers' secrets."""
     for path, before, after in changes:
-        old, new = ((text or "").expandtabs(4).splitlines() for text in (before, after))
-        for line in difflib.unified_diff(old, new, str(path), str(path), n=0, lineterm=""):
-            say(line)
+        say(f"Would {'make' if before is None else 'remove' if after is None else 'edit'} {path}")
     if not changes:
         say("Nothing would change.")
+    if wanted:
+        say(f"The MCP server `replica` runs: {shlex.join(wanted.server)}")
+        say(f"The hook at the start of a conversation runs: {wanted.hook}")
 
 
 def _prepare(home: Home) -> None:

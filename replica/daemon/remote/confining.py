@@ -48,7 +48,7 @@ class Confined:
 
     def __init__(self, routes: Routes, service: Service, token: Token) -> None:
         self._routes, self._store, self._token = routes, service.node.store, token
-        self._cursor_key = service.tokens.cursor_key
+        self._cursor_key, self._watchers = service.tokens.cursor_key, service.watchers
         self._is_whole = "*" in token.namespaces
 
     def admit(self, method: str, path: str) -> None:
@@ -98,6 +98,14 @@ class Confined:
         return answer
 
     async def watch(
+        self, query: reads.WatchQuery
+    ) -> AsyncGenerator[tuple[list[reads.Event], str], None]:
+        with self._watchers.seat(self._token.name):
+            async with aclosing(self._pages(query)) as pages:
+                async for page in pages:
+                    yield page
+
+    async def _pages(
         self, query: reads.WatchQuery
     ) -> AsyncGenerator[tuple[list[reads.Event], str], None]:
         loop, quiet_until = asyncio.get_running_loop(), 0.0

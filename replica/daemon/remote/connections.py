@@ -14,6 +14,8 @@ from aiohttp import web
 log = logging.getLogger(__name__)
 
 MAX_CONNECTIONS = 512
+MAX_WITH_TOKENS = 480
+"""So that a probe or a newcomer always finds room."""
 MAX_FOR_ONE_TOKEN = 128
 STRANGER_S = 10.0
 """For the TLS handshake and a request's head, until a token has been shown."""
@@ -101,11 +103,17 @@ class Connections:
         return self._open.get(opened.fileno()) if opened else None
 
     def vouch(self, connection: Connection, secret: str) -> bool:
-        """False if that token has all the connections that it may."""
-        if connection.secret != secret:
-            if sum(c.secret == secret for c in self._live()) >= MAX_FOR_ONE_TOKEN:
+        """At a limit, the one that has been idle longest gives way. False if none is idle."""
+        if connection.secret == secret:
+            return True
+        vouched = [c for c in self._live() if c.secret and c is not connection]
+        own = [c for c in vouched if c.secret == secret]
+        rivals = own if len(own) >= MAX_FOR_ONE_TOKEN else vouched
+        if rivals is own or len(vouched) >= MAX_WITH_TOKENS:
+            if not (idle := [c for c in rivals if c.request is None]):
                 return False
-            connection.secret = secret
+            self._end(min(idle, key=lambda c: c.deadline))
+        connection.secret = secret
         return True
 
     def renew(self, connection: Connection) -> None:

@@ -33,6 +33,7 @@ _unheard = logging.Logger("aiohttp")
 _unheard.disabled = True
 
 _TICK_S = 1.0
+_QUEUE_S = 5.0
 _FREE_GUESSES = 20
 _GUESS_DELAY_S = 0.5
 _FORGET_GUESSES_EVERY = 60
@@ -178,8 +179,11 @@ class Listener:
         if (token := api.service.tokens.find(secret)) is None:
             await self._slow_down(connection.address)
             raise ReplicaError("unauthorized", "the token is unknown here, revoked or expired")
-        if not self._connections.vouch(connection, secret):
-            raise ReplicaError("busy", "this token has too many connections open")
+        deadline = asyncio.get_running_loop().time() + _QUEUE_S
+        while not self._connections.vouch(connection, secret):
+            if asyncio.get_running_loop().time() >= deadline:
+                raise ReplicaError("busy", "too many connections are in use, by this token or all")
+            await asyncio.sleep(_QUEUE_S / 50)
         self._connections.renew(connection)
         return token
 

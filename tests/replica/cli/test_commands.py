@@ -149,7 +149,6 @@ def test_the_trust_commands(lab, pair, replica, folder):
     [
         ("status", 1, "start one with"),
         ("serve", 1, "make one with `replica init`"),
-        ("init --name a", 2, "--broker"),
         ("init --name 'a b' --broker mqtt://127.0.0.1", 1, "`name`"),
         ("init --name a --broker localhost", 1, "mqtt://"),
         ("join nonsense --name a", 1, "not an invitation"),

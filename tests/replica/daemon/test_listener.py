@@ -2,7 +2,7 @@
 
 import asyncio
 import shutil
-from contextlib import aclosing, suppress
+from contextlib import AsyncExitStack, aclosing, suppress
 
 import aiohttp
 import httpx2
@@ -13,8 +13,10 @@ from mcp.client.streamable_http import streamable_http_client
 
 from replica import AsyncClient, Client, Replica
 from replica.api.tokens import TokenRequest
+from replica.client import asynchronous
 from replica.daemon.remote import connections, listener
 from replica.daemon.remote.listener import Listener, Listening
+from replica.facts import events
 from replica.membership import tokens
 from tests.support.serving import listening
 from tests.support.tools import KEY, bytes_in, refusal
@@ -23,6 +25,7 @@ from tests.support.tools import KEY, bytes_in, refusal
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
     monkeypatch.setattr(listener, "_TICK_S", 0.02)
+    monkeypatch.setattr(listener, "_QUEUE_S", 0.2)
 
 
 async def status_of(url, token=None, **headers):
@@ -70,12 +73,12 @@ async def test_a_revoked_token_loses_its_watch_and_no_backup_brings_it_back(tmp_
         await memory.backup(tmp_path / "backup")
         async with (
             AsyncClient(url=url, token=secret) as remote,
-            aclosing(remote.watch(cursor="start")) as events,
+            aclosing(remote.watch(cursor="start")) as told,
         ):
-            await anext(events)
+            await anext(told)
             await memory.revoke_token("a")
             with refusal("unauthorized"):
-                await anext(events)
+                await anext(told)
     shutil.copy(tmp_path / "backup", tmp_path / "replica.db")
     async with Replica.open(tmp_path) as memory, listening(memory) as url:
         assert await status_of(url + "/v1/view", secret) == 401
@@ -100,9 +103,9 @@ async def test_both_clients_verify_tls_and_a_renewed_certificate_is_used(memory,
 
     def use(ca_file):
         with Client(url=url, token=secret, ca_file=ca_file) as remote:
-            events = remote.watch()
-            assert remote.claim(*KEY, 1).claim_id == next(events).op_id
-            events.close()
+            told = remote.watch()
+            assert remote.claim(*KEY, 1).claim_id == next(told).op_id
+            told.close()
 
     pem, secret = tmp_path / "tls.pem", (await memory.create_token("a", [KEY[0]])).token
     old = issue("old")
@@ -151,6 +154,39 @@ async def test_slow_clients_are_cut_off_and_strangers_cannot_crowd_out_agents(me
         assert await watch[0].readuntil(b"still watched")
         for _, writer in (watch, *idle):
             writer.close()
+
+
+async def test_idle_connections_give_way_to_probes_and_to_other_clients(memory, monkeypatch):
+    for name, most in (("CONNECTIONS", 12), ("WITH_TOKENS", 6), ("FOR_ONE_TOKEN", 4)):
+        monkeypatch.setattr(connections, f"MAX_{name}", most)
+    secrets = [(await memory.create_token(name)).token for name in "abcd"]
+    async with listening(memory) as url, AsyncExitStack() as stack:
+        for secret in secrets * 2:
+            client = await stack.enter_async_context(AsyncClient(url=url, token=secret))
+            await asyncio.gather(*(client.claim(*KEY, n) for n in range(4)))
+            assert await status_of(url + "/v1/health") == 200
+    assert len((await memory.get(*KEY)).claims) == 32
+
+
+async def test_watches_hold_up_no_call_and_one_token_cannot_take_them_all(memory, monkeypatch):
+    monkeypatch.setattr(asynchronous, "_MAX_CALLS", 1)
+    monkeypatch.setattr(events, "MAX_WATCHERS", events._KEPT_FOR_THE_SOCKET + 4)
+    await memory.claim(*KEY, 1)
+    async with listening(memory) as url, AsyncExitStack() as stack:
+
+        async def watch(client):
+            await anext(await stack.enter_async_context(aclosing(client.watch(cursor="start"))))
+
+        greedy, other = [
+            await stack.enter_async_context(AsyncClient(url=url, token=made.token))
+            for made in (await memory.create_token("a"), await memory.create_token("b"))
+        ]
+        for _ in range(2):
+            await watch(greedy)
+        with refusal("busy", "its share"):
+            await watch(greedy)
+        await watch(other)
+        assert (await greedy.get(*KEY)).values == (1,)
 
 
 async def test_guessing_is_slowed_but_a_good_token_from_there_is_not(memory, monkeypatch, caplog):

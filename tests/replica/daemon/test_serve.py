@@ -69,6 +69,7 @@ def test_on_a_full_disk_writes_fail_reads_go_on_and_it_recovers(lab, daemon):
             daemon.claim("ns", str(written), "is", os.urandom(50_000).hex())
     assert len(daemon.view().selected) == written > 0
     assert "disk is full" in daemon.status().warnings[0]
+    resource.prlimit(pid, resource.RLIMIT_FSIZE, (4096, unlimited))  # not even for a small write
     with refusal("not_ready", "can't store"):
         daemon.ready()
     resource.prlimit(pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))

@@ -10,6 +10,7 @@ from aiohttp.test_utils import RawTestServer
 
 from replica import Replica
 from replica.facts import chat
+from replica.facts.chat import Chat, Model, _Reply
 from tests.support.tools import KEY, refusal
 
 API_KEY = "sk-very-secret"
@@ -150,6 +151,11 @@ async def test_an_option_that_is_refused_is_left_out_from_then_on(
     await more_conflicts(asking)
     await asking.view(resolver="llm")
     assert [option in request for request in model.requests] == [False, False]
+
+
+async def test_a_key_in_the_url_is_cut_from_a_reason():
+    chat = Chat(Model("http://127.0.0.1/v1?key=s3cret", "m", None, "1s", 1))
+    assert "s3cret" not in chat._reason(_Reply(404, b"no /v1/chat?key=s3cret here", None), ())
 
 
 async def test_a_reason_that_repeats_the_request_is_cut_before_any_claim(asking, model, caplog):

@@ -57,6 +57,10 @@ def test_a_file_means_the_same_however_it_was_saved(read, text, encoding):
     ("content", "message"),
     [
         (CSV.replace("2026-03-25T09:30:00Z", "03/04/2026"), "line 2.*ambiguous.*--date-order"),
+        (CSV.replace("2026-03-25T09:30:00Z", "202603011200"), "line 2.*a date or Unix time"),
+        (json.dumps({"count": 2, "results": ROWS, "facts": ROWS}), "`facts` is not a list that"),
+        (json.dumps({"namespace": "prod", "claims": ROWS}), "`namespace` stands beside"),
+        (json.dumps({"claims": ROWS, "namespace": "prod"}), "`namespace` stands beside"),
         (CSV.replace('"1,50"', "1,50"), "line 2: cell 6 has no column"),
         (CSV.replace("0.8", "high"), "line 2: `confidence`"),
         (CSV.replace("confidence", "certainty"), "unknown column `certainty`"),
@@ -68,7 +72,7 @@ def test_a_file_means_the_same_however_it_was_saved(read, text, encoding):
         ('{"subject": "s", "predicate": "p", "value": NaN}', "not finite"),
         (b"PK\x03\x04", "spreadsheet"),
     ],
-    ids=range(11),
+    ids=range(15),
 )
 def test_a_bad_or_ambiguous_file_names_the_line_and_the_cause(read, content, message):
     with refusal("invalid_file", message):
@@ -160,6 +164,17 @@ def test_no_field_of_a_forks_memory_file_is_dropped(read):
     assert (note.provenance["version"], note.provenance["tags"]) == (3, ["perf"])
 
 
+def test_no_date_goes_missing_in_silence(read):
+    dated, told = {"createdAt": AT.isoformat()}, []
+    graph = [
+        {"name": "a", "entityType": "b", "observations": ["c"]} | dated,
+        {"from": "a", "relationType": "b", "to": "c"} | dated,
+    ]
+    assert [claim.timestamp for claim in read(json.dumps(graph))] == [AT, AT]
+    read(json.dumps(ROWS), columns=Columns.of({"valid_from": "When"}, []), warn=told.append)
+    assert told == ["no record has `when`, which --column names"]
+
+
 def workbook(**sheets):
     book = openpyxl.Workbook()
     book.remove(book.active)
@@ -195,5 +210,10 @@ def test_a_workbook_reads_as_its_csv(read):
         "2026-03-25",
         "007",
     ]
+    told = []
+    read(workbook(facts=same), warn=told.append)
+    assert not any("formats" in warning for warning in told)
+    read(both, sheet="typed", warn=told.append)
+    assert any("formats" in warning for warning in told)
     with refusal("invalid_file", "row 2: `confidence`"):
         read(workbook(facts=[header, ["s", "p", "v", "high"]]))

@@ -49,9 +49,12 @@ async def test_only_one_that_is_away_is_retired_and_it_returns_with_all_it_wrote
     assert [m.name for m in (await alpha.status()).members].count("pod") == 1
 
 
+@pytest.mark.parametrize("is_cancelled", [False, True])
 @simulated
-async def test_a_write_that_only_an_absent_peer_held_is_released_unasked(world):
-    alpha, bravo, pod, _ = await with_pod(world)
+async def test_a_write_that_only_an_absent_peer_held_is_released_unasked(world, is_cancelled):
+    alpha, bravo, pod, invited = await with_pod(world)
+    if is_cancelled:
+        await alpha.cancel_invitation(invited.id)
     await alpha.set_online(False)
     await pod.claim(*KEY, "only bravo has it", wait_for=1)
     await pod.crash()
@@ -135,3 +138,37 @@ async def test_readiness_waits_for_the_first_catch_up_and_outlasts_the_broker(wo
     await asyncio.sleep(5)
     with refusal("not_ready", "key"):
         await pod.ready()
+
+
+@simulated
+async def test_an_old_volume_is_not_let_in_beside_its_namesake_nor_once_the_name_is_revoked(world):
+    alpha, _, old, invited = await with_pod(world, ephemeral_s=None)
+    await world.join("other", invited.token)
+    await old.set_online(False)
+    await old.claim(*KEY, "unsent")
+    new = await world.join("pod", invited.token, again=True)
+    world.hosts["old"] = old
+    await old.set_online(True)
+    await asyncio.sleep(30)
+    assert (old.is_member, await values(alpha)) == (False, {"before", "unsent"})
+    await alpha.revoke("pod")
+    await new.crash()
+    await old.restart()
+    await asyncio.sleep(30)
+    assert not old.is_member
+    with refusal("refused", "used up"):
+        await world.join("pod", invited.token, again=True)
+
+
+@simulated
+async def test_two_admins_do_not_wait_for_each_others_pods(world):
+    alpha, bravo, pod, _ = await with_pod(world)
+    await world.make_admin(bravo)
+    other = await world.join("other", (await bravo.invite(ephemeral_s=AWAY_S)).token, by=bravo)
+    await world.settle()
+    for host in (pod, other):
+        await host.crash()
+    for host in (alpha, bravo):
+        await host.restart()
+    await asyncio.sleep(3 * AWAY_S)
+    assert await retired(alpha) == {"pod", "other"}

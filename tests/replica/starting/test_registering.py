@@ -101,6 +101,7 @@ def test_it_keeps_the_rest_can_run_twice_and_is_undone_byte_for_byte(user, name,
         ("claude", b"[]", "not an object"),
         ("claude", '{"a": 1}'.encode("utf-16"), "not UTF-8"),
         ("gemini", b'{"mcpServers": {"replica": {"command": "db-tool"}}}', "another server"),
+        ("gemini", b'{"mcpServers": {"replica": {"url": "https://replica/mcp"}}}', "another"),
         ("codex", b"model = ", "line 1"),
     ],
 )
@@ -123,6 +124,20 @@ def test_a_linked_file_stays_linked_and_the_users_additions_stay(user):
     assert (entry["env"], "--start" in entry["args"]) == ({"A": "1"}, True)
 
 
+def test_removal_keeps_the_comments_and_hooks_that_the_user_added_later(user):
+    set_up("codex")
+    host, theirs = locate("codex", None), '# for work\n[profiles.work]\nmodel = "y"\n'
+    host.servers_file.write_text(f"{host.servers_file.read_text()}\n{theirs}")
+    hooks = json.loads(host.hooks_file.read_text())
+    (ours,) = groups = hooks["hooks"][host.event]
+    ours["matcher"] = "startup"
+    groups.append({"hooks": [{"command": f"git fetch && {ours['hooks'][0]['command']}"}]})
+    host.hooks_file.write_text(json.dumps(hooks))
+    set_up("codex", namespace=None)
+    assert host.servers_file.read_text().lstrip() == theirs
+    assert json.loads(host.hooks_file.read_text())["hooks"][host.event] == groups[1:]
+
+
 GAPS = st.lists(st.sampled_from([" ", "\n", "\r\n", "// c }\n", "/* , */"]), max_size=2).map(
     "".join
 )
@@ -142,7 +157,7 @@ def test_an_edit_changes_one_member_wherever_the_comments_are(gaps, size, traili
 def test_print_changes_nothing_and_a_project_gets_its_name_and_the_model(user, tmp_path):
     fill(locate("gemini", project := tmp_path / "shop"), "\n")
     printed = run("setup", "gemini", "--project", "--print", cwd=project).stdout
-    assert ('"shop"' in printed, "s3cret" in printed, files(user)) == (True, False, {})
+    assert ("namespace shop" in printed, "s3cret" in printed, files(user)) == (True, False, {})
     said = run("setup", "gemini", "--project", cwd=project).stderr
     assert ("root.key" in said, "Search by meaning is on" in said) == (True, True)
     assert config.load(Home.locate().config).search.model

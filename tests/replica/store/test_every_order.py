@@ -125,7 +125,7 @@ def stored(ledger):
 def verdicts(arrived):
     """Which ops count, which are purged, and which claims are active, by the model."""
     expected = model.Model(ROOT.public, [model.read(s.op.op_id, s.op.content) for s in arrived])
-    active = {op.id for claims in expected.active(0).values() for op in claims}
+    active = {op.id for claims in model.active(expected.visible(0)).values() for op in claims}
     return expected.ids, expected.purged, active
 
 

@@ -11,8 +11,8 @@ from crypto.keys import KEY_BYTES
 
 INVITATION_ID_BYTES = 16
 _PREFIX = "sfi1"
-_WITH_PASSWORD = "sfi2"
-"""After the URL come a line feed and the broker's password."""
+_WITH_MORE = "sfi2"
+"""After the URL come the broker's password and the pinned root, each after a line feed."""
 _CHECKSUM_BYTES = 4
 
 
@@ -26,10 +26,20 @@ class Invitation:
     secret: bytes = field(repr=False)
     broker_url: str
     broker_password: str | None = field(default=None, repr=False)
+    root: bytes | None = None
+    """The pinned root, unless that is the first."""
 
     @classmethod
-    def generate(cls, cluster: bytes, broker_url: str, broker_password: str | None = None) -> Self:
-        return cls(cluster, os.urandom(SECRET_BYTES), broker_url, broker_password)
+    def generate(
+        cls,
+        cluster: bytes,
+        broker_url: str,
+        broker_password: str | None = None,
+        *,
+        root: bytes | None = None,
+    ) -> Self:
+        root = None if root == cluster else root
+        return cls(cluster, os.urandom(SECRET_BYTES), broker_url, broker_password, root)
 
     @property
     def invitation_id(self) -> bytes:
@@ -43,14 +53,15 @@ class Invitation:
 
     def to_token(self) -> str:
         prefix, payload = _PREFIX, self.cluster + self.secret + self.broker_url.encode()
-        if self.broker_password:
-            prefix, payload = _WITH_PASSWORD, payload + b"\n" + self.broker_password.encode()
+        if self.broker_password or self.root:
+            more = b"\n%b\n%b" % ((self.broker_password or "").encode(), self.root or b"")
+            prefix, payload = _WITH_MORE, payload + more
         return prefix + to_text(payload + _checksum(payload))
 
     @classmethod
     def from_token(cls, token: str) -> Self:
         token = "".join(token.split())  # terminals and mail wrap long lines
-        if not token.startswith((_PREFIX, _WITH_PASSWORD)):
+        if not token.startswith((_PREFIX, _WITH_MORE)):
             raise TokenError("the token is not an invitation: those start with `sfi`")
         damaged = TokenError("the token is damaged or cut short; copy all of it again")
         try:
@@ -61,8 +72,11 @@ class Invitation:
         url_at = KEY_BYTES + SECRET_BYTES
         if len(payload) < url_at or checksum != _checksum(payload):
             raise damaged
-        url, _, password = payload[url_at:].decode(errors="replace").partition("\n")
-        return cls(payload[:KEY_BYTES], payload[KEY_BYTES:url_at], url, password or None)
+        url, password, root = (*payload[url_at:].split(b"\n", 2), b"", b"")[:3]
+        if len(root) not in (0, KEY_BYTES):
+            raise damaged
+        broker = url.decode(errors="replace"), password.decode(errors="replace") or None
+        return cls(payload[:KEY_BYTES], payload[KEY_BYTES:url_at], *broker, root or None)
 
 
 def _checksum(payload: bytes) -> bytes:

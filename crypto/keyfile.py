@@ -73,7 +73,7 @@ def read(path: Path, rank: KeyRank) -> Credential:
     except OSError as error:
         raise KeyFileError(f"the key file {path} can't be read: {error.strerror}") from None
     if mode & 0o077:
-        remedy = "start a new cluster" if rank == "root" else "rotate the key"
+        remedy = "replace the root" if rank == "root" else "rotate the key"
         raise KeyFileError(
             f"the key file {path} is readable by other users (mode {mode:04o}); "
             f"run `chmod 600 {shlex.quote(str(path))}`, and {remedy} if it may have been read"

@@ -19,6 +19,7 @@ class Domain(bytes, enum.Enum):
     HELLO = b"statefuse/hello/1\0"
     JOIN = b"statefuse/join/1\0"
     ROTATE = b"statefuse/rotate/1\0"
+    ROOT = b"statefuse/root/1\0"
 
 
 class SecretKey:

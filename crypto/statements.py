@@ -1,16 +1,20 @@
 """The bodies of the ops that decide which other ops count."""
 
+from hashlib import sha256
 from typing import Annotated, Literal, TypeVar
 
 import msgspec
 
 from crypto.envelope import FORMAT, Op, Signed
 from crypto.ids import ID_BYTES, IdList, split_ids
+from crypto.keys import Domain, verify
 from crypto.nesting import check_nesting
 
 Bytes32 = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 Body = TypeVar("Body", bound=msgspec.Struct)
 Role = Literal["admin", "writer", "reader"]
+Scope = tuple[str, ...] | None
+"""Patterns of the namespaces that a member may read. None for all of them."""
 
 MAX_LIST_IDS = 8000
 """As many ids as fit in one op, with room for its other fields."""
@@ -27,6 +31,13 @@ class _FirstGranted(msgspec.Struct, frozen=True, omit_defaults=True):
 class Granted(_FirstGranted, frozen=True):
     invitation: bytes | None = None
     """The id of the invitation that this used. Counting these can't be undone by a restore."""
+    reads: Scope = None
+
+    @property
+    def kind(self) -> str:
+        """A scope needs its own kind: the first release would ignore the field, and serve all."""
+        return "Granted" if self.reads is None else "GrantedScoped"
+
     ephemeral: bool = False
     """The admin that let it in retires it when it is away, so no other admin waits for it."""
 
@@ -64,6 +75,54 @@ class Purged(_Ids, frozen=True):
     reason: str = ""
 
 
+class RotationOrdered(_Ids, frozen=True):
+    """`ids` are member keys, each of which is to be replaced."""
+
+
+class Handover(msgspec.Struct, frozen=True, array_like=True):
+    """A root's signature on its replacement, in a form small enough for a hello."""
+
+    old: Bytes32
+    new: Bytes32
+    digest: Bytes32
+    signature: bytes
+
+    @property
+    def message(self) -> bytes:
+        return self.new + self.digest
+
+    def is_signed(self, cluster: bytes) -> bool:
+        return verify(self.old, self.signature, Domain.ROOT, cluster, self.message)
+
+
+class RootReplaced(_Ids, frozen=True):
+    """By a new root. `ids` are those ops of the roots before it that stay valid."""
+
+    earlier: Annotated[tuple[Bytes32, ...], msgspec.Meta(min_length=1)]
+    """Those roots, the oldest first."""
+    endorsement: bytes = b""
+
+    def handover(self, new: bytes) -> Handover:
+        digest = sha256(sha256(b"".join(self.earlier)).digest() + self.ids).digest()
+        return Handover(self.earlier[-1], new, digest, self.endorsement)
+
+
+class Succession(msgspec.Struct, frozen=True):
+    op: Op
+    author: bytes
+    body: RootReplaced
+
+    @property
+    def op_id(self) -> bytes:
+        return self.op.op_id
+
+
+class Order(msgspec.Struct, frozen=True):
+    op_id: bytes
+    author: bytes
+    keys: frozenset[bytes]
+
+
 class Grant(msgspec.Struct, frozen=True):
     op: Op
     author: bytes
@@ -95,12 +154,12 @@ class Listing(msgspec.Struct, frozen=True):
     ids: IdList
 
 
-Statement = Grant | Revocation | Listing
+Statement = Grant | Revocation | Listing | Succession | Order
 
-TRUST_KINDS = frozenset({"Granted", "KeepList", "Revoked"})
+TRUST_KINDS = frozenset({"Granted", "GrantedScoped", "KeepList", "Revoked", "RootReplaced"})
 """Kinds that any peer with a grant chain may fetch, revoked or not."""
 
-STATEMENT_KINDS = TRUST_KINDS | {"Purged"}
+STATEMENT_KINDS = TRUST_KINDS | {"Purged", "RotationOrdered"}
 
 
 def _decode(body: bytes, kind: type[Body], first: type[msgspec.Struct]) -> Body:
@@ -120,8 +179,19 @@ def read_statement(signed: Signed) -> Statement | None:
         body = check_nesting(signed.body)
         match header.kind:
             case "Granted":
-                granted = _decode(body, Granted, _FirstGranted)
+                granted = msgspec.structs.replace(_decode(body, Granted, _FirstGranted), reads=None)
                 return Grant(op, header.author, header.time_us, granted)
+            case "GrantedScoped":
+                granted = msgspec.msgpack.decode(body, type=Granted)
+                if granted.reads and granted.role != "admin":
+                    return Grant(op, header.author, header.time_us, granted)
+            case "RootReplaced":
+                replaced = msgspec.msgpack.decode(body, type=RootReplaced)
+                if header.author not in replaced.earlier:
+                    return Succession(op, header.author, replaced)
+            case "RotationOrdered":
+                keys = split_ids(msgspec.msgpack.decode(body, type=RotationOrdered).ids)
+                return Order(op.op_id, header.author, frozenset(keys))
             case "Revoked":
                 revoked = _decode(body, Revoked, _FirstRevoked)
                 return Revocation(op.op_id, header.author, revoked)

@@ -1,4 +1,4 @@
-"""Every trust decision, as a pure function of the statements seen.
+"""Every trust decision, as a pure function of the statements seen and the pinned root.
 
 There are three ranks: root, admins and members. Each is granted and revoked only by the one
 above, so a pass from the top decides everything and arrival order can't matter. No rule here
@@ -7,16 +7,27 @@ reads a clock: a thief chooses the time on the ops that it signs.
 
 from bisect import bisect_left
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from crypto.envelope import Header, Op, Reason, Signed, check
-from crypto.ids import IdList, to_text
-from crypto.statements import Grant, Listing, Revocation, Statement, read_statement
+from crypto.ids import IdList, split_ids, to_text
+from crypto.patterns import fits
+from crypto.statements import (
+    Grant,
+    Handover,
+    Listing,
+    Order,
+    Revocation,
+    Scope,
+    Statement,
+    Succession,
+    read_statement,
+)
 
-_ADMIN_ONLY_KINDS = frozenset({"Purged", "ContractSet"})
+_ADMIN_ONLY_KINDS = frozenset({"Purged", "ContractSet", "RotationOrdered"})
 _SUFFIX_CHARS = 8
 
 
@@ -61,8 +72,12 @@ class Standing:
         writable = (g.body.namespaces for g in self.grants if g.body.role == "writer")
         return tuple(dict.fromkeys(pattern for patterns in writable for pattern in patterns))
 
+    @property
+    def reads(self) -> Scope:
+        return self.grants[0].body.reads
+
     def may_write(self, namespace: str) -> bool:
-        return fits(self.namespaces, namespace)
+        return fits(self.namespaces, namespace) and fits(self.reads, namespace)
 
     @cached_property
     def families(self) -> list[list[Cover]]:
@@ -89,26 +104,6 @@ class Standing:
         return [grant.op_id for grant in self.grants], in_force
 
 
-def fits(patterns: Sequence[str], namespace: str) -> bool:
-    return "*" in patterns or any(matches(pattern, namespace) for pattern in patterns)
-
-
-def matches(pattern: str, namespace: str) -> bool:
-    """Whether a namespace fits a pattern, in which `*` alone is special: any run of characters."""
-    first, *rest = pattern.split("*")
-    if not rest:
-        return pattern == namespace
-    if not namespace.startswith(first):
-        return False
-    at = len(first)
-    for part in rest[:-1]:
-        at = namespace.find(part, at)
-        if at < 0:
-            return False
-        at += len(part)
-    return namespace.endswith(rest[-1], at)
-
-
 class Rank:
     """The keys of one rank, from the statements of the rank above that count."""
 
@@ -128,6 +123,12 @@ class Rank:
         while queue:
             grant = queue.popleft()
             key, earlier = grant.body.key, grant.body.succeeds
+            # Neither a rotation nor a second grant changes a scope. That takes a new member.
+            if any(
+                k in self.keys and self.keys[k].reads != grant.body.reads
+                for k in (key, earlier or key)
+            ):
+                continue
             if key not in self.keys:
                 self.keys[key] = (
                     Standing(key, key, grant.body.name)
@@ -220,16 +221,91 @@ class Rank:
         ]
 
 
+class Pin(NamedTuple):
+    """The root that one home trusts. No op can settle a duel between its owner and its thief."""
+
+    key: bytes
+    former: frozenset[bytes] = frozenset()
+    spent: frozenset[bytes] = frozenset()
+    """Those that have handed over here already."""
+
+    def moved_to(self, key: bytes, *, handed_over: bool) -> "Pin":
+        return Pin(
+            key, self.former | {self.key}, self.spent | {self.key} if handed_over else self.spent
+        )
+
+
+class Roots:
+    """The pinned root, and what it has let stand of those before it."""
+
+    def __init__(self, cluster: bytes, pin: Pin, statements: Sequence[Statement]) -> None:
+        self.cluster, self.pin = cluster, pin
+        every = [s for s in statements if isinstance(s, Succession)]
+        # Only the pinned root's own word counts, so the thief of an earlier one can add nothing.
+        own = [said for said in every if said.author == pin.key]
+        self.line = (*dict.fromkeys(key for said in own for key in said.body.earlier), pin.key)
+        self.kept = frozenset(op_id for said in own for op_id in split_ids(said.body.ids))
+        self.successions = [said for said in every if self.counts(said.author, said.op_id)]
+
+    def counts(self, author: bytes, op_id: bytes) -> bool:
+        return author == self.pin.key or (author in self.line and op_id in self.kept)
+
+    @property
+    def is_known(self) -> bool:
+        """False until a pinned root's statement arrives. Nothing earlier counts meanwhile."""
+        return self.pin.key == self.cluster or len(self.line) > 1
+
+    def hands_over_to(self, said: Statement | None) -> bool:
+        """Whether the pin moves to that statement's author unasked: once, and forward only."""
+        return (
+            isinstance(said, Succession)
+            and said.body.earlier[-1] == self.pin.key
+            and self.pin.key not in self.pin.spent
+            and said.author not in (self.cluster, *self.line, *self.pin.spent)
+            and said.body.handover(said.author).is_signed(self.cluster)
+        )
+
+    @cached_property
+    def handovers(self) -> tuple[Handover, ...]:
+        found = (said.body.handover(said.author) for said in self.successions)
+        return tuple(
+            sorted((h for h in found if h.signature), key=lambda h: self.line.index(h.new))
+        )
+
+    def anchors(self, handovers: Iterable[Handover]) -> set[bytes]:
+        """The roots whose chains let a stranger fetch trust, and so learn where it stands."""
+        known = {self.cluster, *self.line, *self.pin.former}
+        for handover in handovers:
+            if (
+                handover.old in known
+                and handover.new not in known
+                and handover.is_signed(self.cluster)
+            ):
+                known.add(handover.new)
+        return known
+
+
 class Trust:
     """The standing of every key in a cluster. Frozen once built."""
 
-    def __init__(self, cluster: bytes, statements: Iterable[Statement] = ()) -> None:
+    def __init__(
+        self, cluster: bytes, statements: Iterable[Statement] = (), pin: Pin | None = None
+    ) -> None:
         self.cluster = cluster
         ordered = sorted(statements, key=lambda statement: statement.op_id)
-        self.admins = Rank([s for s in ordered if s.author == cluster], admins=True)
+        self.roots = Roots(cluster, pin or Pin(cluster), ordered)
+        self.admins = Rank(
+            [s for s in ordered if self.roots.counts(s.author, s.op_id)], admins=True
+        )
         by_admins = [s for s in ordered if self._judge_admin(s.author, s.op_id) is None]
         self.members = Rank(by_admins, admins=False)
         self.purges = {s.op_id: s.ids for s in by_admins if isinstance(s, Listing) and s.purges}
+        self.to_rotate = frozenset(k for s in by_admins if isinstance(s, Order) for k in s.keys)
+
+    @cached_property
+    def scopes(self) -> frozenset[Scope]:
+        """Those of the active members."""
+        return frozenset(standing.reads for standing in self.members.active)
 
     def is_purged(self, op_id: bytes) -> bool:
         """Whether a purge names this id. Only data ops can be purged: the caller checks that."""
@@ -252,8 +328,9 @@ class Trust:
             if not member.may_write(header.namespace):
                 return Reason.NOT_PERMITTED
             return Reason.REVOKED_KEY if member.excludes(op_id) else None
-        if author == self.cluster:
-            return Reason.NOT_PERMITTED if header.kind in _ADMIN_ONLY_KINDS else None
+        if author in self.roots.line:
+            may = header.kind not in _ADMIN_ONLY_KINDS and self.roots.counts(author, op_id)
+            return None if may else Reason.NOT_PERMITTED
         if author not in self.admins.keys:
             return self._outside_rank(author)
         return self._judge_admin(author, op_id)
@@ -268,20 +345,20 @@ class Trust:
         return Reason.UNKNOWN_KEY if self.label(author) is None else Reason.NOT_PERMITTED
 
     def label(self, key: bytes) -> str | None:
-        if key == self.cluster:
+        if key in self.roots.line:
             return "root"
         return self.members.labels.get(key) or self.admins.labels.get(key)
 
     def rank_of(self, key: bytes) -> Literal["root", "admin", "member"] | None:
-        if key == self.cluster:
+        if key in self.roots.line:
             return "root"
         return (
             "member" if key in self.members.keys else "admin" if key in self.admins.keys else None
         )
 
     def lineage(self, key: bytes) -> list[Op]:
-        """Every grant needed to show that a member's or an admin's key counts, oldest first."""
-        found: dict[bytes, Op] = {}
+        """Every op needed to show that a member's or an admin's key counts, oldest first."""
+        found = {said.op_id: said.op for said in self.roots.successions}
         pending = [(self.members if key in self.members.keys else self.admins, key)]
         while pending:
             rank, key = pending.pop()
@@ -295,16 +372,35 @@ class Trust:
         return [found[op_id] for op_id in sorted(found)]
 
 
-def find_chain(cluster: bytes, key: bytes, ops: Iterable[Op]) -> tuple[Grant, Grant] | None:
-    """Among `ops`, root's grant to an admin and that admin's grant to the member `key`.
-
-    A chain shows that the key was once let in. It says nothing about revocations.
-    """
+def read_statements(cluster: bytes, ops: Iterable[Op]) -> list[Statement]:
     checked = (check(op, cluster) for op in ops)
-    statements = (read_statement(op) for op in checked if isinstance(op, Signed))
+    return [said for op in checked if isinstance(op, Signed) and (said := read_statement(op))]
+
+
+def find_chain(
+    cluster: bytes, key: bytes, ops: Iterable[Op], roots: Collection[bytes] | None = None
+) -> tuple[Grant, Grant] | None:
+    """Among `ops`, a root's grant to an admin and that admin's grant to the member `key`.
+
+    A chain shows that the key was once let in. It says nothing about revocations. By default the
+    roots are the first, and any whose statement is among the ops.
+    """
+    statements = read_statements(cluster, ops)
+    if roots is None:
+        later = [said for said in statements if isinstance(said, Succession)]
+        roots = {cluster, *(key for said in later for key in (said.author, *said.body.earlier))}
     grants = [statement for statement in statements if isinstance(statement, Grant)]
-    admins = {g.body.key: g for g in grants if g.author == cluster and g.body.role == "admin"}
+    admins = {g.body.key: g for g in grants if g.author in roots and g.body.role == "admin"}
     for grant in grants:
         if grant.body.key == key and grant.body.role != "admin" and grant.author in admins:
             return admins[grant.author], grant
     return None
+
+
+def follow_handovers(cluster: bytes, pin: Pin, statements: Sequence[Statement]) -> Pin:
+    """Where a pin ends up by itself."""
+    while True:
+        roots = Roots(cluster, pin, statements)
+        if (said := next(filter(roots.hands_over_to, statements), None)) is None:
+            return pin
+        pin = pin.moved_to(said.author, handed_over=True)

@@ -95,8 +95,8 @@ class Replica(AsyncMemory):
         request = fields.decode(fields.encode(call.request), call.endpoint.request)
         return call.finish(await self._routes.call(call.endpoint, request, call.options))
 
-    def _bundle(self) -> AsyncGenerator[bytes, None]:
-        return bundles.export(self._node)
+    def _bundle(self, member: str | None = None) -> AsyncGenerator[bytes, None]:
+        return bundles.export(self._node, member)
 
     def _snapshot(self) -> AsyncGenerator[bytes, None]:
         return backups.backup(self._node)

@@ -14,6 +14,8 @@ from sync.messages import Hello, Message
 
 VERSION = 1
 RUN_BYTES = 12
+UNSCOPED = bytes(RUN_BYTES)
+"""An address that every unscoped run listens to, so that the others are spared its pushes."""
 _MAGIC = b"SFR"
 _HEADER_BYTES = len(_MAGIC) + 2 + RUN_BYTES
 _COMPRESS_FROM_BYTES = 512

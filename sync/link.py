@@ -1,6 +1,7 @@
 """What a transport and the replica that uses it expect of each other."""
 
 import enum
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -35,6 +36,10 @@ class Station(Protocol):
 
     @property
     def run(self) -> bytes: ...
+
+    @property
+    def addresses(self) -> Sequence[bytes]:
+        """Those that it listens to: its run's, and any that it shares."""
 
     def farewell(self) -> bytes | None:
         """Called before each connection: the frame to broadcast when that connection ends."""

@@ -14,12 +14,14 @@ from msgspec import Meta
 from crypto.envelope import MAX_CONTENT_BYTES
 from crypto.ids import ID_BYTES
 from crypto.keys import SIGNATURE_BYTES
-from crypto.statements import Bytes32
+from crypto.statements import Bytes32, Handover
 from sync import limits
 
 FINGERPRINT_BYTES = 8
 NONCE_BYTES = 8
 MAX_OP_BYTES = SIGNATURE_BYTES + MAX_CONTENT_BYTES
+UNKNOWN = bytes(32)
+"""In place of the digest of a share that has not been worked out, or not been told."""
 
 Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Nonce = Annotated[bytes, Meta(min_length=NONCE_BYTES, max_length=NONCE_BYTES)]
@@ -42,6 +44,9 @@ class Feature(enum.IntFlag):
     """What a host can do that the first release could not."""
 
     RELEASES_ADD_UP = 1
+    SCOPES = 2
+    NEW_ROOTS = 4
+    ORDERED_ROTATION = 8
 
 
 def fingerprint(salt: bytes, digest: bytes) -> bytes:
@@ -55,7 +60,7 @@ class _Record(msgspec.Struct, frozen=True, array_like=True):
 
 class State(_Record, frozen=True):
     roots: tuple[Bytes32, Bytes32]
-    """The digests of the first two lanes."""
+    """The digests of the first two lanes. Where a scope applies, the second is of the share."""
     ops: Count
     clock_us: Count
     admin: bool
@@ -65,6 +70,8 @@ class State(_Record, frozen=True):
     features: Count = 0
     excluded: Bytes32 | None = None
     """The digest of that lane, unless it is empty."""
+    pin: Bytes32 | None = None
+    """The root that it pins, unless that is the first."""
 
     def root(self, lane: Lane) -> bytes | None:
         return self.excluded if lane is Lane.EXCLUDED else self.roots[lane]
@@ -81,6 +88,8 @@ class Hello(_Record, frozen=True):
     nonce: Nonce
     echoes: Annotated[bytes, Meta(max_length=NONCE_BYTES * limits.MAX_PEERS)]
     """The latest nonce heard from each peer: the answer to their standing challenges."""
+    handovers: Annotated[tuple[Handover, ...], Meta(max_length=limits.MAX_HANDOVERS)] = ()
+    """For a peer that has been away since before the root that `chain` starts from."""
 
     @property
     def order(self) -> tuple[int, bool, int]:

@@ -110,7 +110,7 @@ class MqttLink:
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_library_log,
         ) as client:
-            topics = [self._topic(None), self._topic(station.run)]
+            topics = [self._topic(None), *map(self._topic, station.addresses)]
             codes = await client.subscribe([(topic, 0) for topic in topics])
             _stop_if_cancelled()
             if any(getattr(code, "value", code) >= 0x80 for code in codes):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from crypto.channel import Opener, Sealer
+from crypto.statements import Scope
 from sync import limits
 from sync.messages import Lane, State
 from sync.pacing import TokenBucket
@@ -45,6 +46,7 @@ class Peer:
     state: State
     first_heard: float
     heard_at: float
+    reads: Scope = None
     order: tuple[int, bool, int] = (-1, False, 0)
     nonce: bytes = b""
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from crypto.envelope import Op
+from crypto.statements import Scope
 from crypto.trust import Trust
 from sync import frames, limits
 from sync.answers import Load, answer_ask, answer_load, plan_load
@@ -60,7 +61,7 @@ class JoinReceived:
     frame: Frame
 
 
-_FEATURES = Feature.RELEASES_ADD_UP.value
+_FEATURES = sum(feature.value for feature in Feature)
 
 Effect = Publish | Deliver | Load | NoteReceived | JoinReceived
 
@@ -75,35 +76,41 @@ class Protocol:
         is_admin: Callable[[], bool],
         is_complete: Callable[[], bool],
         wants_excluded: Callable[[Peer], bool] = lambda peer: False,
+        shares: Mapping[Scope, IdTrie] | None = None,
     ) -> None:
-        """The caller keeps `tries` equal to what is committed, and calls `changed` when it does."""
+        """The caller keeps `tries` equal to what is committed, and calls `changed` when it does.
+
+        `shares` has, for other members' scopes, the ids of the ops that both they and we may read.
+        """
         self.online = False
         self.online_since = NEVER
         self.dropped: Counter[Fault] = Counter()
         self.newer_version_at = NEVER
         self._effects: list[Effect] = []
-        self._tries = tries
         self._clock_us = clock_us
         self._is_admin = is_admin
         self._is_complete = is_complete
         self._size = FrameSize()
         self.session = Session(identity, trust, self._state, self._effects.append)
-        self.puller = Puller(self.session, tries, self._size, wants_excluded)
+        self.puller = Puller(
+            self.session, tries, self._size, wants_excluded, {} if shares is None else shares
+        )
         self._joins = TokenBucket(limits.JOINS_PER_S)
         self._backlog_bytes = 0
         self._loads = 0
-        self._unpushed: list[bytes] = []
+        self._unpushed: list[Op] = []
         self._unpushed_bytes = 0
         self._next_push_at = NEVER
         self._large_push: tuple[int, float] | None = None
         """The size of a push that the broker has yet to echo, and when to give up on it."""
 
-    def _state(self) -> State:
-        roots = self.puller.root(Lane.TRUST), self.puller.root(Lane.OPS)
-        ops = len(self._tries[Lane.OPS])
-        excluded = self._tries[Lane.EXCLUDED]
+    def _state(self, peer: Peer | None) -> State:
+        puller, trust = self.puller, self.session.trust
+        roots = puller.root(Lane.TRUST), puller.root(Lane.OPS, peer)
+        ops, excluded = len(puller.trie(Lane.OPS, peer) or ()), puller.trie(Lane.EXCLUDED, peer)
         flags = self._is_admin(), self._is_complete(), _FEATURES
-        return State(roots, ops, self._clock_us(), *flags, excluded.root if excluded else None)
+        pin = None if trust.roots.pin.key == trust.cluster else trust.roots.pin.key
+        return State(roots, ops, self._clock_us(), *flags, excluded.root if excluded else None, pin)
 
     # Inputs
 
@@ -131,7 +138,7 @@ class Protocol:
         self.session.announce(now)
         size = sum(len(op.content) for op in local)
         if self._unpushed_bytes + size <= limits.MAX_PUSH_BYTES:
-            self._unpushed.extend(map(frames.op_to_wire, local))
+            self._unpushed.extend(local)
             self._unpushed_bytes += size
 
     def admitted(self, delivery: Deliver, added: int | None, now: float) -> None:
@@ -148,7 +155,7 @@ class Protocol:
         peer = self.session.peers.get(load.run)
         if peer is not None:
             # Checked again, since the peer may have been revoked while storage was read.
-            if ops is not None and self._may_fetch(peer, load.request.lane):
+            if ops is not None and self._may_fetch(peer, load.request.lane) is not None:
                 self.session.send(peer, answer_load(load, ops))
             else:
                 self.session.send(peer, Refused(load.request.request))
@@ -209,26 +216,27 @@ class Protocol:
             if pull is not None:
                 pull.unadmitted += 1
 
-    def _may_fetch(self, peer: Peer, lane: Lane) -> bool:
+    def _may_fetch(self, peer: Peer, lane: Lane) -> IdTrie | None:
         # Trust goes to anyone with a grant chain. Our own knowledge may be the stale one, and a
         # revoked replica must learn to stop taking writes.
-        return lane is Lane.TRUST or self.session.is_member(peer)
+        is_allowed = lane is Lane.TRUST or self.session.is_member(peer)
+        return self.puller.trie(lane, peer) if is_allowed else None
 
     def _answer(self, peer: Peer, request: Ping | Request, now: float) -> None:
         if isinstance(request, Ping):
-            opset = self._tries[Lane.OPS]
-            holds = self.session.is_member(peer) and all(i in opset for i in request.probe)
+            opset = self._may_fetch(peer, Lane.OPS)
+            holds = opset is not None and all(op_id in opset for op_id in request.probe)
             self.session.receive_ping(peer, request, holds, now)
             self.puller.heard(peer, now)
-        elif not self._may_fetch(peer, request.lane):
+        elif (trie := self._may_fetch(peer, request.lane)) is None:
             self.session.send(peer, Refused(request.request))
         elif isinstance(request, Ask):
-            self.session.send(peer, answer_ask(self._tries[request.lane], request))
+            self.session.send(peer, answer_ask(trie, request))
         elif self._loads >= limits.MAX_LOADS:
             raise BadFrameError(Fault.OVER_LIMIT)
         else:
             self._loads += 1
-            self._effects.append(plan_load(self._tries[request.lane], peer.run, request))
+            self._effects.append(plan_load(trie, peer.run, request))
 
     # Outputs
 
@@ -254,23 +262,29 @@ class Protocol:
             self._give_up_large_push()
         if not self._unpushed or now < self._next_push_at:
             return
-        budget = self._size.budget
-        batches: list[list[bytes]] = []
-        room = 0
-        for wire in self._unpushed:
+        unpushed, self._unpushed, self._unpushed_bytes = self._unpushed, [], 0
+        # Every push costs each peer a commit, so a larger cluster coalesces for longer.
+        self._next_push_at = now + limits.PUSH_GAP_S * self.session.audience
+        for push in self._batches(unpushed):
+            size = self.session.broadcast(push)
+            least = self._large_push[0] if self._large_push else limits.MIN_FRAME_BYTES
+            if size > least and self.session.identity.reads is None:  # or it hears no echo
+                self._large_push = size, now + limits.ECHO_TIMEOUT_S
+        for peer in self.session.peers.values():  # a scoped member has no push key
+            if peer.reads and peer.is_present(now) and (share := self._may_fetch(peer, Lane.OPS)):
+                for push in self._batches([op for op in unpushed if op.op_id in share]):
+                    self.session.send(peer, push)
+
+    def _batches(self, ops: Sequence[Op]) -> list[Push]:
+        budget, room, batches = self._size.budget, 0, list[list[bytes]]()
+        for wire in map(frames.op_to_wire, ops):
             if (size := len(wire) + 5) <= budget:
                 if size > room:
                     batches.append([])
                     room = budget
                 batches[-1].append(wire)
                 room -= size
-        self._unpushed, self._unpushed_bytes = [], 0
-        # Every push costs each peer a commit, so a larger cluster coalesces for longer.
-        self._next_push_at = now + limits.PUSH_GAP_S * self.session.audience
-        for batch in batches:
-            size = self.session.broadcast(Push(tuple(batch)))
-            if size > (self._large_push[0] if self._large_push else limits.MIN_FRAME_BYTES):
-                self._large_push = size, now + limits.ECHO_TIMEOUT_S
+        return [Push(tuple(batch)) for batch in batches]
 
     def _give_up_large_push(self) -> None:
         if self._large_push:

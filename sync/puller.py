@@ -4,9 +4,10 @@ import logging
 from collections.abc import Callable, Mapping
 from itertools import count
 
+from crypto.statements import Scope
 from sync import limits
 from sync.digest import IdTrie
-from sync.messages import Lane
+from sync.messages import UNKNOWN, Lane
 from sync.pacing import FrameSize
 from sync.peers import FOREVER, NEVER, Peer, Settled
 from sync.pull import Pull
@@ -25,13 +26,14 @@ class Puller:
         tries: Mapping[Lane, IdTrie],
         size: FrameSize,
         wants_excluded: Callable[[Peer], bool],
+        shares: Mapping[Scope, IdTrie],
     ) -> None:
         self.current: Pull | None = None
         self.pulled_from: set[bytes] = set()
         """The keys of peers whose whole op-set has been here at some moment."""
         self._wants_excluded = wants_excluded
         self._session = session
-        self._tries = tries
+        self._tries, self._shares = tries, shares
         self._size = size
         self._partial: dict[bytes, bytes] = {}
         self._numbers = count()
@@ -47,9 +49,19 @@ class Puller:
     def deadline(self) -> float:
         return self.current.deadline if self.current else self._look_at
 
-    def root(self, lane: Lane) -> bytes:
+    def trie(self, lane: Lane, peer: Peer | None) -> IdTrie | None:
+        """Our ids of the kind that both we and that peer may hold. Every answer comes from it."""
+        if peer is None or lane is Lane.TRUST or not self._session.is_restricted(peer):
+            return self._tries[lane]
+        if lane is Lane.EXCLUDED:  # only admins need it, and they are never scoped
+            return self._tries[lane] if peer.reads is None else None
+        return self._shares.get(peer.reads) if self._session.is_member(peer) else None
+
+    def root(self, lane: Lane, peer: Peer | None = None) -> bytes:
         """Our root, remembered: a peer that shows an earlier one has nothing that we lack."""
-        root = self._tries[lane].root
+        if (trie := self.trie(lane, peer)) is None:
+            return UNKNOWN
+        root = trie.root
         self._recent_roots[lane, root] = None
         if len(self._recent_roots) > limits.MAX_RECENT_ROOTS:
             del self._recent_roots[next(iter(self._recent_roots))]
@@ -108,8 +120,15 @@ class Puller:
         began = {lane: settled.began for lane, settled in peer.settled.items()}
         return min(lanes, key=lambda lane: began.get(lane, NEVER), default=None)
 
+    def has_nothing_new(self, peer: Peer, now: float) -> bool:
+        roots = self.root(Lane.OPS, peer), peer.state.roots[Lane.OPS]
+        is_undecided = UNKNOWN in roots and self._session.is_member(peer)
+        return not is_undecided and self.lane_to_pull(peer, now) is None
+
     def _differs(self, peer: Peer, lane: Lane, now: float) -> bool:
-        ours, theirs = self.root(lane), peer.state.roots[lane]
+        ours, theirs = self.root(lane, peer), peer.state.roots[lane]
+        if UNKNOWN in (ours, theirs):
+            return False
         known = lane in peer.settled and peer.settled[lane].covers(ours, theirs, now)
         return not known and (lane, theirs) not in self._recent_roots
 
@@ -152,7 +171,9 @@ class Puller:
                     self._look_at = min(self._look_at, ready_at)
         if due:
             _, run, lane = min(due)
-            trie, state = self._tries[lane], self._session.peers[run].state
+            # What a scoped peer holds as excluded is compared with all of ours.
+            trie, state = self.trie(lane, peer := self._session.peers[run]), peer.state
+            trie = self._tries[lane] if trie is None else trie
             self._announced, self._was_complete = state.root(lane), state.complete
             self.current = Pull(run, lane, trie, self._size, self._partial, self._numbers, now)
 
@@ -164,7 +185,7 @@ class Puller:
 
     def _ready_at(self, peer: Peer, lane: Lane) -> float:
         # The wait has an end, since trust can differ for good, as with a peer whose disk is full.
-        surplus = peer.state.ops - len(self._tries[Lane.OPS])  # a purge is no trust op
+        surplus = peer.state.ops - len(self.trie(Lane.OPS, peer) or ())  # a purge is no trust op
         differs = peer.state.roots[Lane.TRUST] != self._tries[Lane.TRUST].root
         lags = lane is Lane.OPS and (differs or surplus > min(self._removed // 2, _FEW_OPS))
         return max(peer.pulled_at + peer.penalty_s, self._evicting_until if lags else NEVER)
@@ -178,7 +199,7 @@ class Puller:
             is_void = pull.began <= self._void_until
             if pull.failure is None and pull.their_root is not None and not is_void:
                 peer.penalty_s = 0.0
-                ours, theirs = self.root(pull.lane), (self._announced, pull.their_root)
+                ours, theirs = self.root(pull.lane, peer), (self._announced, pull.their_root)
                 peer.settled[pull.lane] = Settled(ours, theirs, pull.began, self._was_complete)
                 if pull.lane is Lane.OPS:
                     self.pulled_from.add(peer.key)

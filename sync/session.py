@@ -10,14 +10,28 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from crypto.channel import Exchange, Opener, Sealer
-from crypto.envelope import Op
+from crypto.envelope import Op, read_header
 from crypto.keys import SIGNATURE_BYTES, Domain, SecretKey, verify
+from crypto.patterns import includes
+from crypto.statements import Handover, Scope
 from crypto.trust import Trust, find_chain
 from sync import frames, limits
 from sync.frames import BadFrameError, Fault, Frame, Kind
-from sync.messages import NONCE_BYTES, Hello, Lane, Message, Ping, Pong, Push, State
+from sync.messages import (
+    NONCE_BYTES,
+    UNKNOWN,
+    Feature,
+    Hello,
+    Lane,
+    Message,
+    Ping,
+    Pong,
+    Push,
+    State,
+)
 from sync.pacing import TokenBucket
 from sync.peers import FOREVER, NEVER, Peer, Proof
 
@@ -28,6 +42,7 @@ class Identity:
     key: SecretKey
     chain: tuple[Op, Op]
     """Root's grant to an admin, and that admin's grant to this key."""
+    reads: Scope = None
 
 
 class Publish(NamedTuple):
@@ -48,7 +63,7 @@ class Session:
         self,
         identity: Identity,
         trust: Trust,
-        state: Callable[[], State],
+        state: Callable[[Peer | None], State],
         publish: Callable[[Publish], None],
     ) -> None:
         self.identity = identity
@@ -131,7 +146,16 @@ class Session:
             self._court(peer, now)
 
     def is_member(self, peer: Peer) -> bool:
-        return self.trust.members.is_active(peer.key)
+        """And of the scope that its hello showed, so that a second grant can't widen that."""
+        members = self.trust.members
+        return members.is_active(peer.key) and members.keys[peer.key].reads == peer.reads
+
+    def is_restricted(self, peer: Peer) -> bool:
+        """Whether a scope, theirs or ours, narrows what we share."""
+        return peer.reads is not None or self.identity.reads is not None
+
+    def can_hold_all_of_ours(self, peer: Peer) -> bool:
+        return includes(peer.reads, self.identity.reads)
 
     # Hellos
 
@@ -146,13 +170,24 @@ class Session:
             self._connection,
             leaving,
             self._number,
-            self._state(),
+            self._state(None),
             nonce,
             echoes,
+            self._handovers(),
         )
         body = msgspec.msgpack.encode(hello)
         signature = identity.key.sign(Domain.HELLO, identity.cluster, body)
         return frames.header(Kind.HELLO, self.run) + signature + body
+
+    def _handovers(self) -> tuple[Handover, ...]:
+        """Up to the root that granted our admin."""
+        roots, grant = self.trust.roots, read_header(self.identity.chain[0].content)
+        line = (
+            roots.line[: roots.line.index(grant.author) + 1]
+            if grant and grant.author in roots.line
+            else ()
+        )
+        return tuple(h for h in roots.handovers if h.new in line)[-limits.MAX_HANDOVERS :]
 
     def _broadcast_hello(self, now: float) -> None:
         self._nonces = {n: at for n, at in self._nonces.items() if now - at < limits.PRESENCE_S}
@@ -171,6 +206,15 @@ class Session:
         self._last_hello_at = now
         self._hello_gap_s = min(limits.HELLO_MAX_GAP_S, 2 * self._hello_gap_s)
         self._hello_at = now + self._hello_gap_s
+        if self.trust.members.is_active(self.identity.key.public):
+            self._tell_shares(now)
+
+    def _tell_shares(self, now: float) -> None:
+        """A hello can't carry the digest of every share, so each peer that differs is told."""
+        for peer in filter(self.is_restricted, self.peers.values()):
+            ours = self._state(peer).roots[Lane.OPS]
+            if peer.is_present(now) and ours not in (UNKNOWN, peer.state.roots[Lane.OPS]):
+                self.challenge(peer, now)
 
     def receive_hello(self, frame: Frame, now: float) -> Peer:
         signature, body = frame.body[:SIGNATURE_BYTES], frame.body[SIGNATURE_BYTES:]
@@ -193,7 +237,7 @@ class Session:
             peer.left_at, peer.challenge_at = now, FOREVER
             return peer
         peer.nonce = hello.nonce
-        self._take_state(peer, hello.state, now)
+        self._take_state(peer, self._for_us(peer, hello.state), now)
         for at in range(0, len(hello.echoes), NONCE_BYTES):
             asked_at = self._nonces.get(hello.echoes[at : at + NONCE_BYTES], NEVER)
             peer.contact_at = max(peer.contact_at, asked_at)
@@ -201,7 +245,11 @@ class Session:
         return peer
 
     def _meet(self, run: bytes, hello: Hello, now: float) -> Peer:
-        chain = find_chain(self.identity.cluster, hello.key, map(frames.op_from_wire, hello.chain))
+        grants, roots = (
+            map(frames.op_from_wire, hello.chain),
+            self.trust.roots.anchors(hello.handovers),
+        )
+        chain = find_chain(self.identity.cluster, hello.key, grants, roots)
         channel = self._exchange.channel(hello.exchange_key)
         if chain is None or channel is None:
             raise BadFrameError(Fault.UNAUTHENTICATED)
@@ -217,18 +265,28 @@ class Session:
         for twin in self.peers.values():  # is it a restart, or are two hosts using that key?
             if twin.key == hello.key and twin.is_present(now):
                 self.challenge(twin, now)
-        peer = Peer(run, hello.key, chain[1].body.name, *channel, hello.state, now, now)
+        grant, untold = chain[1].body, State((UNKNOWN, UNKNOWN), 0, 0, admin=False, complete=False)
+        peer = Peer(run, hello.key, grant.name, *channel, untold, now, now, grant.reads)
+        self._take_state(peer, self._for_us(peer, hello.state), now)
         self.peers[run] = peer
         return peer
 
+    def _for_us(self, peer: Peer, announced: State) -> State:
+        """A hello tells of the peer's whole op-set, which says nothing of what we share."""
+        if not self.is_restricted(peer):
+            return announced
+        roots = announced.roots[Lane.TRUST], peer.state.roots[Lane.OPS]
+        return replace(announced, roots=roots, ops=peer.state.ops)
+
     def _take_state(self, peer: Peer, state: State, now: float) -> None:
-        peer.state = state
+        # A peer that holds only a part of our share can't vouch that we have it all.
+        peer.state = state if self.can_hold_all_of_ours(peer) else replace(state, complete=False)
         peer.clock_minus_now_s = state.clock_us / 1e6 - now
 
     # Challenges, which also hand over push keys
 
     def _push_key_for(self, peer: Peer) -> bytes | None:
-        return self._push.secret if self.is_member(peer) else None
+        return self._push.secret if self.is_member(peer) and peer.reads is None else None
 
     def _needs_challenge(self, peer: Peer, now: float) -> bool:
         return not peer.is_present(now) or self._push_key_for(peer) not in (None, peer.our_push_key)
@@ -255,12 +313,12 @@ class Session:
         self._challenges[nonce] = _Challenge(peer.run, now, tuple(probe), push_key)
         if len(self._challenges) > limits.MAX_OPEN_CHALLENGES:
             del self._challenges[next(iter(self._challenges))]
-        self.send(peer, Ping(nonce, self._state(), push_key, tuple(probe)))
+        self.send(peer, Ping(nonce, self._state(peer), push_key, tuple(probe)))
 
     def receive_ping(self, peer: Peer, ping: Ping, holds: bool, now: float) -> None:
         self._take_state(peer, ping.state, now)
         self._take_push_key(peer, ping.push_key)
-        self.send(peer, Pong(ping.nonce, self._state(), self._push_key_for(peer), holds))
+        self.send(peer, Pong(ping.nonce, self._state(peer), self._push_key_for(peer), holds))
         self._court(peer, now)
 
     def receive_pong(self, peer: Peer, pong: Pong, now: float) -> None:
@@ -290,7 +348,13 @@ class Session:
     def broadcast(self, push: Push) -> int:
         """Returns the size of the frame."""
         frame = self._seal(Kind.PUSH, self._push, push)
-        self._publish(Publish(None, frame))
+        # The first release listens only to the address that everyone does.
+        narrow = len(self.trust.scopes - {None}) > 0 and all(
+            p.state.features & Feature.SCOPES
+            for p in self.peers.values()
+            if self.is_member(p) and not p.order[1]
+        )
+        self._publish(Publish(frames.UNSCOPED if narrow else None, frame))
         return len(frame)
 
     def _seal(self, kind: Kind, sealer: Sealer, message: Message) -> bytes:
@@ -304,8 +368,8 @@ class Session:
             for opener in peer.push_openers if frame.kind is Kind.PUSH else [peer.opener]:
                 if (packed := opener.open(context, frame.body)) is not None:
                     message = frames.unpack(packed)
-                    # Every member holds a push key, so a push frame may say nothing else.
-                    if isinstance(message, Push) != (frame.kind is Kind.PUSH):
+                    # Many members hold a push key, so a push frame may say nothing else.
+                    if frame.kind is Kind.PUSH and not isinstance(message, Push):
                         raise BadFrameError(Fault.MALFORMED)
                     peer.heard_at = now
                     return peer, message

@@ -186,6 +186,14 @@ REVOKE_TOKEN = _admin(
 )
 REVOKE = _admin("/v1/members/revoke", m.RevokeRequest, m.Revocation, "Revoke a member")
 ROTATE = _admin("/v1/key/rotate", m.RotateRequest, m.Rotated, "Rotate this replica's key")
+ROTATE_ALL = _admin(
+    "/v1/key/rotate-all", m.RotateAllRequest, m.RotationOrdered, "Have every member rotate"
+)
+ROOT = _read("/v1/root", Empty, m.Root, "Read which root is pinned", "whole")
+REPLACE_ROOT = _admin(
+    "/v1/root/replace", m.ReplaceRootRequest, m.RootChange, "Draft a new root's statement"
+)
+PIN_ROOT = _admin("/v1/root/pin", m.PinRequest, m.RootChange, "Pin a root")
 ADMIN_KEY = _admin("/v1/admins/key", m.AdminKeyRequest, m.AdminKey, "Prepare an admin key")
 ADMIN_REVOKE = _admin(
     "/v1/admins/revoke", m.AdminRevokeRequest, m.Revocation, "Draft an admin's revocation"

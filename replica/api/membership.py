@@ -26,23 +26,35 @@ class Member(Struct, frozen=True):
     key_age_s: float
     retired: bool = False
     """Revoked only for having been away, so that it may return."""
+    reads: tuple[str, ...] = ("*",)
 
 
 class InviteRequest(Request):
-    """With `ephemeral_s`, a member that joins by it is retired once it has been away that long."""
+    """With `ephemeral_s`, a member that joins by it is retired once it has been away that long.
+
+    With `reads`, it holds only those namespaces. `force` allows that beside older members.
+    """
 
     role: Literal["writer", "reader"] = "writer"
     namespaces: tuple[str, ...] = ()
     expires_s: Annotated[float, Meta(gt=0, le=1e9)] = 3600.0
     uses: Annotated[int, Meta(ge=1, le=10_000)] = 1
     ephemeral_s: Annotated[float, Meta(ge=1, le=1e9)] | None = None
+    reads: tuple[str, ...] = ()
+    force: bool = False
 
     def __post_init__(self) -> None:
         self.namespaces = tuple(key_part(pattern, "namespaces") for pattern in self.namespaces)
         if self.role == "reader" and self.namespaces:
-            raise ValueError("`namespaces` limits what a writer may write; a reader reads them all")
-        if sum(len(p.encode()) + 3 for p in self.namespaces) > limits.MAX_PATTERNS_BYTES:
-            raise ValueError(f"`namespaces` may take {limits.MAX_PATTERNS_BYTES} bytes in all")
+            raise ValueError(
+                "`namespaces` limits what a writer may write; `reads` limits what anyone reads"
+            )
+        self.reads = tuple(sorted({key_part(pattern, "reads") for pattern in self.reads}))
+        if "*" in self.reads:
+            self.reads = ()
+        both = (*self.reads, *(self.namespaces or self.reads))
+        if sum(len(p.encode()) + 3 for p in both) > limits.MAX_PATTERNS_BYTES:
+            raise ValueError(f"the patterns may take {limits.MAX_PATTERNS_BYTES} bytes in all")
 
 
 class Invited(Struct, frozen=True):
@@ -61,6 +73,7 @@ class OpenInvitation(Struct, frozen=True):
     uses_left: int
     joined: tuple[str, ...]
     ephemeral_s: float | None = None
+    reads: tuple[str, ...] = ("*",)
 
 
 class CancelRequest(Request):
@@ -259,7 +272,7 @@ class AuditQuery(PageQuery):
     since: Time | None = None
 
 
-AuditKind = Literal["grant", "revocation", "release", "purge", "contract"]
+AuditKind = Literal["root", "rotation", "grant", "revocation", "release", "purge", "contract"]
 
 
 class AuditEntry(Struct, frozen=True):
@@ -278,3 +291,55 @@ class AuditEntry(Struct, frozen=True):
     time: datetime
     received: datetime
     counts: bool
+
+
+class RotateAllRequest(Request):
+    """It waits up to `timeout` for the members in reach."""
+
+    timeout: Timeout = 60.0
+
+
+class RotationOrdered(Struct, frozen=True):
+    """The `pending` rotate by themselves, as soon as they can."""
+
+    rotated: tuple[str, ...]
+    pending: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+
+
+class Root(Struct, frozen=True):
+    """The pinned root, the ones that it replaced, and the root of each peer that pins another."""
+
+    root: str
+    cluster: str
+    earlier: tuple[str, ...]
+    peers: dict[str, str]
+
+
+class ReplaceRootRequest(Request):
+    """Root's acts from `since` on are undone, but for those in `keep`."""
+
+    since: Time | None = None
+    keep: Ids = ()
+    force: bool = False
+
+
+class PinRequest(Request):
+    """`statement` is the new root's op, as its signature and content, if no peer has it yet."""
+
+    root: str
+    statement: bytes = b""
+    dry_run: bool = False
+
+
+class RootChange(Struct, frozen=True):
+    """What stays valid under another root. `ids` are the packed ids of the earlier roots' ops."""
+
+    root: str | None
+    kept: tuple[OpSummary, ...]
+    undone: tuple[OpSummary, ...]
+    admins: tuple[str, ...]
+    warnings: tuple[str, ...]
+    earlier: tuple[str, ...] = ()
+    ids: bytes = b""
+    pinned: bool = False

@@ -10,7 +10,7 @@ from replica.api import endpoints
 from replica.api.endpoints import Endpoint
 from replica.api.fields import Failure
 from replica.api.reads import Event, WatchQuery
-from replica.api.retention import MergeQuery
+from replica.api.retention import ExportQuery, MergeQuery
 from replica.api.schemas import Schema, schema_of, without
 from replica.api.writes import Merged, WriteOptions
 from replica.version import VERSION
@@ -88,7 +88,13 @@ def document() -> Schema:
         add(e.method, e.path, e.summary, _content(_JSON, ref[e.response]), **describe(e))
     events = _content("text/event-stream", {**_TEXT, "contentSchema": ref[Event]})
     add("GET", endpoints.WATCH_PATH, "Follow changes", events, parameters=_parameters(WatchQuery))
-    add("GET", endpoints.BUNDLE_PATH, "Export the op-set", _content(_BUNDLE, _TEXT))
+    add(
+        "GET",
+        endpoints.BUNDLE_PATH,
+        "Export the op-set",
+        _content(_BUNDLE, _TEXT),
+        parameters=_parameters(ExportQuery),
+    )
     add(
         "POST",
         endpoints.BUNDLE_PATH,

@@ -57,5 +57,11 @@ class Verified(Struct, frozen=True):
     missing: int = 0
 
 
+class ExportQuery(Request):
+    """With `member`, only what that member may read."""
+
+    member: str | None = None
+
+
 class MergeQuery(Request):
     strict: bool = False

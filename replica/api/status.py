@@ -73,6 +73,8 @@ class Status(Struct, frozen=True):
     version: str = "0.1.0"
     outdated: bool = False
     """Whether the package was installed anew after this daemon started."""
+    root: str = ""
+    reads: tuple[str, ...] = ("*",)
 
 
 class SyncRequest(Request):

@@ -25,6 +25,7 @@ from replica.cli.operator import (
     key,
     member,
     quarantine,
+    root,
     serve,
     status,
     token,
@@ -52,7 +53,7 @@ _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
         history.watch,
     ],
     "Operate": [status.status, status.ready, status.metrics, status.sync, quarantine, serve.ui],
-    "Trust": [member, token, key, admin, audit.audit],
+    "Trust": [member, token, key, admin, root, audit.audit],
     "Data": [
         import_.import_,
         backup.export,
@@ -81,9 +82,9 @@ def build() -> Any:
     for panel, commands in _PANELS.items():
         for command in commands:
             _add(app, command, panel)
-    root = typer.main.get_command(app)
-    _unlabel_flags(root)
-    return root
+    top = typer.main.get_command(app)
+    _unlabel_flags(top)
+    return top
 
 
 def _add(app: typer.Typer, command: Callable[..., None] | ModuleType, panel: str | None) -> None:

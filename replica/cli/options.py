@@ -100,6 +100,9 @@ Yes = Annotated[bool, typer.Option("--yes", "-y", help="Don't ask before going a
 Start = Annotated[
     bool, typer.Option("--start", help="Make a home and start its daemon, if either is missing.")
 ]
+Force = Annotated[
+    bool, typer.Option("--force", help="Go ahead beside members of an older version.")
+]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only show what would happen.")]
 Why = Annotated[str, typer.Option("--reason", metavar="TEXT", help="Why. It is kept in history.")]
 Timeout = Annotated[float, typer.Option(metavar="SECONDS", help="How long to wait.")]

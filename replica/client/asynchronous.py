@@ -67,8 +67,8 @@ class AsyncClient(wire.Reconnecting, AsyncMemory):
             body = await self._exchange(wire.to_http(call), aiohttp.ClientResponse.read)
         return wire.from_http(call, body)
 
-    def _bundle(self) -> AsyncGenerator[bytes, None]:
-        return self._stream(HttpRequest("GET", endpoints.BUNDLE_PATH, None, {}))
+    def _bundle(self, member: str | None = None) -> AsyncGenerator[bytes, None]:
+        return self._stream(HttpRequest("GET", wire.export_target(member), None, {}))
 
     def _snapshot(self) -> AsyncGenerator[bytes, None]:
         return self._stream(HttpRequest("GET", endpoints.BACKUP_PATH, None, {}))

@@ -23,9 +23,9 @@ class AsyncMemory(MemoryCalls, OperatorCalls, ABC):
     ) -> AsyncGenerator[Event, None]:
         """Follow changes from the first iteration on, or from an event's or a status's `cursor`."""
 
-    async def export_bundle(self, path: StrPath) -> None:
+    async def export_bundle(self, path: StrPath, *, member: str | None = None) -> None:
         """Write the op-set to a file that any replica of the cluster can merge."""
-        await _save(self._bundle(), path)
+        await _save(self._bundle(member), path)
 
     async def import_bundle(self, path: StrPath, *, strict: bool = False) -> Merged:
         """Merge a bundle. With `strict`, one op that would be quarantined refuses them all."""
@@ -40,7 +40,7 @@ class AsyncMemory(MemoryCalls, OperatorCalls, ABC):
     async def _send(self, call: Call[R]) -> R: ...
 
     @abstractmethod
-    def _bundle(self) -> AsyncGenerator[bytes, None]: ...
+    def _bundle(self, member: str | None = None) -> AsyncGenerator[bytes, None]: ...
 
     @abstractmethod
     def _snapshot(self) -> AsyncGenerator[bytes, None]: ...

@@ -98,9 +98,9 @@ class Client(wire.Reconnecting, MemoryCalls, OperatorCalls):
         self._exchange(reader.request(), first)
         return reader.cursor
 
-    def export_bundle(self, path: StrPath) -> None:
-        """Write the op-set to a file that any replica of the cluster can merge."""
-        self._download(endpoints.BUNDLE_PATH, path)
+    def export_bundle(self, path: StrPath, *, member: str | None = None) -> None:
+        """Write the op-set, or what one `member` may read of it, to a file that replicas merge."""
+        self._download(wire.export_target(member), path)
 
     def import_bundle(self, path: StrPath, *, strict: bool = False) -> Merged:
         """Merge a bundle. With `strict`, one op that would be quarantined refuses them all."""

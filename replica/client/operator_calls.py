@@ -11,7 +11,10 @@ from replica.api.membership import (
     QuarantineItem,
     Released,
     Revocation,
+    Root,
+    RootChange,
     Rotated,
+    RotationOrdered,
 )
 from replica.api.reads import Page
 from replica.api.retention import Purge, Verified
@@ -83,6 +86,8 @@ class OperatorCalls:
         expires_s: float = 3600.0,
         uses: int = 1,
         ephemeral_s: float | None = None,
+        reads: Sequence[str] = (),
+        force: bool = False,
     ) -> Call[Invited]:
         """Make a token for `replica join`. A writer with no patterns may write anywhere."""
         return make(
@@ -92,7 +97,24 @@ class OperatorCalls:
             expires_s=expires_s,
             uses=uses,
             ephemeral_s=ephemeral_s,
+            reads=reads,
+            force=force,
         )
+
+    @Method
+    def rotate_all(self, timeout: float = 60.0) -> Call[RotationOrdered]:
+        """On an admin: have every member rotate its key, now or on its return."""
+        return make(endpoints.ROTATE_ALL, timeout=timeout)
+
+    @Method
+    def root(self) -> Call[Root]:
+        """Read which root this replica pins, and which peers pin another."""
+        return make(endpoints.ROOT)
+
+    @Method
+    def pin_root(self, root: str, *, dry_run: bool = False) -> Call[RootChange]:
+        """Trust that root key from now on, whatever any op says."""
+        return make(endpoints.PIN_ROOT, root=root, dry_run=dry_run)
 
     @Method
     def invitations(self) -> Call[Page[OpenInvitation]]:

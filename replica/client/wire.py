@@ -12,6 +12,7 @@ import msgspec
 
 from replica.api import endpoints, fields
 from replica.api.reads import ALL_EVENTS_HEADER, Event, WatchQuery
+from replica.api.retention import ExportQuery
 from replica.client.methods import Call
 from replica.errors import DaemonUnavailableError, ReplicaError
 from replica.home import Home, StrPath
@@ -63,6 +64,10 @@ def to_http(call: Call[Any]) -> HttpRequest:
             target = _target(target, msgspec.structs.replace(call.options, idempotency_key=None))
     body = fields.encode(call.request)
     return HttpRequest("POST", target, body, headers, repeatable=endpoint.kind != "admin")
+
+
+def export_target(member: str | None) -> str:
+    return _target(endpoints.BUNDLE_PATH, ExportQuery(member))
 
 
 def merge_target(*, strict: bool) -> str:

@@ -16,7 +16,8 @@ from crypto.ids import to_text
 from crypto.invitation import Invitation
 from crypto.keyfile import Credential
 from crypto.keys import SecretKey
-from crypto.trust import find_chain
+from crypto.statements import Succession
+from crypto.trust import Pin, Trust, follow_handovers, read_statements
 from replica.api.fields import check_name
 from replica.daemon import config
 from replica.daemon.config import SHARED_PASSWORD, BrokerConfig
@@ -24,6 +25,7 @@ from replica.errors import ReplicaError, invalid, refused
 from replica.home import Home
 from replica.membership import joining
 from replica.membership.keyring import FIRST_START, Keyring, key_path, read_key
+from replica.store import trust_file
 from replica.times import wall_clock_us
 from sync import frames
 
@@ -105,7 +107,7 @@ def found_cluster(
     name: str,
     broker: BrokerConfig | None,
     *,
-    root_key: SecretKey | None = None,
+    root_key: Credential | None = None,
     restoring: bool = False,
 ) -> Enrolled:
     """With `root_key`, the replica is instead a new admin of that key's cluster."""
@@ -123,6 +125,7 @@ def found_cluster(
     if root_key is None:
         keyfile.write_private(home.path / FIRST_START, b"")
         keyfile.write(home.root_key, root)
+    trust_file.pin_new_home(home.trust_file, root.cluster, root.key.public, wall_clock_us())
     keyfile.write(key_path(home.path, "admin"), keyring.admin)
     keyfile.write(key_path(home.path, "member"), keyring.member)  # last: it makes this a home
     key = to_text(keyring.member.key.public)
@@ -168,15 +171,22 @@ async def join_cluster(
         wanted += f"-{secrets.token_hex(2)}"
         welcome = await joining.apply(access, invitation, key, wanted, save_key, timeout)
     grants = tuple(map(frames.op_from_wire, welcome.grants))
-    chain = find_chain(cluster, key.public, grants)
-    if chain is None:
+    said = read_statements(cluster, grants)
+    trust = Trust(cluster, said, follow_handovers(cluster, Pin(invitation.root or cluster), said))
+    is_outdated = any(isinstance(s, Succession) and s.author not in trust.roots.line for s in said)
+    if is_outdated or key.public not in trust.members.keys:
         pending.unlink()
         if not had_home:
             home.path.rmdir()
+        if is_outdated:
+            raise refused("the root was replaced after this invitation was made; ask for a new one")
         raise refused(welcome.refusal or "the answer holds no grant from this cluster")
     if password:
         keyfile.write_private(home.path / SHARED_PASSWORD, password.encode())
     _write_config(home, broker)
+    trust_file.pin_new_home(home.trust_file, cluster, trust.roots.pin.key, wall_clock_us())
     keyfile.write(key_path(home.path, "member"), Credential("member", cluster, key, grants))
     pending.unlink()
-    return Enrolled(chain[1].body.name, to_text(cluster), to_text(key.public), str(home.path))
+    return Enrolled(
+        trust.members.keys[key.public].name, to_text(cluster), to_text(key.public), str(home.path)
+    )

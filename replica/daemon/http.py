@@ -17,7 +17,7 @@ from aiohttp import web
 from replica.api import endpoints, fields, openapi
 from replica.api.endpoints import Endpoint, R
 from replica.api.reads import ALL_EVENTS_HEADER, STALE_EVENTS, Event, WatchQuery
-from replica.api.retention import MergeQuery
+from replica.api.retention import ExportQuery, MergeQuery
 from replica.api.serving import error_response, json_response, read_body, read_query
 from replica.api.writes import WriteOptions
 from replica.daemon import metrics, status
@@ -170,8 +170,8 @@ class Api:
         return await _stream(request, "text/event-stream", messages())
 
     async def _export(self, request: web.BaseRequest, _: Caller) -> web.StreamResponse:
-        read_query(request, fields.Empty)
-        return await _stream(request, "application/jsonl", bundles.export(self._node))
+        member = read_query(request, ExportQuery).member
+        return await _stream(request, "application/jsonl", bundles.export(self._node, member))
 
     async def _merge(self, request: web.BaseRequest, _: Caller) -> web.Response:
         strict = read_query(request, MergeQuery).strict

@@ -9,8 +9,7 @@ from msgspec import Struct
 
 from crypto.ids import to_text
 from crypto.invitation import Invitation
-from crypto.keyfile import sync_directory
-from crypto.keys import SecretKey
+from crypto.keyfile import Credential, sync_directory
 from replica.daemon import homes
 from replica.daemon.config import BrokerConfig
 from replica.daemon.service import INDEX, parts_of, running
@@ -47,7 +46,7 @@ class NewKeys:
     name: str
     broker: BrokerConfig | None
     invitation: Invitation | None = None
-    root_key: SecretKey | None = None
+    root_key: Credential | None = None
     timeout: float = 20.0
 
 
@@ -91,7 +90,7 @@ async def _get_keys(home: Home, cluster: bytes, new: NewKeys | None) -> None:
     if new is None:
         check(Keyring.load(home.path).cluster, "this home")
     elif new.root_key:
-        check(new.root_key.public, "the root key")
+        check(new.root_key.cluster, "the root key")
         homes.found_cluster(home, new.name, new.broker, root_key=new.root_key, restoring=True)
     elif new.invitation and new.broker:
         check(new.invitation.cluster, "the invitation")

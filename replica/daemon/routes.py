@@ -1,11 +1,12 @@
 """Which function answers each endpoint. The socket API and embedded use both go through this."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from functools import partial
 from typing import Any
 
 from replica.api import endpoints as e
 from replica.api.endpoints import Endpoint, Q, R
+from replica.api.reads import Event, WatchQuery
 from replica.api.writes import WriteOptions
 from replica.daemon import status
 from replica.daemon.service import Service
@@ -16,9 +17,11 @@ from replica.membership import (
     audit,
     invitations,
     members,
+    orders,
     release,
     review,
     revocation,
+    roots,
     stolen_admin,
 )
 from replica.node import peers, waiting
@@ -32,7 +35,7 @@ from replica.store.transaction import Snapshot
 class Routes:
     def __init__(self, service: Service) -> None:
         self._node = service.node
-        self.watch = service.watchers.watch
+        self._watchers = service.watchers
         self._handlers: dict[Endpoint[Any, Any], Callable[[Any], Awaitable[Any]]] = {}
         on, on_node, on_snapshot = self._on, self._on_node, self._on_snapshot
 
@@ -63,13 +66,20 @@ class Routes:
 
         on_node(e.MEMBERS, members.list_members)
         on(e.SHARE, service.sharing.share)
-        on(e.INVITE, partial(invitations.invite, service.node, service.sharing.entrance))
+        on(
+            e.INVITE,
+            partial(invitations.invite, service.node, service.features, service.sharing.entrance),
+        )
         on_node(e.INVITATIONS, invitations.list_open)
         on_node(e.CANCEL_INVITATION, invitations.cancel)
         on(e.CREATE_TOKEN, service.tokens.create)
         on(e.TOKENS, service.tokens.list_all)
         on(e.REVOKE_TOKEN, service.tokens.revoke)
         on(e.ROTATE, service.rotation.rotate)
+        on(e.ROTATE_ALL, partial(orders.rotate_all, service.node, service.features))
+        on_node(e.ROOT, roots.show)
+        on(e.REPLACE_ROOT, partial(roots.draft, service.node, service.features))
+        on_node(e.PIN_ROOT, roots.pin)
         on_node(e.REVOKE, revocation.revoke)
         on(e.ADMIN_KEY, partial(admins.prepare_key, service.node, service.rotation))
         on_node(e.ADMIN_REVOKE, admins.draft_revocation)
@@ -87,7 +97,12 @@ class Routes:
     def admit(self, method: str, path: str) -> None:
         """Whoever can open the socket may ask for any route."""
 
+    def watch(self, query: WatchQuery) -> AsyncGenerator[tuple[list[Event], str], None]:
+        self._node.check_scope(query)
+        return self._watchers.watch(query)
+
     async def call(self, endpoint: Endpoint[Any, R], request: Any, options: WriteOptions) -> R:
+        self._node.check_scope(request)
         if endpoint.kind == "write":
             return await writes.write(self._node, request, endpoint.response, options)
         response: R = await self._handlers[endpoint](request)

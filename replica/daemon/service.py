@@ -28,6 +28,7 @@ from replica.membership.retiring import Retiring
 from replica.membership.rotation import Rotation
 from replica.membership.tokens import Tokens
 from replica.memory.contracts import Functions
+from replica.node.features import Features
 from replica.node.node import SCRATCH_PREFIX, Node
 from replica.node.verifier import Verifier, default_workers
 from replica.retention import backups, compaction
@@ -88,6 +89,7 @@ class Service:
         self._connect_search = parts.connect_search
         self._retention = config.retention
         self.sharing = Sharing(node, config)
+        self.features = Features(node)
         self.tokens = Tokens(node)
         self.retiring = Retiring(node)
         self.watchers = Watchers(node)
@@ -113,6 +115,7 @@ class Service:
         await self.rotation.promote_granted()
         await self.sharing.start()
         await node.replication.relink()
+        node.spawn(node.replication.shares.run())
         node.spawn(node.completeness.run())
         node.spawn(self.rotation.run())
         node.spawn(self.retiring.run())
@@ -133,6 +136,7 @@ class Service:
                 await store.check_files()
                 await store.finish_evicting()
                 await store.apply_clock()
+                await self.features.note()
                 await release.merge_for_old_hosts(self.node)
                 if ticks % _EXPIRE_RECEIPTS_EVERY == 0:
                     await store.write(receipts.expire)
@@ -147,7 +151,13 @@ class Service:
 
 def _ledger(parts: Parts, db: Connection) -> Ledger:
     return Ledger(
-        db, parts.keyring.cluster, parts.clock_us, parts.functions, INDEX, parts.open_trust_file()
+        db,
+        parts.keyring.cluster,
+        parts.clock_us,
+        parts.functions,
+        INDEX,
+        parts.open_trust_file(),
+        parts.keyring.identity().reads,
     )
 
 

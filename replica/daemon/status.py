@@ -123,4 +123,6 @@ async def status(service: Service, _: Empty) -> Status:
         search=await _search(service),
         version=version.VERSION,
         outdated=outdated,
+        root=to_text(node.trust.roots.pin.key),
+        reads=node.replication.reads or ("*",),
     )

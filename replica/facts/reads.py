@@ -5,7 +5,7 @@ from datetime import datetime
 
 from msgspec.structs import replace
 
-from crypto.trust import fits
+from crypto.patterns import fits
 from replica.api import reads as api
 from replica.api.paging import from_cursor, take_page
 from replica.api.reads import Page
@@ -33,13 +33,16 @@ class Reader:
     async def fact(self, query: api.FactQuery) -> api.Fact:
         at = self.instant(query)
         claims, projection, others = await self.node.store.read(fact, query, at)
-        key, read = Key(query.namespace, query.subject, query.predicate), read_block(self.node, at)
+        key, read = (
+            Key(query.namespace, query.subject, query.predicate),
+            read_block(self.node, at, query.namespace),
+        )
         return api.fact_of(key, claims, await self.consult(projection, query), read, others)
 
     async def view(self, query: api.ViewQuery) -> api.View:
         at = self.instant(query)
         projection, cursor, others = await self.node.store.read(view, query, at)
-        read = read_block(self.node, at)
+        read = read_block(self.node, at, query.namespace)
         return api.view_of(await self.consult(projection, query), cursor, read, others)
 
     def instant(self, options: api.ViewOptions) -> datetime:
@@ -136,7 +139,7 @@ def _namespaces(snapshot: Snapshot, query: api.NamespacesQuery) -> Page[str]:
     first = "SELECT min(namespace) FROM keys WHERE live = 1 AND namespace {} ?"
     name = scalar(snapshot.db, first.format(">="), (query.prefix,))
     while name is not None and name.startswith(query.prefix):
-        if query.within is None or fits(query.within, name):
+        if fits(query.within, name):
             names.append(name)
         name = scalar(snapshot.db, first.format(">"), (name,))
     after = from_cursor(query.cursor, "")

@@ -11,7 +11,7 @@ from msgspec import Struct
 
 from crypto.envelope import read_header
 from crypto.ids import ID_CHARS, from_text
-from crypto.trust import fits
+from crypto.patterns import fits
 from replica.errors import ReplicaError, invalid
 from replica.memory.records import Claim, Evidence, Key, Record, Retraction
 from replica.memory.spelling import fold

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Literal, TypeVar
 
 from crypto.invitation import Invitation
+from crypto.patterns import includes
 from replica.api import endpoints, fields
 from replica.client.blocking import Client
 from replica.client.methods import make
@@ -186,10 +187,12 @@ class LocalCluster:
             del self.processes[name]
 
     def sync(self, names: Iterable[str] | None = None, timeout: float = 120.0) -> None:
-        """Wait until these replicas, by default all, hold the same ops."""
+        """Wait until these replicas, by default all, hold the same ops, each within its scope."""
         members = list(names or self.names)
+        scopes = {name: self[name].status().reads for name in members}
         for name in members:
-            self[name].sync(len(members) - 1, timeout)
+            holders = sum(includes(scope, scopes[name]) for scope in scopes.values())
+            self[name].sync(holders - 1, timeout)
 
     def close(self) -> None:
         for client in self._clients.values():

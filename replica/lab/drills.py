@@ -1,23 +1,28 @@
-"""Rehearsals of a key rotation and a key theft, on real daemons under steady writes."""
+"""Rehearsals of a rotation, a theft and a new root, on throwaway daemons under steady writes."""
 
 import shutil
-import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Literal
 
-from msgspec import Struct
-
 from crypto.envelope import sign
+from crypto.ids import from_text, to_text
+from crypto.keyfile import Credential
+from crypto.keys import SecretKey
+from crypto.statements import Granted
+from replica.api import endpoints
 from replica.client.blocking import Client
+from replica.client.methods import make
 from replica.daemon.config import BrokerConfig
 from replica.errors import ReplicaError
 from replica.lab.cluster import LocalCluster, replica_names, throwaway_cluster, wait_until
 from replica.lab.inspection import offer, view_hash
 from replica.lab.load import SteadyWrites
+from replica.lab.steps import Report, StepFailedError, Steps, promise
 from replica.limits import MAX_PAGE
 from replica.membership.keyring import key_path, read_key
+from replica.root_key import new_root, pinning
 from replica.store.bodies import ClaimAdded
 from replica.times import wall_clock_us
 
@@ -27,39 +32,8 @@ _FACTS = 5
 _THIEF = "thief"
 
 
-class Step(Struct):
-    """`spread_s` runs from the step's start until every replica in reach shows the change."""
-
-    name: str
-    ok: bool = True
-    seconds: float = 0.0
-    spread_s: float | None = None
-    detail: str = ""
-
-
-class Report(Struct):
-    """`lost` counts acknowledged honest writes that some replica's view lacks at the end."""
-
-    drill: str
-    replicas: int
-    passed: bool
-    steps: list[Step]
-    acknowledged: int
-    lost: int
-    quarantined: int
-
-
-class _StepFailedError(Exception):
-    pass
-
-
-def _promise(holds: object, otherwise: str) -> None:
-    if not holds:
-        raise ReplicaError("mismatch", otherwise)
-
-
 def run_drill(
-    kind: Literal["rotation", "theft"], replicas: int, broker: BrokerConfig | None
+    kind: Literal["rotation", "theft", "root"], replicas: int, broker: BrokerConfig | None
 ) -> Report:
     with throwaway_cluster() as cluster:
         cluster.broker = broker
@@ -69,42 +43,31 @@ def run_drill(
         cluster.sync()
         with SteadyWrites({name: cluster[name] for name in cluster.names}) as writes:
             drill = _Drill(cluster, writes)
-            with suppress(_StepFailedError):  # the report shows which, and why
-                drill.rotation() if kind == "rotation" else drill.theft()
+            with suppress(StepFailedError):  # the report shows which, and why
+                {"rotation": drill.rotation, "theft": drill.theft, "root": drill.root}[kind]()
         lost = drill.lost()
         quarantined = max(cluster[name].status().quarantined for name in drill.members)
-    passed = not lost and all(step.ok for step in drill.steps)
-    return Report(kind, replicas, passed, drill.steps, len(writes.ids), len(lost), quarantined)
+        steps, cluster_id = drill.steps, cluster[cluster.names[0]].status().cluster
+    counts = len(writes.ids), len(lost), quarantined
+    passed = not lost and steps.are_ok
+    return Report(kind, replicas, passed, steps.taken, *counts, cluster_id, steps.started)
 
 
 class _Drill:
     def __init__(self, cluster: LocalCluster, writes: SteadyWrites) -> None:
-        self.steps: list[Step] = []
+        self.steps = self._step = Steps()
         self.members = list(cluster.names)
         self._cluster = cluster
         self._writes = writes
         self._admin = cluster[cluster.names[0]]
         self._away = cluster.names[-1]
         self._in_reach = cluster.names[:-1]
-        self._started = 0.0
-
-    @contextmanager
-    def _step(self, name: str) -> Iterator[Step]:
-        step, self._started = Step(name), time.monotonic()
-        self.steps.append(step)
-        try:
-            yield step
-        except ReplicaError as error:
-            step.ok, step.detail = False, error.message
-            raise _StepFailedError from error
-        finally:
-            step.seconds = round(time.monotonic() - self._started, 3)
 
     def _spread(self, what: str, names: Iterable[str], shows: Callable[[Client], bool]) -> None:
         for name in names:
             client = self._cluster[name]
             wait_until(lambda: shows(client), f"{name} to show {what}", SPREAD_TIMEOUT_S)  # noqa: B023
-        self.steps[-1].spread_s = round(time.monotonic() - self._started, 3)
+        self.steps.has_spread()
 
     def _let_writes_flow(self, names: Iterable[str]) -> None:
         written = self._writes.acknowledged
@@ -134,9 +97,9 @@ class _Drill:
             self._cluster.sync(self.members, SPREAD_TIMEOUT_S)
             clients = [self._cluster[name] for name in self.members]
             states = {(client.status().digest, view_hash(client)) for client in clients}
-            _promise(len(states) == 1, "digests or views differ")
+            promise(len(states) == 1, "digests or views differ")
             lost = self._writes.missing_from(self._admin)
-            _promise(not lost, f"{len(lost)} acknowledged writes are missing")
+            promise(not lost, f"{len(lost)} acknowledged writes are missing")
             step.detail = f"{len(clients)} replicas have one digest and one view"
 
     def rotation(self) -> None:
@@ -150,14 +113,14 @@ class _Drill:
         self._rotate(self._away, self.members)
         self._compare()
         with self._step("check that no write was held up") as step:
-            _promise(not self._writes.refused, f"writes were refused: {self._writes.refused}")
+            promise(not self._writes.refused, f"writes were refused: {self._writes.refused}")
             held = sum(cluster[name].status().quarantined for name in self.members)
-            _promise(not held, f"{held} honest ops are in quarantine")
+            promise(not held, f"{held} honest ops are in quarantine")
             step.detail = "none refused, none quarantined"
         with self._step("sign with a retired key") as step:
             body = ClaimAdded("retired", "key", True)
             op = sign(old.key, old.cluster, wall_clock_us(), "ClaimAdded", "drill", body).op
-            _promise(offer(self._admin, [op]).quarantined, "the retired key still counts")
+            promise(offer(self._admin, [op]).quarantined, "the retired key still counts")
             step.detail = "that 1 op is quarantined as revoked_key"
 
     def _rotate(self, name: str, audience: list[str]) -> str:
@@ -165,9 +128,9 @@ class _Drill:
             client, home = self._cluster[name], self._cluster.home(name).path
             old = client.status().key
             new = client.rotate_key(SPREAD_TIMEOUT_S).key
-            _promise(new != old, "the key did not change")
+            promise(new != old, "the key did not change")
             self._spread("the new key", audience, lambda peer: _shows_keys(peer, {name: new}))
-            _promise(
+            promise(
                 not key_path(home, "member", waiting=True).exists(), "a second key file remains"
             )
             step.detail = f"{old[:8]} to {new[:8]}"
@@ -208,7 +171,7 @@ class _Drill:
         self._release_honest_writes(victim)
         self._compare()
         with self._step("check that no lie survives"):
-            _promise(all(believes(cluster[n], "true") for n in self.members), "a lie is believed")
+            promise(all(believes(cluster[n], "true") for n in self.members), "a lie is believed")
 
     def _start_thief(self, victim: str) -> Client:
         source, copy = self._cluster.home(victim), self._cluster.home(_THIEF)
@@ -223,7 +186,7 @@ class _Drill:
             self._spread("the revocation", [_THIEF, victim], lambda c: _shows_revoked(c, victim))
             self._admin.claim("drill", "secret", "is", "written after the revocation")
             self._let_writes_flow(self._in_reach)
-            _promise(not thief.get("drill", "secret", "is").claims, "the thief still gets memory")
+            promise(not thief.get("drill", "secret", "is").claims, "the thief still gets memory")
             wait_until(lambda: victim in self._writes.refused, "a refused write", SPREAD_TIMEOUT_S)
             step.detail = "it reads nothing new, and its writes are refused"
 
@@ -240,6 +203,57 @@ class _Drill:
             written = set(self._writes.acknowledged[victim])
             honest = [item.id for item in items if item.op_id in written]
             step.detail = f"{self._admin.release(honest).released if honest else 0} released"
+
+    def root(self) -> None:
+        cluster, admin = self._cluster, self._admin
+        first = read_key(cluster.home(cluster.names[0]).root_key, "root")
+        self._send_one_away()
+        with self._step("replace the root with the old key"):
+            second = self._replace_root(first)
+            self._spread_root(second, self._in_reach)
+        with self._step(f"bring {self._away} back"):
+            cluster[self._away].set_online(True)
+            self._spread_root(second, self.members)
+        with self._step("sign with the retired root") as step:
+            promise(not self._grant_admin(first, _THIEF), "the retired root still counts")
+            step.detail = "that 1 op is quarantined as not_permitted"
+        stolen_at = datetime.now(UTC)
+        with self._step("steal the new root; add an admin, and move every pin"):
+            promise(self._grant_admin(second, _THIEF), "the stolen key did nothing")
+            self._spread_root(self._replace_root(second), self.members)
+        with self._step("replace the root since the theft, and pin it on each host"):
+            third = self._replace_root(None, since=stolen_at)
+            for name in self.members[1:]:
+                cluster[name].pin_root(to_text(third.key.public))
+            self._spread_root(third, self.members)
+        with self._step("check that only the new root counts"):
+            self._spread("no thief", self.members, lambda client: not _lists(client, _THIEF))
+            promise(self._grant_admin(third, "spare"), "the new root does not count")
+            self._spread("its admin", self.members, lambda client: _lists(client, "spare"))
+            promise(admin.status().admin, "the first admin was lost")
+        self._compare()
+        with self._step("check that no write was held up"):
+            promise(not self._writes.refused, f"writes were refused: {self._writes.refused}")
+
+    def _replace_root(self, old: Credential | None, since: datetime | None = None) -> Credential:
+        plan = self._admin._send(make(endpoints.REPLACE_ROOT, since=since))
+        root = new_root(plan, from_text(self._admin.status().cluster), old, wall_clock_us())
+        self._admin._send(pinning(root))
+        return root
+
+    def _spread_root(self, root: Credential, names: Iterable[str]) -> None:
+        key = to_text(root.key.public)
+        self._spread("the new root", names, lambda client: client.root().root == key)
+
+    def _grant_admin(self, root: Credential, name: str) -> bool:
+        """Whether that counted."""
+        body = Granted(SecretKey.generate().public, name, "admin")
+        op = sign(root.key, root.cluster, wall_clock_us(), body.kind, None, body).op
+        return not offer(self._admin, [op]).quarantined
+
+
+def _lists(client: Client, name: str) -> bool:
+    return any(member.name == name for member in client.status().members)
 
 
 def _shows_keys(client: Client, keys: dict[str, str]) -> bool:

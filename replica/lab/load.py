@@ -2,6 +2,7 @@
 
 import threading
 from collections import defaultdict
+from datetime import datetime
 from itertools import count
 from typing import Self
 
@@ -13,7 +14,16 @@ NAMESPACE = "load"
 
 
 class SteadyWrites:
-    def __init__(self, clients: dict[str, Client], pause_s: float = 0.02) -> None:
+    def __init__(
+        self,
+        clients: dict[str, Client],
+        pause_s: float = 0.02,
+        *,
+        namespace: str = NAMESPACE,
+        lapse: datetime | None = None,
+    ) -> None:
+        """Each subject starts with the name of its client. With `lapse`, the claims expire then."""
+        self._namespace, self._lapse = namespace, lapse
         self.acknowledged: defaultdict[str, list[str]] = defaultdict(list)
         """Claim ids, by the replica that took them."""
         self.refused: dict[str, ReplicaError] = {}
@@ -40,7 +50,9 @@ class SteadyWrites:
     def _write(self, name: str, client: Client) -> None:
         for number in count():
             try:
-                written = client.claim(NAMESPACE, f"{name}-{number}", "number", number)
+                written = client.claim(
+                    self._namespace, f"{name}-{number}", "number", number, valid_until=self._lapse
+                )
             except ReplicaError as error:
                 self.refused[name] = error
                 return
@@ -53,5 +65,7 @@ class SteadyWrites:
         return {claim_id for ids in list(self.acknowledged.values()) for claim_id in list(ids)}
 
     def missing_from(self, client: Client) -> set[str]:
-        shown = (claim.claim_id for page in pages(client, NAMESPACE) for claim in page.selected)
+        shown = (
+            claim.claim_id for page in pages(client, self._namespace) for claim in page.selected
+        )
         return self.ids.difference(shown)

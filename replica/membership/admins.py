@@ -24,7 +24,13 @@ from replica.store.transaction import Transaction
 _PROTECTIVE_KINDS = {"revocations": "Revoked", "purges": "Purged", "contracts": "ContractSet"}
 
 
+def check_unscoped(node: Node) -> None:
+    if node.replication.reads is not None:
+        raise refused("a scoped member can't be an admin, which must hold all that it may revoke")
+
+
 async def prepare_key(node: Node, rotation: Rotation, request: api.AdminKeyRequest) -> api.AdminKey:
+    check_unscoped(node)
     await rotation.promote_granted()
     if request.rotating and node.signer.is_admin(node.trust):
         await node.completeness.require(alone=request.alone)

@@ -8,7 +8,7 @@ import msgspec
 
 from crypto.envelope import Signed, read_header
 from crypto.ids import to_text
-from crypto.statements import Grant, Listing, Purged, Revocation
+from crypto.statements import Grant, Listing, Order, Purged, Revocation, Succession
 from crypto.trust import Trust
 from replica.api import membership as api
 from replica.api.paging import from_cursor, take_page
@@ -34,13 +34,14 @@ class Act(NamedTuple):
 def describe(trust: Trust, signed: Signed) -> Act | None:
     """None for a data op, a keep list, and anything that this version can't read."""
     said = opset.read_control(signed) if signed.header.namespace is None else None
-    rank = "admin" if signed.header.author == trust.cluster else "member"
+    rank = "admin" if signed.header.author in trust.roots.line else "member"
     match said:
         case Grant(body=body):
             name, key = trust.label(body.key) or body.name, _short(body.key)
             if body.succeeds:
                 return Act("grant", name, f"granted {name} the new {rank} key {key}")
             where = f" of {', '.join(body.namespaces)}" if body.namespaces else ""
+            where += f" who reads only {', '.join(body.reads)}" if body.reads else ""
             return Act("grant", name, f"let {name} in as {body.role}{where}, with the key {key}")
         case Revocation(body=revoked):
             name = trust.label(revoked.key) or "a host without a grant"
@@ -50,6 +51,14 @@ def describe(trust: Trust, signed: Signed) -> Act | None:
             return Act("revocation", name, f"{'retired' if revoked.spare else 'revoked'} {whose}")
         case Listing(purges=True):
             return Act("purge", None, f"purged {len(said.ids):,} ops: {_reason(signed)}")
+        case Succession():
+            return Act(
+                "root",
+                None,
+                f"took over as root {_short(said.author)}, from {_short(said.body.earlier[-1])}",
+            )
+        case Order():
+            return Act("rotation", None, f"ordered the rotation of {len(said.keys):,} keys")
         case Contract():
             return Act("contract", said.predicate, f"set the contract of `{said.predicate}`")
     return None
@@ -77,7 +86,9 @@ def log_acts(node: Node, entered: list[Signed]) -> None:
         log.info("%d earlier acts of admins arrived too; see `replica audit`", skipped)
     for signed, act in acts[-_LOGGED_AT_ONCE:]:
         by = _author(node.trust, signed.header.author)
-        level = logging.WARNING if act.summary.startswith("revoked") else logging.INFO
+        level = (
+            logging.WARNING if act.summary.startswith(("revoked", "took over")) else logging.INFO
+        )
         log.log(level, "%s %s", by if by == "root" else f"the admin {by}", act.summary)
 
 

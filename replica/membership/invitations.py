@@ -8,7 +8,8 @@ from typing import Literal, NamedTuple
 from crypto.envelope import time_of
 from crypto.ids import to_text
 from crypto.invitation import Invitation
-from crypto.statements import Granted
+from crypto.patterns import includes
+from crypto.statements import Granted, Scope
 from crypto.trust import Standing, Trust
 from replica.api import membership as api
 from replica.api.fields import Empty, check_name
@@ -17,6 +18,7 @@ from replica.api.reads import Page
 from replica.errors import ReplicaError, invalid, refused
 from replica.membership import revocation
 from replica.node import waiting
+from replica.node.features import Features
 from replica.node.node import Node
 from replica.store import admission
 from replica.store.database import get_meta
@@ -25,6 +27,7 @@ from replica.store.transaction import Transaction
 from replica.times import from_us
 from sync import frames, join
 from sync.frames import Frame
+from sync.messages import Feature
 
 log = logging.getLogger(__name__)
 
@@ -41,12 +44,21 @@ class Entrance(NamedTuple):
 
 
 async def invite(
-    node: Node, entrance: Callable[[], Entrance | None], request: api.InviteRequest
+    node: Node,
+    features: Features,
+    entrance: Callable[[], Entrance | None],
+    request: api.InviteRequest,
 ) -> api.Invited:
     if (found := entrance()) is None:
         raise refused(
             "newcomers join over the broker, and config.toml names none; `replica share` runs one"
         )
+    if request.reads and not includes(request.reads, request.namespaces):
+        raise invalid("`namespaces` must be within `reads`: a member can write only what it holds")
+    if request.reads and not node.trust.scopes - {None}:
+        node.signer.admin_key(node.trust)
+        why = "that would never get a scoped member's writes"
+        await features.require(Feature.SCOPES, why, force=request.force)
     return await node.store.write(_invite, node.signer, request, found)
 
 
@@ -62,6 +74,11 @@ class _Stored(NamedTuple):
     cancelled: int
     """When, or 0."""
     ephemeral_s: float | None = None
+    reads: str | None = None
+
+    @property
+    def scope(self) -> Scope:
+        return tuple(json.loads(self.reads)) if self.reads else None
 
 
 def _stored(tx: Transaction, condition: str = "1", *values: object) -> list[_Stored]:
@@ -70,14 +87,16 @@ def _stored(tx: Transaction, condition: str = "1", *values: object) -> list[_Sto
 
 
 def _save(tx: Transaction, row: _Stored) -> None:
-    tx.trust_file.execute("INSERT OR IGNORE INTO invitations VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
+    tx.trust_file.execute(
+        "INSERT OR IGNORE INTO invitations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row
+    )
 
 
 def move_out_of_database(tx: Transaction) -> None:
     """The first release kept invitations in the database. Those in a backup may have been used."""
     is_backup = get_meta(tx.db, "complete_since") is None
     for row in tx.db.execute("SELECT * FROM invitations").fetchall():
-        _save(tx, _Stored._make([*row, is_backup, None]))
+        _save(tx, _Stored._make([*row, is_backup, None, None]))
     tx.db.execute("DELETE FROM invitations WHERE 1")
 
 
@@ -85,9 +104,11 @@ def _invite(
     tx: Transaction, signer: Signer, request: api.InviteRequest, entrance: Entrance
 ) -> api.Invited:
     signer.admin_key(tx.trust)
-    made = Invitation.generate(tx.trust.cluster, *entrance)
+    made = Invitation.generate(tx.trust.cluster, *entrance, root=tx.trust.roots.pin.key)
     expires_us = tx.now_us + int(request.expires_s * 1e6)
-    namespaces = request.namespaces or (("*",) if request.role == "writer" else ())
+    namespaces = request.namespaces or (
+        (request.reads or ("*",)) if request.role == "writer" else ()
+    )
     used = {s.grants[0].body.invitation for s in tx.trust.members.keys.values()}
     for old in _stored(tx, "expires < ?", tx.now_us - _KEEP_EXPIRED_US):
         if old.id not in used:  # it still says how its members are retired and let back in
@@ -101,6 +122,7 @@ def _invite(
             *terms,
             cancelled=0,
             ephemeral_s=request.ephemeral_s,
+            reads=json.dumps(request.reads) if request.reads else None,
         ),
     )
     return api.Invited(made.to_token(), from_us(expires_us), to_text(made.invitation_id))
@@ -116,7 +138,9 @@ def _describe(trust: Trust, row: _Stored) -> api.OpenInvitation:
         rest = [s.name for s in holders if not _is_retired(trust, s.key)]
         used = len(rest) + len(retired.difference(rest))
     uses_left = 0 if row.cancelled else max(0, row.uses - used)
-    return api.OpenInvitation(to_text(row.id), *terms, uses_left, joined, row.ephemeral_s)
+    return api.OpenInvitation(
+        to_text(row.id), *terms, uses_left, joined, row.ephemeral_s, row.scope or ("*",)
+    )
 
 
 def _is_retired(trust: Trust, first_key: bytes) -> bool:
@@ -264,7 +288,11 @@ def _grant_applicant(
                 revocation.retire(tx, signer, holder.key)
     admission.flush(tx)
     terms = applicant.key, name, row.role, invitation.namespaces
-    grant(tx, signer, Granted(*terms, ephemeral=bool(row.ephemeral_s), invitation=row.id))
+    grant(
+        tx,
+        signer,
+        Granted(*terms, ephemeral=bool(row.ephemeral_s), invitation=row.id, reads=row.scope),
+    )
 
 
 def _may_replace(tx: Transaction, row: _Stored, holder: Standing) -> bool:
@@ -287,5 +315,5 @@ def grant(tx: Transaction, signer: Signer, granted: Granted) -> None:
         raise refused(
             f"the name {name!r} is taken; choose another, or revoke the member that has it"
         )
-    signer.control(tx, "Granted", granted)
+    signer.control(tx, granted.kind, granted)
     admission.flush(tx)

@@ -21,6 +21,7 @@ class _Applicant:
 
     def __init__(self, invitation: Invitation) -> None:
         self.run = os.urandom(frames.RUN_BYTES)
+        self.addresses = [self.run]
         self.online = asyncio.Event()
         self.welcome: asyncio.Future[join.Welcome] = asyncio.get_running_loop().create_future()
         self._invitation = invitation

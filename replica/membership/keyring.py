@@ -70,27 +70,24 @@ class Keyring:
 
     @classmethod
     def found(
-        cls, name: str, now_us: int, root: SecretKey | None = None
+        cls, name: str, now_us: int, root: Credential | None = None
     ) -> tuple[Self, Credential]:
         """An admin's keys, in memory, and the root key above them: by default a new one."""
-        root, admin, member = (
-            root or SecretKey.generate(),
-            SecretKey.generate(),
-            SecretKey.generate(),
-        )
-        cluster = root.public
+        admin, member, first = SecretKey.generate(), SecretKey.generate(), SecretKey.generate()
+        root = root or Credential("root", first.public, first)
+        cluster = root.cluster
         to_admin = sign(
-            root, cluster, now_us, "Granted", None, Granted(admin.public, name, "admin")
+            root.key, cluster, now_us, "Granted", None, Granted(admin.public, name, "admin")
         )
         grant = Granted(member.public, name, "writer", ("*",))
         to_member = sign(admin, cluster, now_us + 1, "Granted", None, grant)
         keyring = cls(
             None,
-            Credential("member", cluster, member, (to_admin.op, to_member.op)),
-            Credential("admin", cluster, admin, (to_admin.op,)),
+            Credential("member", cluster, member, (*root.grants, to_admin.op, to_member.op)),
+            Credential("admin", cluster, admin, (*root.grants, to_admin.op)),
         )
         keyring._just_founded = True
-        return keyring, Credential("root", cluster, root)
+        return keyring, root
 
     @property
     def grants(self) -> list[Op]:
@@ -117,7 +114,9 @@ class Keyring:
 
     def identity(self) -> Identity:
         to_admin, to_member = self.chain()
-        return Identity(self.cluster, self.member.key, (to_admin.op, to_member.op))
+        return Identity(
+            self.cluster, self.member.key, (to_admin.op, to_member.op), to_member.body.reads
+        )
 
     def prepare(self, rank: HeldRank) -> SecretKey:
         """The key that awaits its grant. It is on disk before anyone hears of it."""

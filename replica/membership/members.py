@@ -35,6 +35,7 @@ def members(node: Node) -> tuple[Member, ...]:
             from_us(grant.time_us),
             max(0.0, round((now_us - grant.time_us) / 1e6, 3)),
             not active and newest.is_retired,
+            newest.reads or ("*",),
         )
 
     found = [

@@ -43,7 +43,7 @@ def release_items(tx: Transaction, signer: Signer, items: list[Item]) -> api.Rel
             excluded[tuple(cover.revocation for cover in family)].add(item.op_id)
     for_root = []
     for earlier, ids in excluded.items():
-        if earlier[0].author == tx.trust.cluster:
+        if earlier[0].author in tx.trust.roots.line:
             for_root.append(replacing(earlier, ids))
         else:
             revocation.sign(tx, signer, replacing(earlier, ids))

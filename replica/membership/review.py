@@ -30,7 +30,10 @@ _EXPLANATIONS = {
     Reason.OP_ID_COLLISION: "It has the id of an op in the op-set, and other content: a forgery.",
     Reason.BAD_SIGNATURE: "It was altered, forged, or signed for another cluster.",
     Reason.UNKNOWN_KEY: "Its author has no grant. It is admitted if one arrives.",
-    Reason.NOT_PERMITTED: "Its author's grant does not cover this kind of op, or this namespace.",
+    Reason.NOT_PERMITTED: (
+        "Its author's grant does not cover this kind of op or this namespace, "
+        "or its author is a root that was replaced."
+    ),
     Reason.REVOKED_KEY: "A revocation of its author's key does not keep it. It can be released.",
     Reason.UNSUPPORTED: "It is from a newer version. It is relayed, and read after an upgrade.",
     Reason.FUTURE_TIMESTAMP: (

@@ -148,6 +148,8 @@ class Rotation:
 
     def _until_due_s(self) -> float:
         members, key = self._node.trust.members, self._signer.member.public
+        if key in self._node.trust.to_rotate and members.is_active(key):
+            return 0
         if self._after_s is None or not members.is_active(key):
             return _IDLE_S
         age_s = (self._node.clock_us() - members.keys[key].grants[0].time_us) / 1e6
@@ -176,7 +178,7 @@ class Rotation:
         if not self._node.trust.members.is_active(key):
             return
         if not self.in_progress and self.is_due and self._is_informed():
-            log.info("the key is older than `rotate_after`; rotating it")
+            log.info("the key is due, by its age or an admin's order; rotating it")
             keyring.prepare("member")
         if old := self._unretired():
             await self._retire(old)
@@ -291,7 +293,8 @@ def _grant(tx: Transaction, signer: Signer, standing: Standing, request: GrantSu
         raise refused("the new key is already in use, or its holder did not prove that it has it")
     namespaces = standing.namespaces
     role: Role = "writer" if namespaces else "reader"
-    signer.control(tx, "Granted", Granted(request.key, standing.name, role, namespaces, old))
+    granted = Granted(request.key, standing.name, role, namespaces, old, reads=standing.reads)
+    signer.control(tx, granted.kind, granted)
 
 
 def retire_predecessor(

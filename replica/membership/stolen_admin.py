@@ -25,6 +25,7 @@ from replica.times import MIN_US, to_us
 
 
 async def recover(node: Node, request: api.RecoverRequest) -> api.Recovery:
+    admins.check_unscoped(node)
     revocation.check_since(node, request.since)
     holder = find_holder(node.trust.admins, request.name, "admin")
     own = node.signer.admin and node.signer.admin.public in node.trust.admins.line(holder.key)

@@ -132,7 +132,7 @@ class Completeness:
         pulled = peer.settled.get(Lane.OPS)
         if pulled and pulled.complete == peer.state.complete:
             return False
-        return protocol.puller.lane_to_pull(peer, now) is not None
+        return not protocol.puller.has_nothing_new(peer, now)
 
     def _peers_that_count(self) -> list[Peer]:
         """The members in reach and, for a while, those that may turn out to be such."""

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from crypto.envelope import Signed
+from crypto.patterns import fits, reaches
 from crypto.trust import Trust
+from replica.errors import ReplicaError
 from replica.node.catch_up import Completeness
 from replica.node.replication import Replication
 from replica.node.signal import Signal
@@ -69,6 +71,22 @@ class Node:
     def is_retired(self) -> bool:
         standing = self.trust.members.keys.get(self.signer.member.public)
         return standing is not None and standing.revoked and standing.is_retired
+
+    def check_scope(self, request: object) -> None:
+        """An empty answer would look as if nothing were stored there."""
+        if (scope := self.replication.reads) is None:
+            return
+        namespace, under = getattr(request, "namespace", None), getattr(request, "under", "")
+        if not (
+            (namespace is None or fits(scope, namespace))
+            and reaches(scope, getattr(request, "prefix", ""))
+            and (not under or fits(scope, under) or reaches(scope, f"{under}/"))
+        ):
+            raise ReplicaError(
+                "not_permitted",
+                f"that is outside this replica's scope, which is {', '.join(scope)}; "
+                "ask a replica that holds it",
+            )
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from datetime import datetime
 
 from crypto.ids import to_text
+from crypto.patterns import fits
 from replica.api.reads import Read
 from replica.api.status import BrokerStatus, LinkRequest, PeerState, PeerStatus
 from replica.node.node import Node
@@ -30,14 +31,21 @@ def _peer_state(node: Node, peer: Peer) -> PeerState:
         return "away"
     if peer.key not in members.keys:
         return "untrusted"
-    if peer.state.roots[Lane.OPS] == node.store.tries[Lane.OPS].root:
+    shared = node.replication.protocol.puller.trie(Lane.OPS, peer)
+    if shared is not None and peer.state.roots[Lane.OPS] == shared.root:
         return "in_sync"
     return "failing" if peer.pull_failure else "syncing"
 
 
-def read_block(node: Node, valid_at: datetime) -> Read:
+def read_block(node: Node, valid_at: datetime, namespace: str | None) -> Read:
+    """It counts only the peers that can hold what was read."""
     protocol = node.replication.protocol
-    peers = [peer for peer in protocol.session.peers.values() if protocol.session.is_member(peer)]
+    session = protocol.session
+    peers = [
+        peer
+        for peer in filter(session.is_member, session.peers.values())
+        if (fits(peer.reads, namespace) if namespace else session.can_hold_all_of_ours(peer))
+    ]
     in_sync = {peer.key for peer in peers if _peer_state(node, peer) == "in_sync"}
     contact_at = max((peer.contact_at for peer in peers), default=NEVER)
     last_contact = None if contact_at == NEVER else _wall_time(node, contact_at)

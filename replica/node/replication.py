@@ -12,6 +12,7 @@ from crypto.envelope import Forged, Op, Signed
 from crypto.trust import Trust
 from replica import limits
 from replica.errors import ReplicaError
+from replica.node.shares import Shares
 from replica.node.signal import Signal
 from replica.node.verifier import Verifier
 from replica.store import admission, ops, quarantine
@@ -19,7 +20,7 @@ from replica.store.signer import Signer
 from replica.store.store import Store
 from replica.store.transaction import Changes, Snapshot, Transaction
 from sync.answers import Load
-from sync.frames import Frame
+from sync.frames import UNSCOPED, Frame
 from sync.link import Link
 from sync.messages import Lane, Note
 from sync.peers import FOREVER, Peer
@@ -64,13 +65,19 @@ class Replication:
         self.pulled_from: set[bytes] = set()
         """As `Puller.pulled_from`, since the daemon started, and so across rotations."""
         self.first_online_at = FOREVER
+        self.reads = self._identity().reads
+        self.shares = Shares(self._store, self.reads, self._shares_are_ready)
         self.protocol = self._new_protocol()
+
+    def _shares_are_ready(self) -> None:
+        self.protocol.changed(self._store.control.trust, (), self.now(), removed=0)
+        self.pump()
 
     def _new_protocol(self) -> Protocol:
         store = self._store
         flags = lambda: self._signer.is_admin(store.control.trust), lambda: self.complete
         about = self._identity(), store.control.trust, store.tries, store.clock_us
-        protocol = Protocol(*about, *flags, self._wants_excluded)
+        protocol = Protocol(*about, *flags, self._wants_excluded, self.shares.tries)
         protocol.puller.pulled_from = self.pulled_from
         return protocol
 
@@ -119,6 +126,10 @@ class Replication:
     def run(self) -> bytes:
         return self.protocol.session.run
 
+    @property
+    def addresses(self) -> list[bytes]:
+        return [self.run, UNSCOPED] if self.reads is None else [self.run]
+
     def farewell(self) -> bytes:
         return self.protocol.session.farewell()
 
@@ -141,7 +152,12 @@ class Replication:
     # What the replica calls
 
     def committed(self, changes: Changes) -> None:
-        if changes.ops or changes.excluded:
+        if (
+            changes.ops
+            or changes.excluded
+            or self._store.control.trust is not self.protocol.session.trust
+        ):
+            self.shares.committed(changes)
             removed = len(changes.ops) - sum(changes.ops.values())
             trust = self._store.control.trust
             self.protocol.changed(trust, changes.local, self.now(), removed=removed)

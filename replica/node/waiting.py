@@ -1,5 +1,6 @@
 """Waiting on peers. Only answers to challenges made during the wait count."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from replica.node.catch_up import INCOMPLETE
 from replica.node.node import Node
 from replica.node.warnings import link_warnings
 from sync.limits import MAX_PROBE_IDS
-from sync.messages import Lane
+from sync.messages import UNKNOWN, Lane
 from sync.peers import Peer
 
 _REACH_S = 3.0
@@ -75,16 +76,18 @@ def _distinct_members(node: Node, peers: Collection[Peer]) -> set[str]:
 async def sync(node: Node, request: SyncRequest) -> Synced:
     poll, replication = _Poll(node, request.timeout), node.replication
     replication.protocol.puller.hurry(poll.started)
-    roots: set[bytes] = set()  # ours during the wait: under steady writes, none lasts long
+    # Ours with each peer during the wait: under steady writes, none lasts long.
+    roots = defaultdict[bytes, set[bytes]](set)
     while True:
         node.signer.check_member(node.trust)
-        roots.add(root := replication.protocol.puller.root(Lane.OPS))
-        agreed = [
-            p for p in poll.members() if poll.has_answered(p) and p.proof and p.proof.root in roots
-        ]
+        puller, session = replication.protocol.puller, replication.protocol.session
+        for peer in poll.members():
+            roots[peer.run].add(puller.root(Lane.OPS, peer))
+        root, answered = puller.root(Lane.OPS), filter(poll.has_answered, poll.members())
+        agreed = [p for p in answered if p.proof and p.proof.root in roots[p.run] - {UNKNOWN}]
         runs = {peer.run for peer in agreed}
         differing = [peer for peer in poll.in_reach() if peer.run not in runs]
-        names = _distinct_members(node, agreed)
+        names = _distinct_members(node, [*filter(session.can_hold_all_of_ours, agreed)])
         ready = poll.has_looked_around() or (not request.peers and not replication.protocol.online)
         if len(names) >= request.peers and not differing and ready:
             synced = Synced(to_text(root), len(node.store.tries[Lane.OPS]), tuple(sorted(names)))
@@ -101,6 +104,8 @@ async def sync(node: Node, request: SyncRequest) -> Synced:
                 for peer in poll.members()
                 if peer.run not in runs
             ]
+            scoped = sorted(_distinct_members(node, agreed) - names)
+            details += [f"{name} may hold only a part, and so does not count" for name in scoped]
             raise poll.timed_out("timeout", f"{len(names)} of {request.peers} peers agree", details)
 
 
@@ -111,6 +116,8 @@ async def replicated(node: Node, op_ids: Sequence[bytes], peers: int, timeout: f
     holders: set[str] = set()
     while True:
         for peer in poll.members():
+            if peer.reads is not None and not _may_hold(node, peer, op_ids):
+                continue
             at = before = confirmed.get(peer.run, 0)
             while at < len(op_ids) and tuple(op_ids[at : at + MAX_PROBE_IDS]) in peer.held:
                 at = confirmed[peer.run] = at + MAX_PROBE_IDS
@@ -124,6 +131,39 @@ async def replicated(node: Node, op_ids: Sequence[bytes], peers: int, timeout: f
             what = f"only {len(holders)} of {peers} peers hold the write"
             error = poll.timed_out("not_replicated", what)
             raise ReplicaError(error.code, f"{error}. It stands locally, and will spread later")
+
+
+def _may_hold(node: Node, peer: Peer, op_ids: Sequence[bytes]) -> bool:
+    """Anything else is not even asked about, since that would tell it the ids."""
+    share = node.replication.protocol.puller.trie(Lane.OPS, peer)
+    return share is not None and all(op_id in share for op_id in op_ids)
+
+
+async def hear_peers(node: Node) -> None:
+    """Give the peers in reach time to make themselves known."""
+    poll = _Poll(node, _REACH_S)
+    while node.replication.link and node.replication.wanted_online and not poll.has_looked_around():
+        if not await poll.pause():
+            return
+
+
+async def pull_trust(node: Node) -> None:
+    """From anyone in reach, member or not: under a thief's root, nobody may be one."""
+    await hear_peers(node)
+    poll, protocol = _Poll(node, _REACH_S), node.replication.protocol
+    while protocol.online:
+        now = node.replication.now()
+        protocol.puller.hurry(now)
+        near = [peer for peer in protocol.session.peers.values() if peer.is_present(now)]
+        left = [
+            p
+            for p in near
+            if not poll.has_answered(p) or protocol.puller.lane_to_pull(p, now) is Lane.TRUST
+        ]
+        for peer in left:
+            poll.challenge(peer)
+        if not (left and await poll.pause()):
+            return
 
 
 async def let_back_in(node: Node, timeout: float) -> None:
@@ -161,7 +201,7 @@ async def pull_from_others(node: Node, except_keys: Collection[bytes] = ()) -> P
         for peer in poll.members():
             pulled = peer.settled.get(Lane.OPS)
             if (pulled and pulled.began >= poll.started) or (
-                poll.has_answered(peer) and puller.lane_to_pull(peer, now) is None
+                poll.has_answered(peer) and puller.has_nothing_new(peer, now)
             ):
                 done[peer.run] = peer
         waiting = [p for p in poll.in_reach() if p.run not in done and p.key not in except_keys]

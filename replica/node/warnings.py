@@ -87,6 +87,11 @@ def peer_warnings(node: Node) -> Iterator[str]:
                 f"{name} may hold more excluded ops than this admin fetches at a time; "
                 "release or drop those that are here"
             )
+        if (pin := peer.state.pin or node.trust.cluster) != node.trust.roots.pin.key:
+            yield (
+                f"{name} pins another root, {to_text(pin)[:12]}. Compare `replica root show` with "
+                "the key that you hold, and run `replica root pin KEY` wherever it differs"
+            )
         if peer.pull_failure:
             yield f"the last pull from {name} failed: {peer.pull_failure}"
 

@@ -69,7 +69,7 @@ async def merge_rescued(node: Node) -> None:
     held, added = node.store.tries[Lane.OPS], 0
     try:
         with closing(connect(path, writer=False)) as db:
-            lacking = (op for op in ops.by_rank(db, node.trust.cluster) if op.op_id not in held)
+            lacking = (op for op in ops.by_rank(db, node.trust.roots.line) if op.op_id not in held)
             for chunk in chunks(lacking, ops.CHUNK):
                 checked = await node.verifier.check(chunk)
                 added += (await node.store.write(admission.admit, checked, RESCUED)).stored

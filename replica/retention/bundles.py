@@ -8,12 +8,15 @@ from typing import IO, Literal, NamedTuple
 import msgspec
 from msgspec import Struct
 
-from crypto.envelope import Forged, Header, Op, Signed, check, inspect
+from crypto.envelope import Forged, Header, Op, Signed, check, inspect, read_header
 from crypto.ids import from_text, to_text
+from crypto.patterns import fits
+from crypto.statements import Scope
 from replica.api import fields
 from replica.api.writes import Merged
 from replica.errors import ReplicaError
 from replica.limits import MAX_REQUEST_BYTES
+from replica.membership.members import find_holder
 from replica.node.node import Node
 from replica.store import admission, ops, quarantine
 from replica.store.database import chunks
@@ -50,16 +53,20 @@ def lines(found: Iterable[Op]) -> bytes:
     return msgspec.json.Encoder().encode_lines(records)
 
 
-async def export(node: Node) -> AsyncGenerator[bytes, None]:
-    """The op-set, and this member's own writes that a revocation took out of it."""
-    yield heading(node.trust.cluster)
+async def export(node: Node, member: str | None = None) -> AsyncGenerator[bytes, None]:
+    """The op-set, and this member's own writes that a revocation took out of it.
+
+    For another `member`, only the ops that it may read.
+    """
     members, key = node.trust.members, node.signer.member.public
+    scope = None if member is None else find_holder(members, member, "member").reads
+    yield heading(node.trust.cluster)
     own_keys = members.line(members.keys[key].first_key) if key in members.keys else [key]
-    own = await node.store.read(_evicted, own_keys, reader="bulk")
-    text, last = await node.store.read(_page, b"", reader="bulk")
-    while text:
+    own = await node.store.read(_evicted, own_keys if member is None else [], reader="bulk")
+    text, last = await node.store.read(_page, b"", scope, reader="bulk")
+    while last:
         yield text
-        text, last = await node.store.read(_page, last, reader="bulk")
+        text, last = await node.store.read(_page, last, scope, reader="bulk")
     for items in chunks(own, 64):
         yield await node.store.read(_quarantined, items, reader="bulk")
 
@@ -72,13 +79,19 @@ def _quarantined(snapshot: Snapshot, items: list[quarantine.Item]) -> bytes:
     return lines(quarantine.ops_of(snapshot.db, items))
 
 
-def _page(snapshot: Snapshot, after: bytes) -> tuple[bytes, bytes]:
+def _page(snapshot: Snapshot, after: bytes, scope: Scope) -> tuple[bytes, bytes]:
     found, size = [], 0
     for op in islice(ops.between(snapshot.db, after + b"\0"), _CHUNK_OPS):
         found.append(op)
         if (size := size + len(op.content)) > _CHUNK_BYTES:
             break
-    return lines(found), found[-1].op_id if found else b""
+    shown = found if scope is None else [op for op in found if _is_within(scope, op)]
+    return lines(shown), found[-1].op_id if found else b""
+
+
+def _is_within(scope: Scope, op: Op) -> bool:
+    header = read_header(op.content)
+    return header is not None and (header.namespace is None or fits(scope, header.namespace))
 
 
 def _bad_line(number: int, problem: object) -> ReplicaError:

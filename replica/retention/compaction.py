@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 from crypto.envelope import read_header
 from crypto.ids import from_text, to_text
+from crypto.patterns import matches
 from crypto.statements import MAX_LIST_IDS
-from crypto.trust import matches
 from replica.api import retention as api
 from replica.errors import ReplicaError, refused
 from replica.facts.rows import Rows, id_of

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from crypto.envelope import Forged, Signed, check, from_parts
 from crypto.ids import to_text
+from crypto.trust import Pin
 from replica.api import retention as api
 from replica.facts import index as key_index
 from replica.node.node import Node
@@ -86,8 +87,11 @@ def _examine(copy: Path, store: Store, now_us: int) -> Findings:
         scratch.execute("PRAGMA synchronous = OFF")
         rebuilt = ledger.Ledger(scratch, *settings)
         rebuilt.open()
+        roots = store.control.trust.roots
+        with rebuilt.transaction() as tx:
+            admission.repin(tx, Pin(get_meta(db, "pin") or cluster), [], "verify")
         # In this order no op has to wait in a quarantine that has a cap.
-        for chunk in chunks(ops.by_rank(db, cluster), ops.CHUNK):
+        for chunk in chunks(ops.by_rank(db, roots.line), ops.CHUNK):
             found.ops += len(chunk)
             checked = [check(op, cluster) for op in chunk]
             for op in (forged.op for forged in checked if isinstance(forged, Forged)):

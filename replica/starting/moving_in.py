@@ -69,7 +69,7 @@ def _swap(home: Home, new: Home, aside: Path) -> None:
     sync_directory(aside)
     if broker := config.load(new.config).broker:
         config.set_sections(home.config, broker=broker)
-    for name in (SHARED_PASSWORD, "member.key"):
+    for name in (SHARED_PASSWORD, new.trust_file.name, "member.key"):
         if (new.path / name).exists():
             (new.path / name).replace(home.path / name)
     sync_directory(home.path)

@@ -8,11 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from crypto.envelope import Forged, Op, Reason, Signed, read_header
-from crypto.trust import Trust
+from crypto.patterns import fits
+from crypto.statements import read_statement
+from crypto.trust import Pin, Roots, Trust
 from replica.errors import ReplicaError
 from replica.memory.contracts import Registry
 from replica.store import eviction, ops, opset, purges, quarantine
-from replica.store.database import chunks
+from replica.store.database import chunks, set_meta
 from replica.store.quarantine import Suspect
 from replica.store.transaction import Control, Transaction
 
@@ -41,20 +43,86 @@ def admit(
 ) -> Admitted:
     """With `reported`, these are ops that a peer holds as excluded, and that we asked for."""
     flush(tx)
-    result, root = Admitted(reported), tx.trust.cluster
+    result = Admitted(reported)
+    if tx.reads is not None:  # not even quarantine holds what is outside its scope
+        checked = [op for op in checked if _is_readable(tx, op)]
     signed = [op for op in checked if isinstance(op, Signed)]
-    # From the top rank down, so that an op is judged with the grants that came with it.
     if control := [op for op in signed if op.header.namespace is None]:
-        for by_root in (True, False):
-            before = tx.control
-            rank = [op for op in control if (op.header.author == root) == by_root]
-            _admit_signed(tx, rank, source, result)
-            _apply_control(tx, before)
+        _admit_control(tx, control, source, result)
     _admit_signed(tx, [op for op in signed if op.header.namespace is not None], source, result)
     forged = [_suspect(tx, op) for op in checked if isinstance(op, Forged)]
     quarantine.put(tx, forged, "junk", source)
     result.faults += forged
     return result
+
+
+def _is_readable(tx: Transaction, op: Signed | Forged) -> bool:
+    return op.header is None or op.header.namespace is None or fits(tx.reads, op.header.namespace)
+
+
+def _admit_control(tx: Transaction, left: list[Signed], source: str, result: Admitted) -> None:
+    """From the top rank down, so that an op is judged with the grants that came with it."""
+    if any(op.header.kind == "RootReplaced" for op in left):
+        left = _follow_handovers(tx, left, source, result)
+    for depth in (1, None):  # the pinned root first, which says who came before it
+        before, roots = tx.control, tx.trust.roots.line[::-1][:depth]
+        _admit_signed(tx, [op for op in left if op.header.author in roots], source, result)
+        _apply_control(tx, before)
+        left = [op for op in left if op.header.author not in roots]
+    before = tx.control
+    _admit_signed(tx, left, source, result)
+    _apply_control(tx, before)
+
+
+def _follow_handovers(
+    tx: Transaction, left: list[Signed], source: str, result: Admitted
+) -> list[Signed]:
+    """Returns the ops that are still to be admitted."""
+    while True:
+        offered = [op for op in left if op.header.kind == "RootReplaced"]
+        offered += quarantine.successions(tx.db, tx.trust.roots.pin.key)
+        roots = tx.trust.roots
+        if not (heirs := [op for op in offered if roots.hands_over_to(read_statement(op))]):
+            return left
+        key = heirs[0].header.author
+        tx.changes.pins.append((key, True))
+        _repin(tx, roots.pin.moved_to(key, handed_over=True), left, source, result)
+        left = [op for op in left if op.header.author != key]
+
+
+def repin(tx: Transaction, pin: Pin, offered: Sequence[Signed], source: str) -> None:
+    """Trust another root. Its statement, if offered or in quarantine, takes effect at once."""
+    flush(tx)
+    _repin(tx, pin, offered, source, result := Admitted(reported=False))
+    _follow_handovers(tx, [], source, result)
+
+
+def _repin(
+    tx: Transaction, pin: Pin, offered: Sequence[Signed], source: str, result: Admitted
+) -> None:
+    before = tx.control
+    set_meta(tx.db, "pin", pin.key)
+    _build_trust(tx, pin)
+    _readmit(tx, pin.key)
+    _admit_signed(tx, [op for op in offered if op.header.author == pin.key], source, result)
+    _apply_control(tx, before)
+
+
+def _build_trust(tx: Transaction, pin: Pin) -> Trust:
+    trust = Trust(tx.trust.cluster, tx.control.statements.values(), pin)
+    tx.control = replace(tx.control, trust=trust)
+    return trust
+
+
+def _settle_roots(tx: Transaction, was: Roots) -> Trust:
+    """All of it before the ranks below: half of root's ops could let a revoked admin's purge in."""
+    trust = _build_trust(tx, tx.trust.roots.pin)
+    if (trust.roots.line, trust.roots.kept) == (was.line, was.kept):
+        return trust
+    for key in dict.fromkeys((*trust.roots.line, *was.line)):
+        _readmit(tx, key)
+        eviction.evict_at_once(tx, key)
+    return _build_trust(tx, trust.roots.pin)
 
 
 def _suspect(tx: Transaction, forged: Forged) -> Suspect:
@@ -90,12 +158,11 @@ def _admit_signed(
 
 
 def _apply_control(tx: Transaction, before: Control) -> None:
-    statements = before.statements
+    statements, new = before.statements, before.trust
     # Root's ops move admins' ops, and those move data ops, so this runs at most twice.
-    while tx.control.statements.keys() != statements.keys():
-        statements, old = tx.control.statements, tx.trust
-        new = Trust(old.cluster, statements.values())
-        tx.control = replace(tx.control, trust=new)
+    while tx.control.statements.keys() != statements.keys() or tx.trust is not new:
+        old, new = new, _settle_roots(tx, new.roots)
+        statements = tx.control.statements
         for key in new.admins.judged_otherwise(old.admins):
             _readmit(tx, key)  # first, or it would read again all that is about to be evicted
             eviction.evict_at_once(tx, key)
@@ -134,10 +201,11 @@ def _readmit(tx: Transaction, key: bytes) -> None:
         opset.insert(tx, returning, "quarantine")
 
 
-def add_up_releases(tx: Transaction) -> None:
-    """After an upgrade: the first release let releases cancel out that now add up."""
+def readmit_after_upgrade(tx: Transaction) -> None:
+    """After an upgrade: the first release let releases cancel out, and knew no scoped member."""
     for rank in (tx.trust.admins, tx.trust.members):
-        for key in [key for key, s in rank.keys.items() if any(len(f) > 1 for f in s.families)]:
-            before = tx.control
-            _readmit(tx, key)
-            _apply_control(tx, before)
+        for key, standing in [*rank.keys.items()]:
+            if standing.reads or any(len(family) > 1 for family in standing.families):
+                before = tx.control
+                _readmit(tx, key)
+                _apply_control(tx, before)

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from crypto.envelope import Reason, time_of
-from crypto.trust import Trust
+from crypto.statements import Scope
+from crypto.trust import Pin, Trust
 from replica.errors import ReplicaError
 from replica.limits import MAX_CLOCK_LEAD_US
 from replica.memory.contracts import Functions, Registry
@@ -30,6 +31,7 @@ class Ledger:
     functions: Functions
     index: Index
     trust_db: sqlite3.Connection = field(default_factory=trust_file.open_file)
+    reads: Scope = None
 
     def __post_init__(self) -> None:
         self.control = Control({}, {}, Trust(self.cluster), Registry())
@@ -52,11 +54,11 @@ class Ledger:
                 raise ReplicaError("damaged", "the database and the key are of different clusters")
             # The clock may have been set back while the replica was stopped.
             self._checked_us = get_meta(self.db, REVIEWED_AT) or 0
-            trust_ids = _load(tx)
+            trust_ids = _load(tx, Pin(get_meta(self.db, "pin") or self.cluster))
             self.index.open(tx)
             self.index.apply_contracts(tx)
             trust_file.reconcile(tx, trust_ids)
-            admission.add_up_releases(tx)
+            admission.readmit_after_upgrade(tx)
             eviction.finish(tx)
             opset.recheck(tx, "SELECT op_id FROM quarantine WHERE standing = 'held'")
             self._apply_clock(tx)
@@ -66,7 +68,13 @@ class Ledger:
     @contextmanager
     def transaction(self, *, apply_clock: bool = True) -> Iterator[Transaction]:
         tx = Transaction(
-            self.db, self.control, self.clock_us(), self.index, self.functions, self.trust_db
+            self.db,
+            self.control,
+            self.clock_us(),
+            self.index,
+            self.functions,
+            self.trust_db,
+            self.reads,
         )
         schedule = self._due_us, self._review_us
         self.db.execute("BEGIN IMMEDIATE")
@@ -88,6 +96,7 @@ class Ledger:
             raise
         self.control, self._checked_us, self.is_evicting = tx.control, tx.now_us, is_evicting
         trust_file.save(tx, [op_id for op_id, new in tx.changes.trust_ops.items() if new])
+        trust_file.save_pins(tx)
 
     def clock_is_due(self, now_us: int) -> bool:
         return now_us >= self._due_us or now_us < self._checked_us - _CLOCK_JITTER_US
@@ -114,9 +123,11 @@ class Ledger:
         self._due_us = min(release_at, self._review_us)
 
 
-def _load(tx: Transaction) -> list[bytes]:
+def _load(tx: Transaction, pin: Pin) -> list[bytes]:
     trust_ids = opset.load_control(tx)
-    tx.control = replace(tx.control, trust=Trust(tx.trust.cluster, tx.control.statements.values()))
+    tx.control = replace(
+        tx.control, trust=Trust(tx.trust.cluster, tx.control.statements.values(), pin)
+    )
     tx.control = replace(tx.control, registry=Registry(tx.control.contracts, tx.functions))
     return trust_ids
 
@@ -125,7 +136,7 @@ def rebuild(tx: Transaction) -> None:
     """Make everything that follows from the stored ops anew. Watchers hear nothing of it."""
     tx.db.execute("REINDEX")
     tx.index.clear(tx)
-    _load(tx)
+    _load(tx, tx.trust.roots.pin)
     tx.index.apply_contracts(tx)
     ops.relabel(tx.db, tx.trust)
     opset.fill_index(tx)

@@ -30,6 +30,7 @@ LISTING = (
 _BY = "author = (SELECT id FROM authors WHERE key = ?)"
 _CHUNK_BYTES = 4 * 1024 * 1024
 _LOAD_CHUNK = 16384
+_HEAD_BYTES = 1024
 _FEW, _SMALL = 32, 2048
 
 _SELECT_STORED = "SELECT seq, id, signature, content, held, received FROM ops"
@@ -127,10 +128,11 @@ def between(db: sqlite3.Connection, low: bytes, high: bytes | None = None) -> It
     return (Op(*row) for row in db.execute(query, (low, high or b"\xff" * ID_BYTES)))
 
 
-def by_rank(db: sqlite3.Connection, cluster: bytes) -> Iterator[Op]:
-    """Root's, admins' and then members', so that each comes after the grant that it needs."""
-    root = scalar(db, "SELECT id FROM authors WHERE key = ?", (cluster,)) or 0
-    for condition in (f"author = {root}", f"control AND author != {root}", "NOT control"):
+def by_rank(db: sqlite3.Connection, roots: Sequence[bytes]) -> Iterator[Op]:
+    """Roots', the last first; admins'; and members'. So each comes after the ops that it needs."""
+    ids = [scalar(db, "SELECT id FROM authors WHERE key = ?", (key,)) or 0 for key in roots[::-1]]
+    others = f"control AND author NOT IN ({','.join(map(str, ids))})"
+    for condition in (*(f"author = {root}" for root in dict.fromkeys(ids)), others, "NOT control"):
         rows = db.execute(f"SELECT id, signature, content FROM ops WHERE {condition}")
         yield from (_as_op(*row) for row in rows)
 
@@ -150,6 +152,18 @@ def load_ids(db: sqlite3.Connection) -> IdTrie:
         trie.add_sorted([bytes.fromhex(found[0])])
         after = found[1]
     return trie
+
+
+def namespaces_after(db: sqlite3.Connection, after: bytes) -> list[tuple[bytes, str | None]]:
+    """The next ids in order, each with its namespace. One that is damaged gets an empty one."""
+    query = (
+        f"SELECT id, substr(content, 1, {_HEAD_BYTES}) FROM ops WHERE id > ? ORDER BY id LIMIT ?"
+    )
+    found = []
+    for op_id, head in db.execute(query, (after, CHUNK)).fetchall():
+        header = read_header(head) or ((op := get(db, op_id)) and read_header(op.content))
+        found.append((op_id, header.namespace if header else ""))
+    return found
 
 
 def id_range(text: str, field: str) -> tuple[bytes, bytes]:

@@ -97,6 +97,7 @@ def insert(
 
 def _note(tx: Transaction, signed: Signed, *, present: bool) -> None:
     tx.changes.ops[signed.op.op_id] = present
+    tx.changes.namespaces[signed.op.op_id] = signed.header.namespace
     if present and signed.header.namespace is None:
         tx.changes.control.append(signed)
     if _is_trust_op(signed):

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
-from crypto.envelope import Header, Op, Reason
+from crypto.envelope import Header, Op, Reason, Signed, read_header
 from crypto.ids import split_ids
 from replica import limits
 from replica.store.database import get_meta, scalar, select_in, set_meta, where
@@ -158,6 +158,15 @@ def undone(db: sqlite3.Connection) -> list[Item]:
     """The control ops that a revocation excludes."""
     query = f"{_SELECT_ITEMS} WHERE control_kind NOT NULL AND +reason = ?"
     return [Item(*row) for row in db.execute(query, (Reason.REVOKED_KEY.value,))]
+
+
+def successions(db: sqlite3.Connection, after: bytes) -> list[Signed]:
+    """At least the correctly signed statements of roots that say they replace that one."""
+    query = "SELECT op_id, signature, content FROM quarantine WHERE control_kind = 'RootReplaced'"
+    rows = db.execute(
+        f"{query} AND +reason IN (?, ?, ?) AND instr(content, ?)", (*map(str, TRUST_REASONS), after)
+    )
+    return [Signed(Op(*row), header) for row in rows if (header := read_header(row[2]))]
 
 
 def having(

@@ -255,6 +255,18 @@ CREATE TABLE invitations (
 _TRUST_VERSION_2 = """
 -- How long a member that joined by it may be away, in seconds.
 ALTER TABLE invitations ADD COLUMN ephemeral REAL;
+ALTER TABLE invitations ADD COLUMN reads TEXT;
+
+-- Each root that this home has pinned after the first. The last is in force.
+CREATE TABLE pins (
+    n INTEGER PRIMARY KEY,
+    key BLOB NOT NULL,
+    at INTEGER NOT NULL,
+    handed_over INTEGER NOT NULL
+);
+
+-- What each member's version could do when it was last heard, by its first key.
+CREATE TABLE features (member BLOB PRIMARY KEY, bits INTEGER NOT NULL);
 
 -- `terms` is JSON. Of the secret there is only its SHA-256.
 CREATE TABLE tokens (name TEXT PRIMARY KEY, hash BLOB NOT NULL, terms BLOB NOT NULL);

@@ -1,6 +1,9 @@
 """Signs this replica's ops, after checking that they would count."""
 
+import os
 from collections.abc import Sequence
+
+import msgspec
 
 from crypto.envelope import Draft, OpTooLargeError, draft, sign_all
 from crypto.ids import to_text
@@ -10,6 +13,17 @@ from replica.errors import ReplicaError
 from replica.store.transaction import Transaction
 
 _MAX_NUDGE_US = 10_000_000
+_SALT_BYTES = 16
+_SALT_FIELD = msgspec.msgpack.encode({"salt": bytes(_SALT_BYTES)})[1:-_SALT_BYTES]
+
+
+def _salted(body: object) -> msgspec.Raw:
+    """Every member sees ids, which are hashes. With this, one confirms no guess at a value."""
+    packed = msgspec.msgpack.encode(body)
+    assert 0x80 <= packed[0] < 0x8F, "a body is a short map, whose first byte counts its fields"
+    return msgspec.Raw(
+        b"%c%b%b%b" % (packed[0] + 1, packed[1:], _SALT_FIELD, os.urandom(_SALT_BYTES))
+    )
 
 
 class Stamp:
@@ -50,7 +64,7 @@ class Signer:
     def draft(self, tx: Transaction, namespace: str, body: object) -> Draft:
         """Draft a data op, whose kind is the name of its body's class."""
         self._check_may_write(tx.trust, namespace)
-        return self._draft(tx, self.member, type(body).__name__, namespace, body)
+        return self._draft(tx, self.member, type(body).__name__, namespace, _salted(body))
 
     def stage(self, tx: Transaction, drafts: Sequence[Draft]) -> None:
         tx.staged += sign_all(self.member, tx.trust.cluster, drafts)
@@ -95,6 +109,11 @@ def why_not_a_member(trust: Trust, key: bytes) -> str | None:
     standing = trust.members.keys.get(key)
     if standing is not None and not standing.revoked:
         return None
+    if not trust.roots.is_known:
+        return (
+            "nothing counts here until the statement of the pinned root arrives from a peer. "
+            "If that key was mistyped, pin the right one: nothing is lost"
+        )
     if standing is None:
         return (
             "this replica's key has no grant that counts: the admin who made it was revoked. "

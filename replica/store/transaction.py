@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import Protocol
 
 from crypto.envelope import Op, Signed
-from crypto.statements import Statement
+from crypto.statements import Scope, Statement
 from crypto.trust import Trust
 from replica.memory.contracts import Contract, Functions, Registry
 from replica.store.bodies import Entry
@@ -34,6 +34,10 @@ class Changes:
     """Each id maps to whether quarantine holds the op as revoked, or did until it was dropped."""
     control: list[Signed] = field(default_factory=list)
     """The control ops that entered the op-set."""
+    namespaces: dict[bytes, str | None] = field(default_factory=dict)
+    """Of the ops that came or went, where that is known."""
+    pins: list[tuple[bytes, bool]] = field(default_factory=list)
+    """Each root that the pin moved to, and whether the one before handed over."""
     local: list[Op] = field(default_factory=list)
     purged: bool = False
 
@@ -61,6 +65,8 @@ class Transaction(Snapshot):
     functions: Functions
     trust_file: sqlite3.Connection
     """What a restore must not roll back. It is no part of this transaction."""
+    reads: Scope = None
+    """This replica's own scope."""
     changes: Changes = field(default_factory=Changes)
     staged: list[Signed] = field(default_factory=list)
     """Ops that were signed here. Those of concurrent requests are admitted together."""

@@ -1,4 +1,4 @@
-"""`trust.db`: a second copy of the trust ops, which restoring the database leaves alone.
+"""`trust.db`: the pinned root and a second copy of the trust ops, which a restore leaves alone.
 
 Without it, a backup would bring back every key that was retired or revoked after it was made.
 """
@@ -6,15 +6,18 @@ Without it, a backup would bring back every key that was retired or revoked afte
 import logging
 import sqlite3
 from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import closing
 from pathlib import Path
 
 from msgspec.structs import astuple
 
 from crypto.envelope import Op, Signed, check
+from crypto.trust import Pin
 from replica.errors import ReplicaError
 from replica.store import admission, ops, schema
 from replica.store.database import connect, select_in
 from replica.store.transaction import Transaction
+from replica.times import MAX_US
 
 log = logging.getLogger(__name__)
 
@@ -40,16 +43,52 @@ def reconcile(tx: Transaction, held: Collection[bytes]) -> None:
     save(tx, [op_id for op_id in held if op_id not in saved])
     query = "SELECT id, signature, content FROM trust_ops WHERE id IN (?)"
     rows = select_in(tx.trust_file, query, sorted(saved.difference(held)))
-    admit_kept(tx, [Op(*row) for row in rows], "trust.db")
+    kept, cluster, was = [Op(*row) for row in rows], tx.trust.cluster, tx.trust.roots.pin
+    if (pin := pinned(tx.trust_file, cluster)) == Pin(cluster) and was.key != cluster:
+        add_pin(tx.trust_file, was.key, tx.now_us)  # the file was lost, and the database knows
+        pin = pinned(tx.trust_file, cluster)
+    if pin != was:
+        admission.repin(tx, pin, _signed(cluster, kept), "trust.db")
+    admit_kept(tx, kept, "trust.db")
+
+
+def pinned(db: sqlite3.Connection, cluster: bytes, before_us: int = MAX_US) -> Pin:
+    pin, query = Pin(cluster), "SELECT key, handed_over FROM pins WHERE at < ? ORDER BY n"
+    for key, handed_over in db.execute(query, (before_us,)):
+        pin = pin.moved_to(key, handed_over=handed_over)
+    return pin
+
+
+def add_pin(db: sqlite3.Connection, key: bytes, at_us: int, handed_over: bool = False) -> None:
+    db.execute("INSERT INTO pins VALUES (NULL, ?, ?, ?)", (key, at_us, handed_over))
+
+
+def pin_new_home(path: Path, cluster: bytes, root: bytes, now_us: int) -> None:
+    if root != cluster or path.exists():
+        with closing(open_file(path)) as db:
+            if pinned(db, cluster).key != root:
+                add_pin(db, root, now_us)
+
+
+def save_pins(tx: Transaction) -> None:
+    try:
+        for key, handed_over in tx.changes.pins:
+            add_pin(tx.trust_file, key, tx.now_us, handed_over)
+    except sqlite3.Error as error:  # the next start follows the same handover
+        log.error("could not record a new root in trust.db: %s", error)
+
+
+def _signed(cluster: bytes, kept: Iterable[Op]) -> list[Signed]:
+    return [op for op in (check(op, cluster) for op in kept) if isinstance(op, Signed)]
 
 
 def admit_kept(tx: Transaction, kept: Iterable[Op], source: str) -> None:
     """An operator may have dropped a revoked op from quarantine, and it is to stay away."""
-    root = tx.trust.cluster
-    signed = [op for op in (check(op, root) for op in kept) if isinstance(op, Signed)]
-    admission.admit(tx, [s for s in signed if s.header.author == root], source)
-    counting = [s for s in signed if tx.trust.judge(s.op.op_id, s.header) is None]
-    admission.admit(tx, counting, source)
+    left = _signed(tx.trust.cluster, kept)
+    for _ in ("the pinned root", "earlier roots", "admins"):
+        counts = {s: tx.trust.judge(s.op.op_id, s.header) is None for s in left}
+        admission.admit(tx, [s for s in left if counts[s]], source)
+        left = [s for s in left if not counts[s]]
 
 
 def save(tx: Transaction, ids: Sequence[bytes]) -> None:

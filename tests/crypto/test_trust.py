@@ -7,8 +7,9 @@ import pytest
 
 from crypto.envelope import Reason, sign
 from crypto.keys import SecretKey
+from crypto.patterns import matches
 from crypto.statements import Granted, KeepList, Purged, Revoked, read_statement
-from crypto.trust import Trust, find_chain, matches
+from crypto.trust import Trust, find_chain
 
 _clock = count(1)
 

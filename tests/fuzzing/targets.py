@@ -13,7 +13,7 @@ from crypto import envelope
 from crypto.ids import to_text
 from crypto.invitation import Invitation, TokenError, _checksum
 from crypto.keys import Domain, SecretKey
-from crypto.statements import Granted, KeepList, Purged, Revoked
+from crypto.statements import Granted, KeepList, Purged, Revoked, RootReplaced, RotationOrdered
 from replica import ReplicaError
 from replica.api.reads import ViewQuery
 from replica.daemon.service import INDEX
@@ -33,10 +33,20 @@ from sync.digest import IdTrie
 from sync.frames import Kind
 from sync.messages import Lane
 from sync.protocol import Protocol
-from sync.session import Publish
+from sync.session import Identity, Publish
 
-KEYS = Keyring.found("alpha", 1)[0]
+KEYS, ROOT = Keyring.found("alpha", 1)
 ID = bytes(range(32))
+HEIR, SCOPED = SecretKey(ID[::-1]), SecretKey(bytes(32))
+_SCOPE = ("ns",)
+_GRANT = envelope.sign(
+    KEYS.admin.key,
+    KEYS.cluster,
+    3,
+    "GrantedScoped",
+    None,
+    Granted(SCOPED.public, "s", "writer", _SCOPE, reads=_SCOPE),
+).op
 
 
 @cache
@@ -50,21 +60,26 @@ def _ledger():
     )
     ledger.open()
     with ledger.transaction() as tx:
-        admission.admit(tx, [envelope.check(op, KEYS.cluster) for op in KEYS.grants], "fuzz")
+        admission.admit(
+            tx, [envelope.check(op, KEYS.cluster) for op in (*KEYS.grants, _GRANT)], "fuzz"
+        )
     return ledger
 
 
-def _protocol(ids):
+def _protocol(ids, *, is_scoped=False):
     tries = {Lane.TRUST: IdTrie(), Lane.OPS: IdTrie(ids), Lane.EXCLUDED: IdTrie()}
     trust = _ledger().control.trust
-    protocol = Protocol(KEYS.identity(), trust, tries, lambda: 9, lambda: False, lambda: True)
+    scoped = Identity(KEYS.cluster, SCOPED, (KEYS.grants[0], _GRANT), _SCOPE)
+    about = scoped if is_scoped else KEYS.identity(), trust, tries, lambda: 9
+    shares = dict.fromkeys((None, _SCOPE), IdTrie(ids))
+    protocol = Protocol(*about, lambda: False, lambda: True, shares=shares)
     protocol.connected(0)
     return protocol
 
 
 def frame(data):
     """As it comes; then signed as a hello, and encrypted by a member from which we are pulling."""
-    ours, theirs = _protocol([ID]), _protocol([ID[::-1]])
+    ours, theirs = _protocol([ID]), _protocol([ID[::-1]], is_scoped=len(data) % 2)
     for sender, receiver in [(ours, theirs), (theirs, ours)] * 3:
         if not ours.puller.current:
             for effect in sender.poll(0):
@@ -72,7 +87,7 @@ def frame(data):
                     receiver.receive(effect.frame, 0)
     header = frames.header(Kind.DIRECT, theirs.session.run)
     sealer = theirs.session.peers[ours.session.run].sealer
-    signature = KEYS.member.key.sign(Domain.HELLO, KEYS.cluster, data)
+    signature = theirs.session.identity.key.sign(Domain.HELLO, KEYS.cluster, data)
     for raw in (
         data,
         frames.header(Kind.HELLO, theirs.session.run) + signature + data,
@@ -80,13 +95,29 @@ def frame(data):
     ):
         ours.poll(0.1)
         ours.receive(raw, 0.1)
+    with suppress(ValueError):  # a stranger's hello gets as far as its chain and handovers
+        hello = msgspec.msgpack.decode(data, type=messages.Hello)
+        run = frames.run_id(SCOPED.public, hello.exchange_key)
+        body = msgspec.msgpack.encode(msgspec.structs.replace(hello, key=SCOPED.public))
+        signature = SCOPED.sign(Domain.HELLO, KEYS.cluster, body)
+        ours.receive(frames.header(Kind.HELLO, run) + signature + body, 0.1)
     for effect in ours.poll(0.2):
         if isinstance(effect, Load):
             ours.loaded(effect, [KEYS.grants[0]] * len(effect.ids))
 
 
+def _succession():
+    body = RootReplaced(KEYS.grants[0].op_id, (KEYS.cluster,))
+    signature = ROOT.key.sign(Domain.ROOT, KEYS.cluster, body.handover(HEIR.public).message)
+    return RootReplaced(body.ids, body.earlier, signature)
+
+
 def _frame_samples():
-    state, salt, wire = messages.State((ID, ID), 1, 1, False, True), bytes(16), bytes(64) + b"\x95"
+    state, salt, wire = (
+        messages.State((ID, ID), 1, 1, False, True, 15, ID, ID),
+        bytes(16),
+        bytes(64) + b"\x95",
+    )
     samples = [
         messages.Ping(bytes(8), state, ID, (ID,)),
         messages.Ask(0, Lane.OPS, salt, ("", "00")),
@@ -96,7 +127,14 @@ def _frame_samples():
         messages.WantPiece(0, Lane.OPS, 1024, ID, 5),
         messages.Push((wire,) * 20),
     ]
-    return [*map(frames.pack, samples), _protocol([]).session.farewell()]
+    chain = tuple(map(frames.op_to_wire, (KEYS.grants[0], _GRANT)))
+    handovers = (_succession().handover(HEIR.public),)
+    hello = messages.Hello(ID, ID, chain, 1, False, 1, state, bytes(8), b"", handovers)
+    return [
+        *map(frames.pack, samples),
+        msgspec.msgpack.encode(hello),
+        _protocol([]).session.farewell(),
+    ]
 
 
 class _UndoError(Exception):
@@ -111,6 +149,9 @@ def op(data):
     )
     for key, namespace, kinds in (
         (KEYS.admin.key, None, ("Granted", "Revoked", "KeepList", "Purged", "ContractSet")),
+        (KEYS.admin.key, None, ("GrantedScoped", "RotationOrdered")),
+        (HEIR, None, ("RootReplaced",)),
+        (ROOT.key, None, ("RootReplaced", "GrantedScoped")),
         (KEYS.member.key, "ns", ("ClaimAdded", "ClaimRetracted", "EvidenceAdded", "DecisionAdded")),
     ):
         checked += [
@@ -133,6 +174,9 @@ def _op_samples():
         DecisionAdded("plan", {"conflict_id": "c"}),
         Granted(key, "name", "writer", ("a/*",), KEYS.member.key.public),
         Revoked(KEYS.member.key.public, (ID,), key, (ID,)),
+        Granted(key, "name", "writer", ("a/*",), reads=("a/*", "b")),
+        _succession(),
+        RotationOrdered(KEYS.member.key.public),
         KeepList(ID),
         Purged(ID, "why"),
         Contract("p", 1, False, "date", None, True, (Sample("3 May 2026", "2026-05-03", 0),)),
@@ -141,7 +185,8 @@ def _op_samples():
 
 
 def token(data):
-    for text in (data.decode(errors="surrogateescape"), "sfi1" + to_text(data + _checksum(data))):
+    payload = to_text(data + _checksum(data))
+    for text in (data.decode(errors="surrogateescape"), f"sfi1{payload}", f"sfi2{payload}"):
         with suppress(TokenError):
             assert len(Invitation.from_token(text).key) == 32
 
@@ -168,6 +213,9 @@ _IMPORT_SAMPLES = [
 TARGETS = {
     "frame": (frame, _frame_samples()),
     "op": (op, _op_samples()),
-    "token": (token, [Invitation(ID, ID, "mqtt://h").to_token().encode(), ID * 3]),
+    "token": (
+        token,
+        [Invitation(ID, ID, "mqtt://h").to_token().encode(), ID * 3, ID * 2 + b"u\np\n" + ID],
+    ),
     "import": (imported, _IMPORT_SAMPLES),
 }

@@ -1,6 +1,7 @@
 """Runs many seeds of the simulator, or replays one. See scripts/simulate."""
 
 import argparse
+import gc
 import logging
 import sys
 import traceback
@@ -15,6 +16,7 @@ from tests.simulation.world import simulate
 
 def attempt(seed):
     logging.disable(logging.CRITICAL)
+    gc.set_threshold(200_000)
     try:
         run_seed(seed)
     except Exception:  # noqa: BLE001 - any failure is reported with its seed

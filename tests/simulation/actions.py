@@ -13,8 +13,9 @@ from crypto.ids import from_text
 from replica import ReplicaError
 from replica.daemon.config import Config
 from tests.simulation import model
-from tests.simulation.checks import KEYS
+from tests.simulation.checks import KEYS, SCOPES
 from tests.simulation.network import Weather
+from tests.simulation.roots import RootActions
 from tests.simulation.world import Disk
 
 _SKEWS_S = (0, 1, -1, 120, -120, 86_400, -86_400, 10 * 365 * 86_400)
@@ -27,7 +28,9 @@ class Actions:
         self._backups, self._images, self._old_keys, self._joined = {}, {}, [], 0
         self.work = [self.claim] * 4 + [self.correct] * 2 + [self.retract, self.retract_value]
         self.work += [self.link, self.conclude]
+        self.roots = RootActions(world, witness)
         self.faults = [
+            *(self.roots.replace, self.roots.pin, self.roots.abuse, self.rotate_all),
             *(self.weather, self.partition, self.go_offline, self.replay, self.skew, self.crash),
             *(self.back_up, self.restore, self.take_image, self.put_back, self.start_alone),
             *(self.clone, self.delete, self.join, self.rotate, self.schedule_rotation),
@@ -180,6 +183,7 @@ class Actions:
 
     async def put_back(self, host):
         if image := self._images.get(host.name):
+            self.roots.needs_pinning |= self.world.root.key.public != self.world.root.cluster
             async with self.stopped(host):
                 self._throw_away(host.disk)
                 key = image.keyring.member.key.public
@@ -225,7 +229,8 @@ class Actions:
     async def join(self, host):
         if self._joined < 2:
             self._joined += 1
-            await self.world.add(f"late{self._joined}", by=self.admin())
+            reads = self.rng.choice([None, self.rng.choice(SCOPES)])
+            await self.world.add(f"late{self._joined}", by=self.admin(), reads=reads)
 
     # Operators
 
@@ -244,9 +249,12 @@ class Actions:
         finally:
             self._note_by_hand(host)
 
+    async def rotate_all(self, host):
+        await self.admin().rotate_all(timeout=5)
+
     def _note_by_hand(self, host):
         grants = (model.read(op.op_id, op.content).body for op in host.keyring.member.grants)
-        self.witness.rotated_by_hand.update(grant["key"] for grant in grants)
+        self.witness.rotated_by_hand.update(grant.get("key") for grant in grants)
 
     async def schedule_rotation(self, host):
         self._old_keys.append(host.keyring.member.key)

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from contextlib import nullcontext
 from functools import partial
 from unittest import mock
 
@@ -9,10 +10,11 @@ from msgspec.structs import replace
 
 from replica import ReplicaError
 from replica.retention import purging
+from replica.search.rivals.suspects import Suspects
 from replica.store import eviction
 from sync.messages import Ask, Digests, Part, Ping
 from tests.simulation.actions import Actions
-from tests.simulation.checks import check_run
+from tests.simulation.checks import SCOPES, check_run
 from tests.simulation.histories import HISTORIES
 from tests.simulation.network import Weather
 from tests.simulation.witness import Witness
@@ -22,7 +24,7 @@ _SIZES = (3, 3, 3, 3, 3, 3, 4, 4, 4, 4, 4, 5, 5, 5, 6, 6, 7, 8)
 _STEPS = 60
 _EXPECTED_REFUSALS = {
     *("busy", "not_admin", "not_found", "refused", "revoked"),
-    *("shutting_down", "timeout", "not_replicated"),
+    *("shutting_down", "timeout", "not_replicated", "not_permitted", "bad_key_file"),
 }
 
 
@@ -32,14 +34,22 @@ def run_seed(seed):
     with (
         mock.patch.object(eviction, "STEP_OPS", step),
         mock.patch.object(purging, "STEP_IDS", step),
+        # Local advice, which nothing here judges. A few runs show that it does no harm.
+        mock.patch.object(Suspects, "run", _idle) if seed % 8 else nullcontext(),
     ):
         return simulate(_run, seed)
+
+
+async def _idle(_):
+    await asyncio.Event().wait()
 
 
 async def _run(world):
     rng, witness = world.rng, Witness(world)
     world.after_change = witness.after_change
-    hosts = await world.cluster(rng.randint(9, 20) if rng.random() < 0.02 else rng.choice(_SIZES))
+    size = rng.randint(9, 20) if rng.random() < 0.02 else rng.choice(_SIZES)
+    unscoped = rng.randint(2, size - 1) if rng.random() < 0.4 else size
+    hosts = await world.cluster(size, [rng.choice(SCOPES) for _ in range(size - unscoped)])
     await world.make_admin(hosts[1])
     liar = await world.add("liar", "reader", ()) if rng.random() < 0.2 else None
     await world.settle()
@@ -65,6 +75,7 @@ async def _run(world):
         host.skew_s, host.service.rotation._after_s = 0, None
         await host.set_online(True)
     try:
+        await actions.roots.finish()
         await check_run(world, witness, liar)
     finally:
         if liar and liar.node:
@@ -85,7 +96,7 @@ def _corrupt(host, *, silent):
     """Make a member announce made-up digests, then answer with more of them or not at all."""
     protocol = host.node.replication.protocol
     session, state, answer = protocol.session, protocol._state, protocol._answer
-    session._state = lambda: replace(state(), roots=(os.urandom(32), os.urandom(32)))
+    session._state = lambda peer: replace(state(peer), roots=(os.urandom(32), os.urandom(32)))
 
     def lie(peer, request, now):
         if isinstance(request, Ping) or not (silent or isinstance(request, Ask)):

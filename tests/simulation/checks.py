@@ -15,7 +15,9 @@ KEYS = [
     ("one", "x", "note"),
     ("one", "x", "was"),
     ("two", "x", "is"),
+    ("three", "x", "is"),
 ]
+SCOPES = [("one",), ("two",), ("t*",), ("one", "three"), ("*e", "two")]
 _CALM_S = 45.0
 _WATCH_S = 45.0
 
@@ -42,16 +44,20 @@ async def _check_state(world, witness):
     stored = {op_id for host in members for op_id in host.disk.ids()}
     lost = witness.destroyed | witness.ever_purged
     owed = {i for i, host in witness.acknowledged.items() if host in members and i not in lost}
-    expected = model.Model(world.root.cluster, [witness.ops[op_id] for op_id in stored | owed])
+    expected = model.Model(world.root.key.public, [witness.ops[op_id] for op_id in stored | owed])
+    for host in world.running:
+        assert host.pin == world.root.key.public, f"{host.name} pins another root"
     for host in world.running if members else ():
         assert host.is_member == expected.members.is_active(host.keyring.member.key.public)
     for host in members:
-        missing, extra = expected.ids - host.disk.ids(), host.disk.ids() - expected.ids
+        share = {i for i in expected.ids if model.may_read(host.reads, witness.ops[i].namespace)}
+        missing, extra = share - host.disk.ids(), host.disk.ids() - share
         assert not missing, f"{host.name} lacks {len(missing)} ops that count"
         assert not extra, f"{host.name} holds {len(extra)} ops that don't count"
         stuck = expected.ids & _quarantined(host)
         assert not stuck, f"{host.name} lists {len(stuck)} ops that count in quarantine"
-    await _check_views(world, members, expected)
+    for scope in dict.fromkeys(host.reads for host in members):
+        await _check_views(world, [h for h in members if h.reads == scope], expected)
     return expected
 
 
@@ -90,12 +96,11 @@ async def check_quiet(world):
 
 
 async def _check_views(world, members, expected):
-    read, views = (
-        readings.Readings(expected.visible(world.now_us), expected.purged, world.now_us),
-        set(),
-    )
+    scope, views = members[0].reads, set()
+    visible = [op for op in expected.visible(world.now_us) if model.may_read(scope, op.namespace)]
+    read = readings.Readings(visible, expected.purged, world.now_us)
     for host in members:
-        for key in KEYS:
+        for key in (key for key in KEYS if model.may_read(scope, key[0])):
             shown = [from_text(claim.claim_id) for claim in (await host.get(*key)).claims]
             assert shown == [op.id for op in read.claims(key)], f"{host.name} shows other claims"
         disputed = readings.conflicts_in(await host.conflicts())

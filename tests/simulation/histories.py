@@ -4,7 +4,9 @@ Each runs among all the other actions, so any of its steps may meet a fault.
 """
 
 import asyncio
+from contextlib import suppress
 
+from replica import ReplicaError
 from replica.daemon.config import Config
 
 
@@ -60,7 +62,16 @@ async def two_admins_release_while_apart(do, host):
             await do.release_one(host)
 
 
+async def a_thief_holds_the_root_until_it_is_replaced(do, host):
+    await do.roots.steal(host)
+    for act in (do.roots.abuse, do.roots.abuse, do.roots.recover, do.roots.pin, do.roots.abuse):
+        await _spread(do)
+        with suppress(ReplicaError):  # it is down, or pins another root
+            await act(do.rng.choice(do.world.running or [host]))
+
+
 HISTORIES = [
+    a_thief_holds_the_root_until_it_is_replaced,
     an_image_is_put_back_with_its_rotation_overdue,
     a_replica_misses_a_compaction_and_a_rotation,
     a_backup_is_restored_after_rotations,

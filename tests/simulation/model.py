@@ -2,6 +2,8 @@
 
 import json
 from collections import defaultdict
+from fnmatch import fnmatchcase
+from functools import cache
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -28,6 +30,10 @@ def listed(op):
     return {ids[at : at + 32] for at in range(0, len(ids), 32)}
 
 
+def may_read(scope, namespace):
+    return not (scope and namespace) or any(fnmatchcase(namespace, p) for p in scope)
+
+
 def origin(revocation):
     """The revocation that a release stems from. Any other stands for itself."""
     return revocation.body["replaces"][-1] if revocation.body.get("release") else revocation.id
@@ -37,7 +43,7 @@ class Rank:
     """The keys that some statements grant, and what their revocations keep."""
 
     def __init__(self, statements):
-        grants = [op.body for op in statements if op.kind == "Granted"]
+        grants = [op.body for op in statements if op.kind in ("Granted", "GrantedScoped")]
         self.parent = {}
         while new := [
             grant
@@ -45,6 +51,7 @@ class Rank:
             if grant["key"] not in self.parent and grant.get("succeeds") in (None, *self.parent)
         ]:
             self.parent |= {grant["key"]: grant.get("succeeds") for grant in new}
+        self.reads = {grant["key"]: grant.get("reads") for grant in grants}
         self._lists = {op.id: listed(op) for op in statements if op.kind == "KeepList"}
         revocations = [op for op in statements if op.kind == "Revoked"]
         replaced = {
@@ -54,6 +61,7 @@ class Rank:
             for op_id in op.body.get("replaces", ())
         }
         self._revocations = [op for op in revocations if op.id not in replaced]
+        self.covering = cache(self.covering)
 
     def _is_whole(self, revocation):
         return all(op_id in self._lists for op_id in revocation.get("keep", ()))
@@ -89,13 +97,19 @@ class Rank:
         ]
 
     def counts(self, op):
-        return op.author in self.parent and not self.objections(op)
+        is_granted = op.author in self.parent and may_read(self.reads[op.author], op.namespace)
+        return is_granted and not self.objections(op)
 
 
 class Model:
-    def __init__(self, cluster, ops):
+    def __init__(self, pin, ops):
         control = [op for op in ops if op.namespace is None]
-        by_root = [op for op in control if op.author == cluster]
+        said = [op for op in control if (op.author, op.kind) == (pin, "RootReplaced")]
+        earlier = {key for op in said for key in op.body["earlier"]}
+        kept = {op_id for op in said for op_id in listed(op)}
+        by_root = [
+            op for op in control if op.author == pin or (op.author in earlier and op.id in kept)
+        ]
         self.admins = Rank(by_root)
         by_admins = [op for op in control if self.admins.counts(op)]
         self.members = Rank(by_admins)

@@ -42,7 +42,7 @@ class Network:
         self.bytes_sent += len(frame)
         self.trace.update(frame)
         for link, station in self.links.items():
-            if to not in (None, station.run) or (sender, link.name) in weather.blocked:
+            if (to and to not in station.addresses) or (sender, link.name) in weather.blocked:
                 continue
             for _ in range(1 + (rng.random() < weather.duplication)):
                 if rng.random() >= weather.loss:

@@ -5,11 +5,12 @@ import textwrap
 from contextlib import contextmanager
 from unittest import mock
 
-from crypto.trust import Standing
+from crypto.trust import Roots, Standing
 from replica.facts.indexing import Update
 from replica.membership import revocation, rotation, warnings
 from replica.membership.rotation import Rotation
 from replica.memory import compaction
+from replica.node.shares import Shares
 from replica.store import admission, eviction, trust_file
 from replica.store.store import Store
 from sync.pull import Pull
@@ -55,6 +56,10 @@ BUGS = {
         "[r.op_id]",
     ),
     "excluded writes stay where they are": (Puller, "_offers_excluded", "theirs is None", "True"),
+    "a retired root goes on counting": (Roots, "counts", "and op_id in self.kept", ""),
+    "no host follows a handover": (Roots, "hands_over_to", "isinstance(said, Succession)", "False"),
+    "a share misses new ops": (Shares, "committed", "if self.tries:", "if False:"),
+    "a successor sheds its scope": (rotation, "_grant", "standing.reads", "None"),
     "releases cancel out": (Standing, "objections", "all(", "any("),
     "missing keep lists are no cause for a warning": (
         warnings,
@@ -65,9 +70,12 @@ BUGS = {
 }
 
 
-@contextmanager
 def planted(name):
-    owner, attribute, right, wrong = BUGS[name]
+    return altered(*BUGS[name])
+
+
+@contextmanager
+def altered(owner, attribute, right, wrong):
     function, defined = getattr(owner, attribute), {}
     source = textwrap.dedent(inspect.getsource(function))
     assert source.count(right) == 1, f"{attribute} has changed; plant this bug anew"

@@ -43,6 +43,8 @@ class Witness:
     by_dead_keys: set = field(default_factory=set)
     """Keys that a host had rotated away from before it was put back. What they signed since, and
     what a thief signed with an old key, is owed to nobody."""
+    by_thieves: set = field(default_factory=set)
+    """What was signed with a stolen root, or under an admin that it made."""
     must_warn: dict = field(default_factory=dict)
     """Hosts that may not say that they are healthy just now, and why."""
 
@@ -57,7 +59,8 @@ class Witness:
         if not db.execute("PRAGMA user_version").fetchone()[0]:
             return
         flags = dict(db.execute("SELECT id, held FROM ops"))
-        query = "SELECT op_id FROM quarantine WHERE reason IN ('revoked_key', 'unknown_key')"
+        reasons = "revoked_key", "unknown_key", "not_permitted"
+        query = f"SELECT op_id FROM quarantine WHERE reason IN {reasons}"
         excluded = {op_id for (op_id,) in db.execute(query)}
         new = []
         for op_id in sorted((flags.keys() | excluded) - self.ops.keys()):
@@ -65,7 +68,14 @@ class Witness:
             query = f"SELECT content FROM {table} WHERE {column} = ?"
             self.ops[op_id] = model.read(op_id, db.execute(query, (op_id,)).fetchone()[0])
             new.append(self.ops[op_id])
-        here = model.Model(self.world.root.cluster, [self.ops[op_id] for op_id in flags])
+        pinned = db.execute("SELECT value FROM meta WHERE name = 'pin'").fetchone()
+        pin = pinned[0] if pinned else self.world.root.cluster
+        here = model.Model(pin, [self.ops[op_id] for op_id in flags])
+        if scope := host.keyring.identity().reads:
+            spaces = {self.ops[op_id].namespace for op_id in flags.keys() | excluded}
+            assert all(model.may_read(scope, n) for n in spaces), (
+                f"{host.name} holds another's share"
+            )
         if leaving := flags.keys() - here.ids:
             is_evicting = db.execute("SELECT 1 FROM evicting").fetchone()
             assert is_evicting, f"{host.name} counts an op that it should not"
@@ -73,9 +83,13 @@ class Witness:
         for op in new:
             if op.namespace and op.author in self.left_behind:
                 self.by_dead_keys.add(op.id)
-            elif op.kind == "Revoked" and op.id in flags and op.author != self.world.root.cluster:
+            elif (
+                op.kind == "Revoked"
+                and op.id in flags.keys() - self.by_thieves
+                and op.author in here.admins.parent
+            ):
                 self._check_revocation(host, before, here, op)
-            elif op.kind == "Purged":
+            elif op.kind == "Purged" and op.id not in self.by_thieves:
                 self._check_purge(before, op)
         self.must_warn.pop(host.name, None)
         if leaving:

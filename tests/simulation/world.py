@@ -7,6 +7,7 @@ import random
 import sqlite3
 from contextlib import AsyncExitStack
 from functools import wraps
+from itertools import combinations, permutations
 from typing import NamedTuple
 
 from crypto.envelope import sign
@@ -25,6 +26,7 @@ from replica.membership import invitations
 from replica.membership.keyring import Keyring
 from replica.membership.revocation import sign_draft
 from replica.memory.contracts import Functions
+from replica.root_key import new_root, pinning
 from replica.store import admission, trust_file
 from replica.store.database import connect
 from replica.store.signer import Stamp
@@ -164,6 +166,8 @@ class Host:
     async def clone(self, name, *, with_database=True):
         disk = Disk(self.world.rng, self.disk if with_database else None)
         host = self.world.hosts[name] = Host(self.world, name, copy_keys(self.keyring), disk)
+        if with_database:
+            host.trust_db = copy_of(self.trust_db)
         return await host.start()
 
     def commits_stalled(self):
@@ -197,6 +201,22 @@ class Host:
     @property
     def root(self):
         return self.node.store.tries[Lane.OPS].root
+
+    @property
+    def reads(self):
+        return self.node.replication.reads
+
+    @property
+    def pin(self):
+        return self.node.trust.roots.pin.key
+
+    def agrees_with(self, other):
+        if self.reads is None and other.reads is None:
+            return self.root == other.root
+        ours, theirs = (
+            a.node.replication.shares.tries.get(b.reads) for a, b in permutations((self, other))
+        )
+        return None not in (ours, theirs) and ours.root == theirs.root
 
     @property
     def is_member(self):
@@ -233,18 +253,26 @@ class World:
     def running(self):
         return [host for host in self.hosts.values() if host.node]
 
-    async def add(self, name, role="writer", namespaces=("*",), *, by=None):
+    async def add(self, name, role="writer", namespaces=("*",), *, by=None, reads=None):
         """The first host founds the cluster, and by default lets the others in."""
         if self.root is None:
             keyring, self.root = Keyring.found(name, self.now_us)
+            pin = keyring.cluster
         else:
             node, key = (by or next(iter(self.hosts.values())))._node, SecretKey.generate()
             await node.store.write(
-                invitations.grant, node.signer, Granted(key.public, name, role, namespaces)
+                invitations.grant,
+                node.signer,
+                Granted(key.public, name, role, reads or namespaces, reads=reads),
             )
-            grants = tuple(node.trust.lineage(key.public))
+            grants, pin = tuple(node.trust.lineage(key.public)), node.trust.roots.pin.key
             keyring = Keyring(None, Credential("member", self.root.cluster, key, grants), None)
+        return await self._start_new(name, keyring, pin)
+
+    async def _start_new(self, name, keyring, pin):
         host = self.hosts[name] = Host(self, name, keyring)
+        if pin != keyring.cluster:
+            trust_file.add_pin(host.trust_db, pin, self.now_us)
         return await host.start()
 
     async def join(self, name, token, *, again=False, by=None):
@@ -264,11 +292,14 @@ class World:
         held = Credential(
             "member", invitation.cluster, key, tuple(map(frames.op_from_wire, welcome.grants))
         )
-        host = self.hosts[name] = Host(self, name, Keyring(None, held, None))
-        return await host.start()
+        return await self._start_new(
+            name, Keyring(None, held, None), invitation.root or held.cluster
+        )
 
-    async def cluster(self, count):
-        hosts = [await self.add(f"host{n}") for n in range(count)]
+    async def cluster(self, count, scopes=()):
+        """The last hosts get the scopes."""
+        scopes = [None] * (count - len(scopes)) + [*scopes]
+        hosts = [await self.add(f"host{n}", reads=scope) for n, scope in enumerate(scopes)]
         await self.settle()
         await self.until(lambda: all(h.node.completeness.reached for h in hosts), "catching up")
         return hosts
@@ -286,7 +317,8 @@ class World:
         def agree():
             online = [h for h in self.running if h.node.replication.wanted_online]
             trust = {h.node.store.tries[Lane.TRUST].root for h in hosts or online}
-            return len(trust) == 1 and len({h.root for h in hosts or online if h.is_member}) <= 1
+            pairs = combinations([h for h in hosts or online if h.is_member], 2)
+            return len(trust) == 1 and all(a.agrees_with(b) for a, b in pairs)
 
         await self.until(agree, "replicas to agree")
 
@@ -299,17 +331,19 @@ class World:
             await host.set_online(True)
         await self.settle()
 
-    def _as_root(self, ops):
+    def as_root(self, ops, root=None):
         def sign_op(kind, body):
             time_us = self.stamp.after(self.now_us)
-            ops.append(sign(self.root.key, self.root.cluster, time_us, kind, None, body).op)
+            ops.append(
+                sign((root or self.root).key, self.root.cluster, time_us, kind, None, body).op
+            )
             return ops[-1].op_id
 
         return sign_op
 
     async def make_admin(self, host):
         ops, state = [], await host.call(endpoints.ADMIN_KEY, create=True)
-        self._as_root(ops)("Granted", Granted(state.next, state.name, "admin"))
+        self.as_root(ops)("Granted", Granted(state.next, state.name, "admin"))
         await host.offer(*ops)
         await host.call(endpoints.ADMIN_KEY)
 
@@ -321,8 +355,17 @@ class World:
     async def sign_as_root(self, host, drafts):
         ops = []
         for draft in drafts:
-            sign_draft(draft, self._as_root(ops))
+            sign_draft(draft, self.as_root(ops))
         await host.offer(*ops)
+
+    async def replace_root(self, host, old=None, *, by_thief=False, **options):
+        """With `old`, the other hosts follow by themselves."""
+        plan = await host.call(endpoints.REPLACE_ROOT, **options)
+        root = new_root(plan, self.root.cluster, old, self.stamp.after(self.now_us))
+        if not by_thief:
+            self.root = root
+        await host._send(pinning(root))
+        return root
 
     async def close(self):
         for host in self.running:

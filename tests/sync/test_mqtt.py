@@ -26,7 +26,7 @@ async def test_the_link_stops_even_if_the_library_swallows_its_cancellation(link
         return await subscribe(client, topics)
 
     monkeypatch.setattr(aiomqtt.Client, "subscribe", deaf)
-    station = Mock(run=bytes(12), farewell=lambda: None)
+    station = Mock(addresses=[], run=bytes(12), farewell=lambda: None)
     serving = asyncio.create_task(link.serve(station))
     await subscribing.wait()
     serving.cancel()
@@ -48,7 +48,13 @@ async def test_a_rate_cap_pauses_after_each_frame_and_sheds_the_oldest(link, mon
             link.publish(None, b"%d" % number)
 
     monkeypatch.setattr(asyncio, "sleep", lambda seconds: pauses.append(seconds) or sleep(0.001))
-    station = Mock(run=bytes(12), farewell=lambda: None, connected=burst, receive=receive)
+    station = Mock(
+        addresses=[],
+        run=bytes(12),
+        farewell=lambda: None,
+        connected=burst,
+        receive=receive,
+    )
     serving = asyncio.create_task(link.serve(station))
     await last.wait()
     serving.cancel()

@@ -29,7 +29,7 @@ def _show_own_admin(client: Client, key: str, as_json: bool, did: str) -> None:
 
 def add(client: opt.Connected, root_key: RootKey, as_json: opt.AsJson = False) -> None:
     """Make this replica an admin. Its admin key is made here, and never leaves."""
-    from replica.cli.root_key import RootSigner
+    from replica.root_key import RootSigner
 
     key = RootSigner(client, root_key).add_admin()
     _show_own_admin(client, key, as_json, "is now an admin, with the key")
@@ -39,7 +39,7 @@ def rotate(
     client: opt.Connected, root_key: RootKey, alone: Alone = False, as_json: opt.AsJson = False
 ) -> None:
     """Replace this replica's admin key. What the old key signed stays valid."""
-    from replica.cli.root_key import RootSigner
+    from replica.root_key import RootSigner
 
     key = RootSigner(client, root_key).rotate_admin(alone=alone)
     _show_own_admin(client, key, as_json, "now has the admin key")
@@ -62,7 +62,7 @@ def revoke(
     as_json: opt.AsJson = False,
 ) -> None:
     """Revoke an admin, from any replica."""
-    from replica.cli.root_key import RootSigner
+    from replica.root_key import RootSigner
 
     root = RootSigner(client, root_key)
     with working("Pulling from peers first"):
@@ -111,7 +111,7 @@ def recover(
     as_json: opt.AsJson = False,
 ) -> None:
     """After the theft of an admin's home: revoke both its keys, and undo what was done since."""
-    from replica.cli.root_key import RootSigner
+    from replica.root_key import RootSigner
 
     root, call = (
         RootSigner(client, root_key),

@@ -15,10 +15,17 @@ def _report_file(file: Path, as_json: bool) -> None:
     show({"file": str(file), "bytes": size}, as_json, f"Wrote {file} ({size:,} bytes).")
 
 
-def export(client: opt.Connected, file: opt.File, as_json: opt.AsJson = False) -> None:
+def export(
+    client: opt.Connected,
+    file: opt.File,
+    member: Annotated[
+        str | None, typer.Option("--for", metavar="NAME", help="Only what that member may read.")
+    ] = None,
+    as_json: opt.AsJson = False,
+) -> None:
     """Write the op-set to a bundle, which any replica of the cluster can import."""
     with working("Exporting"):
-        client.export_bundle(file)
+        client.export_bundle(file, member=member)
     _report_file(file, as_json)
 
 

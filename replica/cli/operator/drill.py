@@ -1,35 +1,66 @@
-"""`drill` and `demo`, which run throwaway clusters."""
+"""`drill` and `demo`."""
 
+import os
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
+import msgspec
 import typer
 
 from replica.cli import options as opt
 from replica.cli.broker_options import Access, broker_config
-from replica.cli.output import print_json, say, table, working
+from replica.cli.output import confirm, print_json, say, table, tell, working
+from replica.errors import refused
 
 
 def drill(
     home: opt.Located,
+    client: opt.Connected,
     access: Access,
-    kind: Annotated[Literal["rotation", "theft"], typer.Argument(metavar="rotation|theft")],
+    kind: Annotated[
+        Literal["rotation", "theft", "root"], typer.Argument(metavar="rotation|theft|root")
+    ],
     replicas: Annotated[int, typer.Option(min=3, max=50)] = 3,
     broker: Annotated[
         str | None, typer.Option(metavar="URL", help="By default, the embedded broker.")
     ] = None,
+    live: Annotated[
+        bool, typer.Option("--live", help="Rotate this replica's own key, in its own cluster.")
+    ] = False,
+    report_file: Annotated[
+        Path | None, typer.Option("--report", metavar="FILE", help="Also write the report as JSON.")
+    ] = None,
+    yes: opt.Yes = False,
     as_json: opt.AsJson = False,
 ) -> None:
-    """Rehearse a key rotation or a key theft on a throwaway cluster under steady writes."""
+    """Rehearse a rotation, a theft or a new root under steady writes, on a throwaway cluster."""
     from replica.lab import drills
+    from replica.lab.live_drill import LiveDrill
 
     if not broker and access:
         raise typer.BadParameter(
             "name the broker that those options are for", param_hint="--broker"
         )
-    settings = broker_config(home, access, [broker], None) if broker else None
+    if report_file and (report_file.exists() or not os.access(report_file.parent, os.W_OK)):
+        raise refused(f"{report_file} exists, or its folder can't be written; name another file")
+    if live:
+        if kind != "rotation" or broker:
+            raise typer.BadParameter("it is for `rotation`, with no --broker", param_hint="--live")
+        planned = LiveDrill(client)
+        tell("On this cluster, the drill will:")
+        for line in planned.plan():
+            tell(f"  {line}")
+        if not yes:
+            confirm("Go ahead?")
+        run = planned.run
+    else:
+        settings = broker_config(home, access, [broker], None) if broker else None
+        run = partial(drills.run_drill, kind, replicas, settings)
     with working(f"Running the {kind} drill"):
-        report = drills.run_drill(kind, replicas, settings)
+        report = run()
+    if report_file:
+        report_file.write_bytes(msgspec.json.format(msgspec.json.encode(report)) + b"\n")
     if as_json:
         print_json(report)
     else:

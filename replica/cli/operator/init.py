@@ -150,7 +150,7 @@ def restore(
         settings = config.load(home.config).broker if home.config.exists() else None
         if invitation or broker or access:
             settings = broker_config(home, access, broker, invitation)
-        root = read_key(root_key, "root").key if root_key else None
+        root = read_key(root_key, "root") if root_key else None
         new = restoring.NewKeys(name, settings, invitation, root, timeout)
     logs.configure("critical")
     with working("Restoring"):

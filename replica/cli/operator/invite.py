@@ -20,6 +20,11 @@ def invite(
     ] = None,
     expires: Annotated[float, opt.duration_option("How long it can be used.")] = "1h",  # type: ignore[assignment]
     uses: Annotated[int, typer.Option(help="How many replicas may join with it.")] = 1,
+    reads: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PATTERN", help="Let it hold only these namespaces."),
+    ] = None,
+    force: opt.Force = False,
     ephemeral: Annotated[
         float | None, opt.duration_option("Retire such a member once it has been away this long.")
     ] = None,
@@ -29,7 +34,13 @@ def invite(
     if context.invoked_subcommand:
         return
     invited = client.invite(
-        role, namespace or (), expires_s=expires, uses=uses, ephemeral_s=ephemeral
+        role,
+        namespace or (),
+        expires_s=expires,
+        uses=uses,
+        ephemeral_s=ephemeral,
+        reads=reads or (),
+        force=force,
     )
     show(invited, as_json, invited.token)
     if not as_json:
@@ -38,10 +49,18 @@ def invite(
 
 def _print_invitations(page: Page[OpenInvitation]) -> None:
     rows = (
-        (i.id, i.role, " ".join(i.namespaces), when(i.expires), i.uses_left, " ".join(i.joined))
+        (
+            i.id,
+            i.role,
+            " ".join(i.namespaces),
+            " ".join(i.reads),
+            when(i.expires),
+            i.uses_left,
+            " ".join(i.joined),
+        )
         for i in page.items
     )
-    table(("id", "role", "namespaces", "expires", "uses left", "joined"), rows)
+    table(("id", "role", "namespaces", "reads", "expires", "uses left", "joined"), rows)
     say(f"{count(page.total, 'open invitation')}.")
 
 

@@ -28,12 +28,13 @@ def _print_members(page: Page[Member]) -> None:
             m.role,
             "retired" if m.retired else m.status,
             " ".join(m.namespaces),
+            " ".join(m.reads),
             short(m.key),
             age(m.key_age_s),
         )
         for m in page.items
     )
-    table(("name", "role", "status", "namespaces", "key", "key age"), rows)
+    table(("name", "role", "status", "namespaces", "reads", "key", "key age"), rows)
 
 
 def list_(client: opt.Connected, as_json: opt.AsJson = False) -> None:

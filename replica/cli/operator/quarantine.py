@@ -94,7 +94,7 @@ def release(
     as_json: opt.AsJson = False,
 ) -> None:
     """Let ops of a revoked key count after all, on every replica."""
-    from replica.cli.root_key import RootSigner
+    from replica.root_key import RootSigner
 
     if bool(ids) == (author is not None):
         raise typer.BadParameter("give either some ids or --author NAME")

@@ -23,6 +23,10 @@ def _print_status(status: Status, *, everyone: bool) -> None:
         "green" if status.healthy else "yellow",
     )
     say(f"  cluster  {status.cluster}")
+    if status.root not in ("", status.cluster):
+        say(f"  root     {status.root}")
+    if status.reads != ("*",):
+        say(f"  reads    {' '.join(status.reads)}")
     say(f"  key      {status.key}" + (f"  ({ages[status.key]} old)" if status.key in ages else ""))
     say(f"  digest   {status.digest}")
     say(

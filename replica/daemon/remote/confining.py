@@ -16,7 +16,7 @@ from msgspec.structs import astuple, replace
 
 from crypto.channel import decrypt, encrypt
 from crypto.ids import from_text, to_text
-from crypto.trust import fits
+from crypto.patterns import fits
 from replica.api import endpoints, reads, writes
 from replica.api.endpoints import Endpoint, R
 from replica.api.fields import Request

@@ -4,32 +4,83 @@ from collections.abc import Iterable
 from io import BytesIO
 from pathlib import Path
 
+from msgspec.structs import replace
+
+from crypto import keyfile
 from crypto.envelope import Op, sign
-from crypto.ids import split_ids, to_text
-from crypto.statements import Granted
+from crypto.ids import from_text, split_ids, to_text
+from crypto.keyfile import Credential
+from crypto.keys import Domain, SecretKey
+from crypto.statements import Granted, RootReplaced
 from replica.api import endpoints
-from replica.api.membership import AdminKey, Draft, Released
+from replica.api.membership import AdminKey, Draft, Released, RootChange
 from replica.client.blocking import Client
-from replica.client.methods import make
+from replica.client.methods import Call, make
 from replica.errors import ReplicaError, refused
 from replica.membership.keyring import read_key
 from replica.membership.revocation import sign_draft
 from replica.retention import bundles
 from replica.store.signer import Stamp
 from replica.times import wall_clock_us
+from sync.frames import op_to_wire
+
+
+def read_root(client: Client, file: Path) -> Credential:
+    root, ours = read_key(file, "root"), client.status().cluster
+    if (theirs := to_text(root.cluster)) != ours:
+        raise ReplicaError(
+            "bad_key_file",
+            f"{file} is the root key of another cluster ({theirs[:12]}, not {ours[:12]})",
+        )
+    return root
+
+
+def new_root(plan: RootChange, cluster: bytes, old: Credential | None, now_us: int) -> Credential:
+    """A new root key, which carries its statement as a member's key does its grants."""
+    key, body = SecretKey.generate(), RootReplaced(plan.ids, tuple(map(from_text, plan.earlier)))
+    if old is not None:
+        if old.key.public != body.earlier[-1]:
+            raise ReplicaError(
+                "bad_key_file",
+                f"the root to replace is {plan.earlier[-1][:12]}, and that key is another",
+            )
+        endorsement = old.key.sign(Domain.ROOT, cluster, body.handover(key.public).message)
+        body = replace(body, endorsement=endorsement)
+    return Credential(
+        "root", cluster, key, (sign(key, cluster, now_us, "RootReplaced", None, body).op,)
+    )
+
+
+def pinning(root: Credential) -> Call[RootChange]:
+    return make(
+        endpoints.PIN_ROOT, root=to_text(root.key.public), statement=op_to_wire(root.grants[0])
+    )
+
+
+def replace_root(
+    client: Client, plan: RootChange, file: Path, old: Credential | None
+) -> RootChange:
+    """The key is on disk before any replica hears of it."""
+    root = new_root(plan, from_text(client.status().cluster), old, wall_clock_us())
+    keyfile.write(file, root)
+    return client._send(pinning(root))
 
 
 class RootSigner:
     def __init__(self, client: Client, key_file: Path) -> None:
         self._client = client
-        self._root = read_key(key_file, "root")
+        self._root = read_root(client, key_file)
         self._stamp = Stamp()
         self._signed: list[Op] = []
-        ours, theirs = client.status().cluster, to_text(self._root.key.public)
-        if ours != theirs:
+        pinned, given = (
+            (status := client.status()).root or status.cluster,
+            to_text(self._root.key.public),
+        )
+        if pinned != given:
             raise ReplicaError(
                 "bad_key_file",
-                f"{key_file} is the root key of another cluster ({theirs[:12]}, not {ours[:12]})",
+                f"{key_file} is not the root that this replica pins ({given[:12]}, not "
+                f"{pinned[:12]}); see `replica root show`",
             )
 
     def _sign(self, kind: str, body: object) -> bytes:

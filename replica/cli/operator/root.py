@@ -1,0 +1,102 @@
+"""Show, pin and replace the root key."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from msgspec.structs import replace as changed
+
+from replica.api import endpoints
+from replica.api.membership import Root, RootChange
+from replica.cli import options as opt
+from replica.cli import output
+from replica.cli.output import confirm, count, say, short, tell, warn, working
+from replica.client.methods import make
+from replica.errors import refused
+
+
+def _print_root(root: Root) -> None:
+    say(root.root)
+    for key in reversed(root.earlier):
+        tell(f"It replaced {key}")
+    warn(f"{name} pins another root, {key}" for name, key in root.peers.items())
+
+
+def show(client: opt.Connected, as_json: opt.AsJson = False) -> None:
+    """Print the public key of the root that this replica pins."""
+    output.show(client.root(), as_json, _print_root)
+
+
+def _preview(plan: RootChange) -> None:
+    for acts, fate in ((plan.kept, "stay valid"), (plan.undone, "are undone")):
+        if acts:
+            tell(f"These acts of root {fate}:")
+        for act in acts:
+            tell(f"  {short(act.op_id)}  {act.summary or act.kind}")
+    if plan.admins:
+        tell(f"That leaves {count(len(plan.admins), 'admin')}: {', '.join(plan.admins)}.")
+    warn(plan.warnings)
+
+
+def pin(
+    client: opt.Connected,
+    key: Annotated[str, typer.Argument(help="The public key that `root replace` printed.")],
+    dry_run: opt.DryRun = False,
+    yes: opt.Yes = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Trust that root on this host, whatever any op says."""
+    with working("Pulling from peers first"):
+        plan = client.pin_root(key, dry_run=True)
+    _preview(plan)
+    if not dry_run:
+        if not yes:
+            confirm("Pin it?")
+        plan = client.pin_root(key)
+    output.show(plan, as_json, f"Pinned {plan.root}." if plan.pinned else "Nothing was changed.")
+
+
+def replace(
+    client: opt.Connected,
+    new_key: Annotated[Path, typer.Option(metavar="FILE", help="Where to make the new key.")],
+    root_key: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The old key, with which hosts follow by themselves."),
+    ] = None,
+    since: Annotated[
+        datetime | None, opt.time_option("A time before a theft. Root's later acts are undone.")
+    ] = None,
+    keep: Annotated[
+        list[str] | None, typer.Option(metavar="ID", help="A later act that was yours.")
+    ] = None,
+    force: opt.Force = False,
+    dry_run: opt.DryRun = False,
+    yes: opt.Yes = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Make a new root key: by routine, or after the old one was lost or stolen."""
+    from replica.root_key import read_root, replace_root
+
+    if new_key.exists() or new_key.is_symlink():
+        raise refused(f"{new_key} exists, and may be a key; name another file")
+    old = read_root(client, root_key) if root_key else None
+    with working("Pulling from peers first"):
+        plan = client._send(make(endpoints.REPLACE_ROOT, since=since, keep=keep or (), force=force))
+    _preview(plan)
+    if not dry_run:
+        if not yes:
+            confirm("Replace the root?")
+        plan = replace_root(client, plan, new_key, old)
+    if as_json:
+        output.print_json(changed(plan, ids=b""))
+    elif not dry_run:
+        say(f"The root is now {plan.root}", "green")
+        say(f"Move its key offline: {new_key}", "yellow")
+        if old and not since:
+            say("The other hosts follow by themselves. Once they have, destroy the old key.")
+        else:
+            say(f"On every other host, run: replica root pin {plan.root}")
+
+
+COMMANDS = show, pin, replace

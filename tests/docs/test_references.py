@@ -3,16 +3,20 @@
 import re
 from hashlib import sha256
 
+import msgspec
+from msgspec.structs import replace
+
 from crypto.envelope import sign
 from crypto.ids import to_text
-from crypto.keys import SecretKey
+from crypto.keys import Domain, SecretKey
+from crypto.statements import Granted, RootReplaced, RotationOrdered
 from replica import errors
 from replica.api import openapi
 from replica.cli.app import build
 from replica.store.bodies import ClaimAdded
 from sync import frames
 from sync.digest import IdTrie
-from sync.messages import Ask, Lane, fingerprint
+from sync.messages import UNKNOWN, Ask, Lane, State, fingerprint
 from tests.support.tools import ROOT
 
 
@@ -36,6 +40,36 @@ def test_the_op_vectors():
     assert "sha256:" + sha256(given["ref_input"].encode()).hexdigest() == given["claim_ref"]
 
 
+def succession():
+    """The root whose seed is all zeros hands over to the op vector's key, and keeps id 0."""
+    old, new = SecretKey(bytes(32)), SecretKey(bytes(range(32)))
+    body = RootReplaced(sha256(b"\0").digest(), (old.public,))
+    signature = old.sign(Domain.ROOT, old.public, body.handover(new.public).message)
+    return new, replace(body, endorsement=signature)
+
+
+def trust_vectors():
+    new, body = succession()
+    scoped = Granted(new.public, "edge", "writer", ("a/*",), reads=("a/*",))
+    return {
+        "scoped_grant": msgspec.msgpack.encode(scoped),
+        "handover": body.handover(new.public).message,
+        "root_replaced": msgspec.msgpack.encode(body),
+        "rotation_ordered": msgspec.msgpack.encode(RotationOrdered(new.public)),
+    }
+
+
+def test_the_trust_vectors():
+    given, made = vectors("op-format.md"), trust_vectors()
+    assert {name: bytes.fromhex(given[name]) for name in made} == made
+
+
+def newer_wire_vectors():
+    new, body = succession()
+    state = State((sha256(b"\0").digest(), UNKNOWN), 0, 0, False, True, 15, None, new.public)
+    return [*map(msgspec.msgpack.encode, (state, body.handover(new.public)))]
+
+
 def test_the_wire_vectors():
     ids = [sha256(bytes([n])).digest() for n in range(100)]
     assert [bytes.fromhex(text) for text in vectors("wire-format.md").values()] == [
@@ -43,6 +77,7 @@ def test_the_wire_vectors():
         fingerprint(bytes(16), ids[0]),
         frames.run_id(ids[0], ids[1]),
         frames.pack(Ask(1, Lane.OPS, bytes(16), ("0a",))),
+        *newer_wire_vectors(),
     ]
 
 
@@ -61,5 +96,8 @@ def test_every_command_is_listed():
 
 def test_every_link_between_files_leads_somewhere():
     for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\(([\w./-]+)[#)]", path.read_text()):
-            assert (path.parent / target).exists(), f"{path.name} links to {target}"
+        for target, part in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", path.read_text()):
+            assert (found := path.parent / (target or path.name)).exists(), f"{path.name}: {target}"
+            headings = re.findall(r"(?m)^#+ (.*)", found.read_text()) if part else [""]
+            slugs = (re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings)
+            assert part in slugs, f"{path.name} links to {target}#{part}"

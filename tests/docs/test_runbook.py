@@ -17,7 +17,8 @@ from tests.support.tools import KEY, ROOT, run
 _, *_PARTS = re.split(r"(?m)^## (.*)\n", (ROOT / "docs/runbook.md").read_text())
 SECTIONS = dict(zip(_PARTS[::2], _PARTS[1::2], strict=True))
 CAPTURED = {
-    "TOKEN": r"(sfi1\w+)",
+    "PUBLIC_KEY": r"replica root pin (\w+)",
+    "TOKEN": r"(sfi\d\w+)",
     "MEMBER_KEY": r"lost member key: replica member revoke (\w+)",
     "ADMIN_KEY": r"lost admin key: replica admin revoke (\w+)",
     "ID": r"(?:delta will be locked out.* --keep|bring them back:) (\w+)",
@@ -45,7 +46,7 @@ def follow(lab, folder):
     lab["alpha"].claim(*KEY, "true", wait_for=1)
 
     def follow(title, **words):
-        words |= {"ROOT_KEY": root_key, "BROKER": lab.broker.url}
+        words |= {"ROOT_KEY": root_key, "NEW_KEY": folder / "new.key", "BROKER": lab.broker.url}
         words |= {"BACKUP": folder / "backup.db", "BUNDLE": folder / "all.bundle"}
         for host, line, expected in steps(title):
             if line == "serve &":
@@ -169,13 +170,46 @@ def test_restoring_the_only_admin_onto_a_new_disk(lab, follow, folder):
     assert lab["alpha"].get(*KEY).values == lab["bravo"].get(*KEY).values == ("later",)
 
 
+def test_a_new_root_is_followed_and_appoints_an_admin(lab, follow, folder):
+    follow("Replace the root key")
+    wait_until(lambda: lab["bravo"].root().earlier, "bravo to follow")
+    lab.add(["charlie"])
+    add = "admin", "add", "--root-key"
+    assert (
+        "not the root"
+        in run(*add, folder / "root.key", home=lab.home("charlie").path, code=1).stderr
+    )
+    run(*add, folder / "new.key", home=lab.home("charlie").path)
+    lab["charlie"].sync(2)
+    assert (lab["charlie"].status().admin, lab["charlie"].get(*KEY).values) == (True, ("true",))
+
+
+def test_what_a_stolen_root_did_is_undone(lab, follow, folder):
+    since, stolen = now(), ("--root-key", folder / "root.key")
+    run("admin", "add", *stolen, home=lab.home("bravo").path)
+    run(
+        "root",
+        "replace",
+        *stolen,
+        "--new-key",
+        folder / "thief.key",
+        "--yes",
+        home=lab.home("bravo").path,
+    )
+    lab.sync()
+    follow("The root key is lost or stolen", TIME=since)
+    lab.sync()
+    assert (lab["bravo"].status().admin, lab["bravo"].root()) == (False, lab["alpha"].root())
+    assert lab["bravo"].get(*KEY).values == ("true",)
+
+
 def test_starting_over_keeps_facts_conflicts_and_contracts(lab, follow, folder):
     alpha = lab["alpha"]
     alpha.set_contract("tag", multi=True)
     alpha.claim(*KEY, "rival", evidence_ids=[alpha.evidence(KEY[0], "page").evidence_id])
     alpha.retract(alpha.claim(*KEY, "wrong").claim_id, reason="wrong")
     alpha.backup(folder / "backup.db")
-    follow("The root key is lost or stolen")
+    follow("Start over as a new cluster")
     assert lab["delta"].get(*KEY).conflict.distinct_values == ("true", "rival")
     assert lab["delta"].contracts() == alpha.contracts()
     assert lab["delta"].status().cluster != alpha.status().cluster

@@ -113,7 +113,7 @@ async def test_only_peers_that_can_hold_the_data_are_counted(world):
     await admin.claim(*OWN, 1, wait_for=2)
     with refusal("not_replicated"):
         await admin.claim(*OWN, 2, wait_for=3, timeout=5)
-    assert [(await admin.get(*key)).read.peers for key in (SHARED, OWN)] == [3, 2]
+    assert [(await admin.get(*key)).read.peers_in_sync for key in (SHARED, OWN)] == [3, 2]
     await scoped.sync(2)
     with refusal("timeout", "host2 may hold only a part"):
         await admin.sync(2, timeout=5)

@@ -47,6 +47,8 @@ class Peer:
     first_heard: float
     heard_at: float
     reads: Scope = None
+    root: bytes = b""
+    """Where its chain of grants starts."""
     order: tuple[int, bool, int] = (-1, False, 0)
     nonce: bytes = b""
 

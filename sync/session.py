@@ -58,6 +58,10 @@ class _Challenge(NamedTuple):
     push_key: bytes | None
 
 
+def _unscoped(trust: Trust) -> set[bytes]:
+    return {standing.key for standing in trust.members.active if standing.reads is None}
+
+
 class Session:
     def __init__(
         self,
@@ -134,11 +138,11 @@ class Session:
             self._challenge_at = min((p.challenge_at for p in self.peers.values()), default=FOREVER)
 
     def set_trust(self, trust: Trust, now: float) -> None:
-        members = self.trust.members
-        lost_rights = any(
-            members.is_active(key) and not trust.members.is_active(key) for key in members.keys
-        )
-        self.trust = trust
+        before, self.trust = self.trust, trust
+        lost_rights = not _unscoped(before) <= _unscoped(trust)
+        if trust.roots.is_known and not before.roots.is_known:
+            roots = trust.roots.anchors(())
+            self.peers = {run: peer for run, peer in self.peers.items() if peer.root in roots}
         self._count_audience(now)
         if lost_rights:
             self._push = Sealer.generate()
@@ -246,9 +250,12 @@ class Session:
 
     def _meet(self, run: bytes, hello: Hello, now: float) -> Peer:
         grants, roots = (
-            map(frames.op_from_wire, hello.chain),
+            [*map(frames.op_from_wire, hello.chain)],
             self.trust.roots.anchors(hello.handovers),
         )
+        # Until the pinned root's statement is here, anyone may bring it. There is nothing to take.
+        if not self.trust.roots.is_known and (header := read_header(grants[0].content)):
+            roots.add(header.author)
         chain = find_chain(self.identity.cluster, hello.key, grants, roots)
         channel = self._exchange.channel(hello.exchange_key)
         if chain is None or channel is None:
@@ -266,7 +273,9 @@ class Session:
             if twin.key == hello.key and twin.is_present(now):
                 self.challenge(twin, now)
         grant, untold = chain[1].body, State((UNKNOWN, UNKNOWN), 0, 0, admin=False, complete=False)
-        peer = Peer(run, hello.key, grant.name, *channel, untold, now, now, grant.reads)
+        peer = Peer(
+            run, hello.key, grant.name, *channel, untold, now, now, grant.reads, chain[0].author
+        )
         self._take_state(peer, self._for_us(peer, hello.state), now)
         self.peers[run] = peer
         return peer

@@ -186,6 +186,9 @@ REVOKE_TOKEN = _admin(
 )
 REVOKE = _admin("/v1/members/revoke", m.RevokeRequest, m.Revocation, "Revoke a member")
 ROTATE = _admin("/v1/key/rotate", m.RotateRequest, m.Rotated, "Rotate this replica's key")
+READMIT = _admin(
+    "/v1/members/readmit", m.ReadmitRequest, m.Readmitted, "Grant a locked-out key anew"
+)
 ROTATE_ALL = _admin(
     "/v1/key/rotate-all", m.RotateAllRequest, m.RotationOrdered, "Have every member rotate"
 )

@@ -293,6 +293,23 @@ class AuditEntry(Struct, frozen=True):
     counts: bool
 
 
+class ReadmitRequest(Request):
+    """`key` is the whole key that the locked-out host's own status shows."""
+
+    key: str
+    dry_run: bool = False
+
+
+class Readmitted(Struct, frozen=True):
+    """`keys` are granted anew, the oldest first."""
+
+    name: str
+    keys: tuple[str, ...]
+    namespaces: tuple[str, ...]
+    reads: tuple[str, ...]
+    readmitted: bool
+
+
 class RotateAllRequest(Request):
     """It waits up to `timeout` for the members in reach."""
 

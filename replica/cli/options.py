@@ -101,7 +101,7 @@ Start = Annotated[
     bool, typer.Option("--start", help="Make a home and start its daemon, if either is missing.")
 ]
 Force = Annotated[
-    bool, typer.Option("--force", help="Go ahead beside members of an older version.")
+    bool, typer.Option("--force", help="Go ahead, though members are older or unheard.")
 ]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only show what would happen.")]
 Why = Annotated[str, typer.Option("--reason", metavar="TEXT", help="Why. It is kept in history.")]

@@ -9,6 +9,7 @@ from replica.api.membership import (
     Invited,
     OpenInvitation,
     QuarantineItem,
+    Readmitted,
     Released,
     Revocation,
     Root,
@@ -100,6 +101,11 @@ class OperatorCalls:
             reads=reads,
             force=force,
         )
+
+    @Method
+    def readmit(self, key: str, *, dry_run: bool = False) -> Call[Readmitted]:
+        """On an admin: let a member back in whose grant was undone with the admin that made it."""
+        return make(endpoints.READMIT, key=key, dry_run=dry_run)
 
     @Method
     def rotate_all(self, timeout: float = 60.0) -> Call[RotationOrdered]:

@@ -125,7 +125,7 @@ def found_cluster(
     if root_key is None:
         keyfile.write_private(home.path / FIRST_START, b"")
         keyfile.write(home.root_key, root)
-    trust_file.pin_new_home(home.trust_file, root.cluster, root.key.public, wall_clock_us())
+    trust_file.pin_new_home(home.trust_file, root.key.public, wall_clock_us())
     keyfile.write(key_path(home.path, "admin"), keyring.admin)
     keyfile.write(key_path(home.path, "member"), keyring.member)  # last: it makes this a home
     key = to_text(keyring.member.key.public)
@@ -184,7 +184,7 @@ async def join_cluster(
     if password:
         keyfile.write_private(home.path / SHARED_PASSWORD, password.encode())
     _write_config(home, broker)
-    trust_file.pin_new_home(home.trust_file, cluster, trust.roots.pin.key, wall_clock_us())
+    trust_file.pin_new_home(home.trust_file, trust.roots.pin.key, wall_clock_us())
     keyfile.write(key_path(home.path, "member"), Credential("member", cluster, key, grants))
     pending.unlink()
     return Enrolled(

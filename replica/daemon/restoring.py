@@ -10,6 +10,7 @@ from msgspec import Struct
 from crypto.ids import to_text
 from crypto.invitation import Invitation
 from crypto.keyfile import Credential, sync_directory
+from crypto.trust import Trust
 from replica.daemon import homes
 from replica.daemon.config import BrokerConfig
 from replica.daemon.service import INDEX, parts_of, running
@@ -18,6 +19,7 @@ from replica.facts.plugins import installed_functions
 from replica.home import Home
 from replica.membership.keyring import Keyring, key_path
 from replica.retention import backups, reclaiming
+from replica.store import trust_file
 from replica.store.transaction import Snapshot
 
 _NO_KEYS = (
@@ -68,7 +70,7 @@ async def restore(home: Home, backup: Path, new: NewKeys | None) -> Restored:
         with homes.locked(home):
             with opening as found:
                 trust = found.trust
-            await _get_keys(home, trust.cluster, new)
+            await _get_keys(home, trust, new)
             aside = move_aside(home.database)
             copy.replace(home.database)
             sync_directory(home.path)
@@ -82,15 +84,21 @@ async def restore(home: Home, backup: Path, new: NewKeys | None) -> Restored:
     return Restored(to_text(trust.cluster), str(home.path), aside, lost)
 
 
-async def _get_keys(home: Home, cluster: bytes, new: NewKeys | None) -> None:
+async def _get_keys(home: Home, trust: Trust, new: NewKeys | None) -> None:
     def check(ours: bytes, what: str) -> None:
-        if ours != cluster:
+        if ours != trust.cluster:
             raise refused(f"the backup and {what} are of different clusters; nothing was changed")
 
     if new is None:
         check(Keyring.load(home.path).cluster, "this home")
     elif new.root_key:
         check(new.root_key.cluster, "the root key")
+        replaced = {
+            *trust.roots.line[:-1],
+            *trust_file.replaced_roots(home.trust_file, trust.cluster),
+        }
+        if new.root_key.key.public in replaced:
+            raise refused("that root key has been replaced; give the current one")
         homes.found_cluster(home, new.name, new.broker, root_key=new.root_key, restoring=True)
     elif new.invitation and new.broker:
         check(new.invitation.cluster, "the invitation")

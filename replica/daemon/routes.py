@@ -10,6 +10,7 @@ from replica.api.reads import Event, WatchQuery
 from replica.api.writes import WriteOptions
 from replica.daemon import status
 from replica.daemon.service import Service
+from replica.errors import ReplicaError
 from replica.facts import conflicts, contracts, history, reads
 from replica.facts.writing import importing, writes
 from replica.membership import (
@@ -77,6 +78,7 @@ class Routes:
         on(e.REVOKE_TOKEN, service.tokens.revoke)
         on(e.ROTATE, service.rotation.rotate)
         on(e.ROTATE_ALL, partial(orders.rotate_all, service.node, service.features))
+        on_node(e.READMIT, release.readmit)
         on_node(e.ROOT, roots.show)
         on(e.REPLACE_ROOT, partial(roots.draft, service.node, service.features))
         on_node(e.PIN_ROOT, roots.pin)
@@ -105,7 +107,16 @@ class Routes:
         self._node.check_scope(request)
         if endpoint.kind == "write":
             return await writes.write(self._node, request, endpoint.response, options)
-        response: R = await self._handlers[endpoint](request)
+        try:
+            response: R = await self._handlers[endpoint](request)
+        except ReplicaError as error:
+            if (
+                error.code == "not_found"
+                and endpoint.reach == "confined"
+                and self._node.replication.reads
+            ):
+                raise ReplicaError(error.code, f"{error}; it may be outside its scope") from None
+            raise
         return response
 
     def _on(self, endpoint: Endpoint[Q, R], handler: Callable[[Q], Awaitable[R]]) -> None:

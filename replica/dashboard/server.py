@@ -5,7 +5,6 @@ Every path starts with a token. A cookie would not do: browsers send those to ev
 
 import re
 import secrets
-import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from importlib.resources import files
@@ -19,24 +18,21 @@ from replica.api.endpoints import Endpoint
 from replica.api.serving import error_response, json_response, read_body, read_query
 from replica.client.asynchronous import AsyncClient
 from replica.client.methods import Call
-from replica.errors import DaemonUnavailableError, ReplicaError, invalid, refused
+from replica.dashboard import address
+from replica.dashboard.settling import ACTS, AGENT, Act
+from replica.errors import DaemonUnavailableError, ReplicaError
 from replica.home import Home
-from replica.memory.values import Json, canonical
+from replica.memory.values import Json
 
-_FILES = {
-    "": ("index.html", "text/html"),
-    "style.css": ("style.css", "text/css"),
-    "icon.svg": ("icon.svg", "image/svg+xml"),
-    **{
-        f"{name}.js": (f"{name}.js", "text/javascript")
-        for name in ("app", "api", "dom", "cluster", "conflicts", "history")
-    },
-}
+_TYPES = {"html": "text/html", "css": "text/css", "svg": "image/svg+xml", "js": "text/javascript"}
+_FILES = {file.name: file for file in (files(__package__) / "page").iterdir()}
 _READS: dict[str, Endpoint[Any, Any]] = {
     endpoint.path.removeprefix("/"): endpoint
     for endpoint in (
         *(endpoints.STATUS, endpoints.CONFLICTS, endpoints.HISTORY, endpoints.SEARCH),
         *(endpoints.EVIDENCE, endpoints.QUARANTINE, endpoints.QUARANTINE_ITEM),
+        *(endpoints.FACT, endpoints.VIEW, endpoints.NAMESPACES, endpoints.GET_CLAIM),
+        *(endpoints.PATHS, endpoints.SUSPECTS, endpoints.STALE, endpoints.AUDIT),
     )
 }
 _HEADERS = {
@@ -53,19 +49,6 @@ _SPELLED = ("value", "body", "provenance", "metadata")
 _RECONNECT_S = 2.0
 
 
-class _Correction(fields.Request):
-    """Takes a candidate's value, or typed text."""
-
-    namespace: str
-    subject: str
-    predicate: str
-    conflict_id: str
-    reason: fields.Reason
-    claim_id: str | None = None
-    text: str = ""
-    is_json: bool = False
-
-
 def _spelled(node: Json) -> Json:
     """Stored values go as JSON text: JavaScript would round two large integers into one."""
     if isinstance(node, list | tuple):
@@ -76,16 +59,15 @@ def _spelled(node: Json) -> Json:
         name: msgspec.json.encode(item).decode()
         if name in _SPELLED
         else [msgspec.json.encode(value).decode() for value in item]
-        if name == "distinct_values"
+        if name in ("values", "distinct_values")
         else _spelled(item)
         for name, item in node.items()
     }
 
 
 class _Dashboard:
-    def __init__(self, client: AsyncClient) -> None:
-        self.token = secrets.token_urlsafe(24)
-        self._client = client
+    def __init__(self, client: AsyncClient, token: str) -> None:
+        self._client, self._token = client, token
 
     async def handle(self, request: web.BaseRequest) -> web.Response:
         try:
@@ -105,67 +87,39 @@ class _Dashboard:
         if origin != f"http://{host}" and (origin is not None or request.method != "GET"):
             raise ReplicaError("forbidden", "the dashboard answers only its own page")
         token, slash, path = request.path.removeprefix("/").partition("/")
-        if not (slash and token.isascii() and secrets.compare_digest(token, self.token)):
+        if not (slash and token.isascii() and secrets.compare_digest(token, self._token)):
             raise ReplicaError("forbidden", "open the whole address that `replica ui` printed")
         return path
 
     async def _answer(self, request: web.BaseRequest, path: str) -> web.Response:
-        if request.method == "GET" and path in _FILES:
-            name, content_type = _FILES[path]
-            body = (files(__package__) / "page" / name).read_bytes()
-            return web.Response(body=body, content_type=content_type, charset="utf-8")
+        if request.method == "GET" and (file := _FILES.get(path or "index.html")):
+            kind = _TYPES.get(file.name.rpartition(".")[2], "text/plain")
+            return web.Response(body=file.read_bytes(), content_type=kind, charset="utf-8")
         if request.method == "GET" and (endpoint := _READS.get(path)):
             answer = await self._client._send(Call(endpoint, read_query(request, endpoint.request)))
             return json_response(_spelled(msgspec.to_builtins(answer)))
-        if (request.method, path) == ("POST", "correct"):
-            return await self._correct(fields.decode(await read_body(request), _Correction))
+        if request.method == "POST" and (act := ACTS.get(path)):
+            asked = fields.decode(await read_body(request), Act)
+            return json_response(await act(self._client, asked))
+        if (request.method, path) == ("POST", "link"):
+            link = fields.decode(await read_body(request), endpoints.ADD_LINK.request)
+            link.provenance = AGENT
+            linked = await self._client._send(Call(endpoints.ADD_LINK, link))
+            return json_response(linked)
         raise ReplicaError("not_found", "the dashboard has no such page")
-
-    async def _correct(self, request: _Correction) -> web.Response:
-        key = request.namespace, request.subject, request.predicate
-        conflict = (await self._client.get(*key)).conflict
-        # Every candidate but one is about to go, so the operator must have seen them all.
-        if conflict is None or conflict.conflict_id != request.conflict_id:
-            raise refused("the conflict has changed since it was shown; look at it again")
-        value: Json = request.text
-        valid_from = valid_until = None
-        if request.claim_id is not None:
-            kept = next((c for c in conflict.candidates if c.claim_id == request.claim_id), None)
-            if kept is None:
-                raise invalid("`claim_id` is not a candidate of this conflict")
-            value, valid_from, valid_until = kept.value, kept.valid_from, kept.valid_until
-        elif request.is_json:
-            value = fields.decode(request.text.encode(), object)
-        # Not `correct`, which would also retract rivals that are not valid yet, and so not shown.
-        written = await self._client.claim(
-            *key,
-            value,
-            provenance={"agent": "dashboard"},
-            valid_from=valid_from,
-            valid_until=valid_until,
-        )
-        if written.status != "suppressed":
-            retraction = {"type": "retraction", "namespace": key[0], "reason": request.reason}
-            retraction["supersedes_claim_id"] = written.claim_id
-            rivals = (c for c in conflict.candidates if canonical(c.value) != canonical(value))
-            await self._client.batch([retraction | {"target_claim_id": c.claim_id} for c in rivals])
-        return json_response(written)
 
 
 @asynccontextmanager
-async def dashboard(home: Home, port: int) -> AsyncIterator[str]:
+async def dashboard(home: Home, port: int, *, anew: bool = False) -> AsyncIterator[str]:
     """Yields the page's address."""
     async with AsyncClient(home.path, socket=home.socket, reconnect_timeout=_RECONNECT_S) as client:
         await client.status()
-        try:
-            listener = socket.create_server(("127.0.0.1", port))
-        except OSError as error:
-            raise refused(f"can't listen on port {port}: {error.strerror}") from None
-        app = _Dashboard(client)
+        listener, token = address.listen(home, port, anew=anew)
+        app = _Dashboard(client, token)
         runner = web.ServerRunner(web.Server(app.handle, access_log=None), shutdown_timeout=1)
         await runner.setup()
         try:
             await web.SockSite(runner, listener).start()
-            yield f"http://127.0.0.1:{listener.getsockname()[1]}/{app.token}/"
+            yield f"http://127.0.0.1:{listener.getsockname()[1]}/{token}/"
         finally:
             await runner.cleanup()

@@ -173,17 +173,29 @@ class Rows:
         """The inputs of each conclusion that is live, or under one that is."""
         seqs = self.db.execute("SELECT seq FROM conclusions").fetchall()
         found = (self.by_seq(some, Claim) for some in chunks((seq for (seq,) in seqs), FEW_CLAIMS))
-        return {claim.claim_id: claim.derived_from for some in found for claim in some.values()}
+        inputs = {}
+        for claims in found:
+            ids = {from_text(i) for claim in claims.values() for i in claim.derived_from}
+            spaces = {below.claim_id: below.key.namespace for below in self.by_id(ids, Claim)}
+            for claim in claims.values():  # one of another namespace is no input
+                own = claim.key.namespace
+                inputs[claim.claim_id] = tuple(
+                    i for i in claim.derived_from if spaces.get(i, own) == own
+                )
+        return inputs
 
     def resting_on(self, ids: Iterable[bytes]) -> set[bytes]:
-        """The live conclusions that name one of these claims."""
+        """The live conclusions that name one of these claims, in its own namespace."""
         wanted = set(ids)
         tables = f"depends JOIN claims USING (seq) {JOIN_OPS}"
         query = f"SELECT seq, id, content FROM {tables} WHERE handle IN (?) AND state >= {ACTIVE}"
         entries = (to_entry(*row) for row in select_in(self.db, query, map(handle, wanted)))
-        return {
-            e.op_id for e in entries if wanted.intersection(getattr(e.body, "derived_from", ()))
-        }
+        found = set()
+        for entry in entries:
+            named = self.by_id(wanted.intersection(getattr(entry.body, "derived_from", ())), Claim)
+            if any(claim.key.namespace == entry.namespace for claim in named):
+                found.add(entry.op_id)
+        return found
 
     def unretracted_claims(self) -> Iterator[Claim]:
         for (key_id,) in self.db.execute("SELECT id FROM keys"):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import Self, TypeVar
 
 from msgspec.structs import asdict
@@ -117,11 +117,12 @@ class ReplicaStore(base.BaseStore):
         """The items that have rival values. A put settles one."""
         start = self._name(namespace_prefix)
         found = _every(partial(self._client.conflicts, predicate=_PREDICATE, prefix=start))
-        return [
+        items = [
             self._item(_newest(c.candidates), c)
             for c in found
             if _is_under(c.key, start) and not c.link_id
         ]
+        return self._unless_outside(start, items)
 
     async def aconflicts(self, namespace_prefix: tuple[str, ...] = ()) -> list[ReplicaItem]:
         return await asyncio.to_thread(self.conflicts, namespace_prefix)
@@ -159,7 +160,7 @@ class ReplicaStore(base.BaseStore):
             return is_new and (not op.filter or paths.passes(item.value, op.filter))
 
         found = chain(self._hits(start, op.query or "", size), self._items(start, size))
-        return list(islice(filter(is_wanted, found), op.offset, end))
+        return self._unless_outside(start, [*islice(filter(is_wanted, found), op.offset, end)])
 
     def _hits(self, start: str, query: str, size: int) -> Iterator[ReplicaItem]:
         query = query.encode(errors="ignore")[:_MAX_QUERY_BYTES].decode(errors="ignore")
@@ -169,6 +170,12 @@ class ReplicaStore(base.BaseStore):
                 item = self._item(_newest(own.candidates) if own else hit.claim, hit.conflict)
                 item.score = hit.score
                 yield item
+
+    def _unless_outside(self, start: str, found: list[T]) -> list[T]:
+        """On a scoped replica, a search is refused for a path that a listing only finds empty."""
+        if not found and _can_exist(start):
+            self._client.search("", under=start, limit=1)
+        return found
 
     def _items(self, start: str, size: int) -> Iterator[ReplicaItem]:
         read = partial(self._client.view, predicate=_PREDICATE, prefix=start, resolver="latest")
@@ -196,7 +203,9 @@ class ReplicaStore(base.BaseStore):
                 for condition in op.match_conditions or ()
             )
         }
-        return sorted(found)[op.offset :][: op.limit]
+        prefix = next((c.path for c in op.match_conditions or () if c.match_type == "prefix"), ())
+        start = self._name(tuple(takewhile(lambda label: label != "*", prefix)))
+        return self._unless_outside(start, sorted(found))[op.offset :][: op.limit]
 
     def _writes(self, op: base.PutOp) -> Iterator[dict[str, Json]]:
         """Only claims that this replica holds are retracted, so another host's put is a rival."""

@@ -195,6 +195,10 @@ def _open(tx: Transaction) -> list[api.OpenInvitation]:
     return [invitation for invitation in found if invitation.uses_left]
 
 
+def expire_all(tx: Transaction) -> None:
+    tx.trust_file.execute("UPDATE invitations SET expires = min(expires, ?)", (tx.now_us,))
+
+
 async def cancel(node: Node, request: api.CancelRequest) -> api.OpenInvitation:
     return await node.store.write(_cancel, request.id.strip().lower())
 

@@ -1,20 +1,22 @@
-"""Lets quarantined ops count again, by revocations that replace the ones that exclude them."""
+"""Lets quarantined ops count again, by replacing a revocation or by repeating a grant."""
 
 import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
+from msgspec.structs import replace
+
 from crypto.envelope import Reason, Signed, read_header
 from crypto.ids import to_text
-from crypto.statements import Revocation, read_statement
+from crypto.statements import Grant, Granted, Revocation, read_statement
 from crypto.trust import Trust
 from replica.api import membership as api
 from replica.errors import ReplicaError, refused
-from replica.membership import review, revocation
+from replica.membership import invitations, review, revocation
 from replica.membership.members import keys_named
 from replica.node import peers
 from replica.node.node import Node
-from replica.store import quarantine
+from replica.store import admission, quarantine
 from replica.store.quarantine import Item
 from replica.store.signer import Signer
 from replica.store.transaction import Transaction
@@ -51,6 +53,49 @@ def release_items(tx: Transaction, signer: Signer, items: list[Item]) -> api.Rel
     summaries = sorted((review.summarize(tx.trust, op) for op in acts), key=lambda s: s.op_id)
     released = len({item.op_id for item in items if not item.control_kind})
     return api.Released(released, tuple(for_root), tuple(summaries))
+
+
+async def readmit(node: Node, request: api.ReadmitRequest) -> api.Readmitted:
+    return await node.store.write(_readmit, node.signer, request)
+
+
+def _readmit(tx: Transaction, signer: Signer, request: api.ReadmitRequest) -> api.Readmitted:
+    """A later key gets the rights of the one before it, whatever the undone grant said."""
+    signer.admin_key(tx.trust)
+    members, undone, line = tx.trust.members, _undone_grants(tx), list[Granted]()
+    key = next((key for key in undone if to_text(key) == request.key.strip().lower()), None)
+    while key is not None and key in undone:
+        line.insert(0, undone.pop(key))
+        key = line[0].succeeds
+    if not line:
+        raise ReplicaError("not_found", "no undone grant here is of that key; give all of it")
+    terms = line[0]
+    if key is None:
+        if invitations.is_taken(tx.trust, terms.name):
+            raise refused(f"another member is now named {terms.name!r}; join anew")
+    elif members.is_active(key) and not members.successors.get(key):
+        terms = members.keys[key].grants[0].body
+    else:
+        raise refused("the key before it is revoked, or has another successor; join anew")
+    for grant in () if request.dry_run else line:
+        again = replace(terms, key=grant.key, succeeds=grant.succeeds, invitation=None)
+        signer.control(tx, again.kind, again)
+        admission.flush(tx)
+    keys, reads = tuple(to_text(grant.key) for grant in line), terms.reads or ("*",)
+    return api.Readmitted(terms.name, keys, terms.namespaces, reads, not request.dry_run)
+
+
+def _undone_grants(tx: Transaction) -> dict[bytes, Granted]:
+    """By key. Of several, the first that counted here."""
+    items = quarantine.having(tx.db, "control_kind", ["Granted", "GrantedScoped"])
+    items = [item for item in items if item.reason in quarantine.TRUST_REASONS]
+    found: dict[bytes, Granted] = {}
+    for item in sorted(items, key=lambda item: (item.standing != "evicted", item.received)):
+        (op,) = quarantine.ops_of(tx.db, [item])
+        said = (header := read_header(op.content)) and read_statement(Signed(op, header))
+        if isinstance(said, Grant) and said.body.role != "admin":
+            found.setdefault(said.body.key, said.body)
+    return {key: grant for key, grant in found.items() if tx.trust.rank_of(key) is None}
 
 
 def replacing(earlier: Sequence[Revocation], ids: Iterable[bytes] = ()) -> api.Draft:

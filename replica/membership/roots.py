@@ -20,7 +20,7 @@ from crypto.trust import Pin, Roots, Trust
 from replica.api import membership as api
 from replica.api.fields import Empty
 from replica.errors import invalid, refused
-from replica.membership import review, revocation
+from replica.membership import invitations, review, revocation
 from replica.membership.warnings import WITHOUT_ADMINS
 from replica.node import waiting
 from replica.node.features import Features
@@ -35,6 +35,7 @@ from sync.messages import Feature
 _Held = dict[Signed, int]
 """Each with the time that it was received."""
 
+_WAY_BACK = "`replica member readmit` lets those that are yours back in, with all their writes"
 _SOME_NEW_KEY = bytes(KEY_BYTES)
 _MAX_KEPT = MAX_LIST_IDS - 100
 
@@ -42,7 +43,10 @@ _MAX_KEPT = MAX_LIST_IDS - 100
 async def show(node: Node, _: Empty) -> api.Root:
     roots, now = node.trust.roots, node.replication.now()
     near = (p for p in node.replication.protocol.session.peers.values() if p.is_present(now))
-    pins = {node.trust.label(p.key) or p.name: p.state.pin or roots.cluster for p in near}
+    pins = {
+        node.trust.label(p.key) or f"{p.name}?{to_text(p.key)[:6]}": p.state.pin or roots.cluster
+        for p in near
+    }
     others = {name: to_text(key) for name, key in sorted(pins.items()) if key != roots.pin.key}
     return api.Root(
         to_text(roots.pin.key), to_text(roots.cluster), tuple(map(to_text, roots.line[:-1])), others
@@ -53,12 +57,13 @@ async def draft(node: Node, features: Features, request: api.ReplaceRootRequest)
     revocation.check_since(node, request.since)
     why = "that would go on obeying the old root"
     await features.require(Feature.NEW_ROOTS, why, force=request.force)
-    await waiting.pull_trust(node)
+    unheard = await waiting.pull_trust(node)
+    risk = "An act of root that is missing here, such as a revocation, would be undone"
+    if unheard and len(unheard) == len(node.completeness.others()) and not request.force:
+        raise refused(f"no other member is in reach. {risk}. Reconnect, or go ahead with --force")
     planned = await node.store.write(_draft, request)
-    if doubt := node.completeness.doubt():
-        warning = f"{doubt}. An act of root that is missing here will be undone too"
-        return replace(planned, warnings=(*planned.warnings, warning))
-    return planned
+    warnings = [f"out of reach: {name_some(unheard)}. {risk}"] if unheard else []
+    return replace(planned, warnings=(*planned.warnings, *warnings))
 
 
 def _held(tx: Transaction, authors: Collection[bytes], *, ever_counted: bool) -> _Held:
@@ -89,7 +94,7 @@ def _draft(tx: Transaction, request: api.ReplaceRootRequest) -> api.RootChange:
     if not then.is_known:
         raise refused("this replica lacks the statement of the root that it pins; use another")
     held = _held(tx, {*then.line, *tx.trust.roots.line}, ever_counted=True)
-    acts = {op.op.op_id: op for op in held if op.header.author in then.line}
+    acts = {op.op.op_id: op for op in held}
     kept = {i for i, op in acts.items() if held[op] < since_us and then.counts(op.header.author, i)}
     for text in request.keep:
         low, high = ops.id_range(text, "keep")
@@ -101,10 +106,12 @@ def _draft(tx: Transaction, request: api.ReplaceRootRequest) -> api.RootChange:
         )
     if len(kept) > _MAX_KEPT:
         raise refused(f"a new root can keep {_MAX_KEPT:,} acts, and there are more; give --since")
-    body = RootReplaced(b"".join(sorted(kept)), then.line)
+    authors = {acts[op_id].header.author for op_id in kept}
+    earlier = tuple(dict.fromkeys((*then.line, *filter(authors.__contains__, tx.trust.roots.line))))
+    body = RootReplaced(b"".join(sorted(kept)), earlier)
     statement = Succession(Op(_SOME_NEW_KEY, b"", b""), _SOME_NEW_KEY, body)
     preview = _preview(tx, Pin(_SOME_NEW_KEY), [statement])
-    return replace(preview, root=None, earlier=tuple(map(to_text, then.line)), ids=body.ids)
+    return replace(preview, root=None, earlier=tuple(map(to_text, earlier)), ids=body.ids)
 
 
 def _preview(tx: Transaction, pin: Pin, said: list[Statement]) -> api.RootChange:
@@ -132,7 +139,9 @@ def _preview(tx: Transaction, pin: Pin, said: list[Statement]) -> api.RootChange
         out = {
             now.members.labels[s.key] for s in now.members.active if s.key not in then.members.keys
         }
-        warnings += [f"these members will be locked out: {name_some(sorted(out))}"] * bool(out)
+        warnings += [
+            f"these members will be locked out: {name_some(sorted(out))}. {_WAY_BACK}"
+        ] * bool(out)
         warnings += [f"no admin stays, so {WITHOUT_ADMINS}"] * (not admins.active)
         if now.purges.keys() - then.purges.keys():
             warnings.append("what an undone admin purged comes back only from a bundle or a peer")
@@ -161,8 +170,6 @@ async def pin(node: Node, request: api.PinRequest) -> api.RootChange:
 
 def _pin(tx: Transaction, key: bytes, offered: list[Signed], dry_run: bool) -> api.RootChange:
     roots = tx.trust.roots
-    if tx.trust.rank_of(key) in ("admin", "member"):
-        raise refused(f"that is a key of {tx.trust.label(key)}, and no root")
     said = _statements([*offered, *_held(tx, [key], ever_counted=False)])
     handed_over = any(map(roots.hands_over_to, said))
     new = roots.pin if key == roots.pin.key else roots.pin.moved_to(key, handed_over=handed_over)
@@ -170,7 +177,13 @@ def _pin(tx: Transaction, key: bytes, offered: list[Signed], dry_run: bool) -> a
     if key != roots.pin.key and key in (roots.cluster, *roots.line):
         warning = "that root was replaced, and whoever holds it would control this replica again"
         preview = replace(preview, warnings=(warning, *preview.warnings))
+    # Only a warning, or a thief could bar the new root by granting its key to someone.
+    if tx.trust.rank_of(key) in ("admin", "member"):
+        warning = f"that key is also granted to {tx.trust.label(key)}; check that it is your root"
+        preview = replace(preview, warnings=(warning, *preview.warnings))
     if not dry_run:
+        if key != roots.pin.key and not handed_over:
+            invitations.expire_all(tx)  # they carry the old pin, and nothing leads on from it
         # Before the commit, so that no crash leaves an operator's pin undone.
         if trust_file.pinned(tx.trust_file, roots.cluster).key != key:
             trust_file.add_pin(tx.trust_file, key, tx.now_us, handed_over)

@@ -77,9 +77,11 @@ class Node:
         if (scope := self.replication.reads) is None:
             return
         namespace, under = getattr(request, "namespace", None), getattr(request, "under", "")
+        within = getattr(request, "within", None) or ("*",)
         if not (
             (namespace is None or fits(scope, namespace))
             and reaches(scope, getattr(request, "prefix", ""))
+            and any(reaches(scope, pattern.partition("*")[0]) for pattern in within)
             and (not under or fits(scope, under) or reaches(scope, f"{under}/"))
         ):
             raise ReplicaError(

@@ -147,23 +147,24 @@ async def hear_peers(node: Node) -> None:
             return
 
 
-async def pull_trust(node: Node) -> None:
-    """From anyone in reach, member or not: under a thief's root, nobody may be one."""
+async def pull_trust(node: Node) -> list[str]:
+    """From anyone in reach: under a thief's root, nobody may be a member. Names those unheard."""
     await hear_peers(node)
-    poll, protocol = _Poll(node, _REACH_S), node.replication.protocol
+    poll, protocol, heard = _Poll(node, _REACH_S), node.replication.protocol, set[bytes]()
     while protocol.online:
         now = node.replication.now()
         protocol.puller.hurry(now)
         near = [peer for peer in protocol.session.peers.values() if peer.is_present(now)]
-        left = [
-            p
-            for p in near
-            if not poll.has_answered(p) or protocol.puller.lane_to_pull(p, now) is Lane.TRUST
-        ]
+        for peer in filter(poll.has_answered, near):
+            if protocol.puller.lane_to_pull(peer, now) is not Lane.TRUST:
+                heard.add(peer.key)
+        left = [peer for peer in near if peer.key not in heard]
         for peer in left:
             poll.challenge(peer)
         if not (left and await poll.pause()):
-            return
+            break
+    labels = node.trust.members.labels
+    return sorted({labels[key] for key in node.completeness.others()} - {*map(labels.get, heard)})
 
 
 async def let_back_in(node: Node, timeout: float) -> None:

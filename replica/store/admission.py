@@ -63,7 +63,7 @@ def _is_readable(tx: Transaction, op: Signed | Forged) -> bool:
 def _admit_control(tx: Transaction, left: list[Signed], source: str, result: Admitted) -> None:
     """From the top rank down, so that an op is judged with the grants that came with it."""
     if any(op.header.kind == "RootReplaced" for op in left):
-        left = _follow_handovers(tx, left, source, result)
+        left = _follow_handovers(tx, left, source, result, has_moved=False)
     for depth in (1, None):  # the pinned root first, which says who came before it
         before, roots = tx.control, tx.trust.roots.line[::-1][:depth]
         _admit_signed(tx, [op for op in left if op.header.author in roots], source, result)
@@ -75,26 +75,28 @@ def _admit_control(tx: Transaction, left: list[Signed], source: str, result: Adm
 
 
 def _follow_handovers(
-    tx: Transaction, left: list[Signed], source: str, result: Admitted
+    tx: Transaction, left: list[Signed], source: str, result: Admitted, *, has_moved: bool
 ) -> list[Signed]:
     """Returns the ops that are still to be admitted."""
     while True:
         offered = [op for op in left if op.header.kind == "RootReplaced"]
-        offered += quarantine.successions(tx.db, tx.trust.roots.pin.key)
+        if has_moved:  # only then, since anyone can fill quarantine with statements to check
+            offered += quarantine.successions(tx.db, tx.trust.roots.pin.key)
         roots = tx.trust.roots
         if not (heirs := [op for op in offered if roots.hands_over_to(read_statement(op))]):
             return left
         key = heirs[0].header.author
         tx.changes.pins.append((key, True))
         _repin(tx, roots.pin.moved_to(key, handed_over=True), left, source, result)
-        left = [op for op in left if op.header.author != key]
+        left, has_moved = [op for op in left if op.header.author != key], True
 
 
 def repin(tx: Transaction, pin: Pin, offered: Sequence[Signed], source: str) -> None:
     """Trust another root. Its statement, if offered or in quarantine, takes effect at once."""
     flush(tx)
+    has_moved = pin.key != tx.trust.roots.pin.key
     _repin(tx, pin, offered, source, result := Admitted(reported=False))
-    _follow_handovers(tx, [], source, result)
+    _follow_handovers(tx, [], source, result, has_moved=has_moved)
 
 
 def _repin(

@@ -170,7 +170,9 @@ def successions(db: sqlite3.Connection, after: bytes) -> list[Signed]:
 
 
 def having(
-    db: sqlite3.Connection, column: Literal["op_id", "author"], values: Iterable[bytes]
+    db: sqlite3.Connection,
+    column: Literal["op_id", "author", "control_kind"],
+    values: Iterable[bytes | str],
 ) -> list[Item]:
     return [Item(*row) for row in select_in(db, f"{_SELECT_ITEMS} WHERE {column} IN (?)", values)]
 

@@ -257,7 +257,7 @@ _TRUST_VERSION_2 = """
 ALTER TABLE invitations ADD COLUMN ephemeral REAL;
 ALTER TABLE invitations ADD COLUMN reads TEXT;
 
--- Each root that this home has pinned after the first. The last is in force.
+-- Each root that this home has pinned. The last is in force.
 CREATE TABLE pins (
     n INTEGER PRIMARY KEY,
     key BLOB NOT NULL,

@@ -116,9 +116,9 @@ def why_not_a_member(trust: Trust, key: bytes) -> str | None:
         )
     if standing is None:
         return (
-            "this replica's key has no grant that counts: the admin who made it was revoked. "
-            "It takes no writes until that grant is released with "
-            "`replica quarantine release GRANT_ID --root-key FILE`, or it joins again in a new home"
+            "this replica's key has no grant that counts: the admin who made it was revoked or "
+            "undone. It takes no writes until it joins again in a new home, or an admin runs "
+            f"`replica member readmit {to_text(key)}`"
         )
     if standing.is_retired:
         return (

@@ -12,10 +12,10 @@ from pathlib import Path
 from msgspec.structs import astuple
 
 from crypto.envelope import Op, Signed, check
-from crypto.trust import Pin
+from crypto.trust import Pin, follow_handovers
 from replica.errors import ReplicaError
 from replica.store import admission, ops, schema
-from replica.store.database import connect, select_in
+from replica.store.database import connect, scalar, select_in
 from replica.store.transaction import Transaction
 from replica.times import MAX_US
 
@@ -44,10 +44,15 @@ def reconcile(tx: Transaction, held: Collection[bytes]) -> None:
     query = "SELECT id, signature, content FROM trust_ops WHERE id IN (?)"
     rows = select_in(tx.trust_file, query, sorted(saved.difference(held)))
     kept, cluster, was = [Op(*row) for row in rows], tx.trust.cluster, tx.trust.roots.pin
-    if (pin := pinned(tx.trust_file, cluster)) == Pin(cluster) and was.key != cluster:
+    if not (saved or scalar(tx.trust_file, "SELECT 1 FROM pins")):
         add_pin(tx.trust_file, was.key, tx.now_us)  # the file was lost, and the database knows
-        pin = pinned(tx.trust_file, cluster)
-    if pin != was:
+    pin = pinned(tx.trust_file, cluster)
+    # A handover that was committed may not have reached the file.
+    followed = follow_handovers(cluster, pin, tx.trust.roots.successions)
+    for key in tx.trust.roots.line if followed != pin else ():
+        if key in {*followed.spent, followed.key} - {*pin.spent, pin.key}:
+            add_pin(tx.trust_file, key, tx.now_us, handed_over=True)
+    if (pin := followed) != was:
         admission.repin(tx, pin, _signed(cluster, kept), "trust.db")
     admit_kept(tx, kept, "trust.db")
 
@@ -55,7 +60,7 @@ def reconcile(tx: Transaction, held: Collection[bytes]) -> None:
 def pinned(db: sqlite3.Connection, cluster: bytes, before_us: int = MAX_US) -> Pin:
     pin, query = Pin(cluster), "SELECT key, handed_over FROM pins WHERE at < ? ORDER BY n"
     for key, handed_over in db.execute(query, (before_us,)):
-        pin = pin.moved_to(key, handed_over=handed_over)
+        pin = pin if key == pin.key else pin.moved_to(key, handed_over=handed_over)
     return pin
 
 
@@ -63,11 +68,17 @@ def add_pin(db: sqlite3.Connection, key: bytes, at_us: int, handed_over: bool = 
     db.execute("INSERT INTO pins VALUES (NULL, ?, ?, ?)", (key, at_us, handed_over))
 
 
-def pin_new_home(path: Path, cluster: bytes, root: bytes, now_us: int) -> None:
-    if root != cluster or path.exists():
-        with closing(open_file(path)) as db:
-            if pinned(db, cluster).key != root:
-                add_pin(db, root, now_us)
+def pin_new_home(path: Path, root: bytes, now_us: int) -> None:
+    """Even the first root is recorded, so that a backup's pin can't stand in for it."""
+    with closing(open_file(path)) as db:
+        add_pin(db, root, now_us)
+
+
+def replaced_roots(path: Path, cluster: bytes) -> frozenset[bytes]:
+    if not path.exists():
+        return frozenset()
+    with closing(open_file(path)) as db:
+        return (pin := pinned(db, cluster)).former - {pin.key}
 
 
 def save_pins(tx: Transaction) -> None:

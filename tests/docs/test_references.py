@@ -97,7 +97,8 @@ def test_every_command_is_listed():
 def test_every_link_between_files_leads_somewhere():
     for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target, part in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", path.read_text()):
-            assert (found := path.parent / (target or path.name)).exists(), f"{path.name}: {target}"
+            found = path.parent / (target or path.name)
+            assert found.exists(), f"{path.name}: {target}"
             headings = re.findall(r"(?m)^#+ (.*)", found.read_text()) if part else [""]
             slugs = (re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings)
             assert part in slugs, f"{path.name} links to {target}#{part}"

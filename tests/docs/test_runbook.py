@@ -181,6 +181,9 @@ def test_a_new_root_is_followed_and_appoints_an_admin(lab, follow, folder):
     )
     run(*add, folder / "new.key", home=lab.home("charlie").path)
     lab["charlie"].sync(2)
+    lab["charlie"].backup(backup := folder / "backup.db")
+    old = "restore", backup, "--name", "delta", "--root-key", folder / "root.key"
+    assert "has been replaced" in run(*old, home=lab.home("delta").path, code=1).stderr
     assert (lab["charlie"].status().admin, lab["charlie"].get(*KEY).values) == (True, ("true",))
 
 

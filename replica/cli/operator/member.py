@@ -80,4 +80,22 @@ def revoke(
     show(plan, as_json, report)
 
 
-COMMANDS = list_, revoke
+def readmit(
+    client: opt.Connected,
+    key: Annotated[str, typer.Argument(help="As `replica status` shows it on that host.")],
+    dry_run: opt.DryRun = False,
+    yes: opt.Yes = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Let a member back in whose grant was undone with the admin that made it."""
+    plan = client.readmit(key, dry_run=True)
+    writes = " ".join(plan.namespaces) or "nothing"
+    say(f"{plan.name} will read {' '.join(plan.reads)} and write {writes}.", err=True)
+    if not dry_run:
+        if not yes:
+            confirm("Let it back in, with all that it wrote?")
+        plan = client.readmit(key)
+    show(plan, as_json, f"Readmitted {plan.name}." if plan.readmitted else "Nothing was changed.")
+
+
+COMMANDS = readmit, list_, revoke

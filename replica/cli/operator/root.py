@@ -81,12 +81,15 @@ def replace(
     if new_key.exists() or new_key.is_symlink():
         raise refused(f"{new_key} exists, and may be a key; name another file")
     old = read_root(client, root_key) if root_key else None
+    drafting = make(endpoints.REPLACE_ROOT, since=since, keep=keep or (), force=force)
     with working("Pulling from peers first"):
-        plan = client._send(make(endpoints.REPLACE_ROOT, since=since, keep=keep or (), force=force))
+        plan = client._send(drafting)
     _preview(plan)
     if not dry_run:
         if not yes:
             confirm("Replace the root?")
+            if client._send(drafting).ids != plan.ids:
+                raise refused("root has acted since that preview; run this again")
         plan = replace_root(client, plan, new_key, old)
     if as_json:
         output.print_json(changed(plan, ids=b""))

@@ -117,7 +117,10 @@ def broker(
 
 def ui(
     home: opt.Located,
-    port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 0,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="By default, the last one.")] = 0,
+    new_address: Annotated[
+        bool, typer.Option("--new-address", help="End the old address, and its bookmarks.")
+    ] = False,
 ) -> None:
     """Serve a live dashboard on loopback, and print its secret address."""
     import asyncio
@@ -127,7 +130,7 @@ def ui(
 
     async def run() -> None:
         stop = stop_requested()
-        async with dashboard(home, port) as url:
+        async with dashboard(home, port, anew=new_address) as url:
             say(url)
             say("Whoever has this address can read and correct memory. Ctrl-C stops.", err=True)
             await stop.wait()

@@ -85,7 +85,7 @@ class Confined:
         except ReplicaError as error:
             if error.code != "not_permitted":  # whose text lists the replica's own patterns
                 raise
-            raise ReplicaError(error.code, "this replica may not write there") from None
+            raise ReplicaError(error.code, "that is outside what this replica may use") from None
         if endpoint is endpoints.SUSPECTS and response.next:
             response = replace(response, next=self._seal(response.next))
         if endpoint is endpoints.HISTORY:  # another writer may have cited evidence from outside

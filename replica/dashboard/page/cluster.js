@@ -1,6 +1,7 @@
-// The cluster as this replica sees it: peers, members and quarantine.
-import { Pager, read } from "./api.js";
-import { duration, el, fill, fillKeyed, number, table, tag, time } from "./dom.js";
+// The cluster as this replica sees it: peers, members, quarantine and the audit trail.
+import { link, pages } from "./address.js";
+import { read } from "./api.js";
+import { code, duration, el, fill, fillKeyed, number, quiet, section, table, tag, time } from "./dom.js";
 
 const TONES = {
   in_sync: "good", active: "good",
@@ -40,7 +41,7 @@ function picture(status) {
       el("text", { x: cx, y: cy + 4 }, status.broker.url ? "broker" : "no broker")));
 }
 
-export function showPeers(status) {
+function peers(status) {
   const rows = status.peers.map((peer) => [
     peer.name,
     tag(words(peer.state), TONES[peer.state]),
@@ -48,19 +49,32 @@ export function showPeers(status) {
     `${duration((Date.now() - Date.parse(peer.last_contact)) / 1000)} ago`,
     `${peer.clock_offset_s <= -0.5 ? "−" : "+"}${duration(peer.clock_offset_s)}`,
   ]);
-  fill("peers", picture(status), rows.length
+  return [picture(status), rows.length
     ? table(["Peer", "State", "Ops", "Contact", "Clock"], rows)
-    : el("p", { class: "quiet" }, "No peer has answered, so the lack of a conflict proves little."));
+    : quiet("No peer has answered, so the lack of a conflict proves little.")];
 }
 
-export function showMembers(status) {
-  fill("members", table(["Name", "Role", "Status", "Key", "Age"], status.members.map((member) => [
-    member.name,
-    [member.role, " ", el("span", { class: "quiet" }, member.namespaces.join(" "))],
-    tag(member.status, TONES[member.status]),
-    el("code", { title: member.key }, member.key.slice(0, 8)),
-    duration(member.key_age_s),
-  ])));
+function totals(status) {
+  const figures = {
+    ops: number(status.ops), conflicts: number(status.conflicts), quarantined: number(status.quarantined),
+    digest: status.digest.slice(0, 10), root: status.root.slice(0, 10), version: status.version,
+  };
+  return Object.entries(figures).map(([name, figure]) => el("div", {}, el("dt", {}, name), el("dd", {}, figure)));
+}
+
+function members(status, all) {
+  const listed = status.members.filter((member) => all || member.status !== "revoked");
+  const hidden = status.members.length - listed.length;
+  const patterns = (member, list) => (member.role === "admin" ? "–" : list.join(" ") || "nothing");
+  return [
+    table(["Name", "Role", "Reads", "Writes", "Status", "Key", "Key age"], listed.map((member) => [
+      member.name, member.role, patterns(member, member.reads), patterns(member, member.namespaces),
+      tag(member.retired ? "retired" : member.status, TONES[member.status]),
+      el("code", { title: member.key }, member.key.slice(0, 8)),
+      duration(member.key_age_s),
+    ])),
+    hidden > 0 && el("p", { class: "pages" }, link("cluster", { all: "yes" }, `Show ${number(hidden)} revoked`)),
+  ];
 }
 
 function quarantined(item) {
@@ -71,12 +85,42 @@ function quarantined(item) {
         el("p", {}, explanation),
         el("p", { class: "quiet" }, content.kind, " ", content.namespace, " · seen ", time(item.first_seen)),
         el("pre", {}, content.body),
-        el("code", { class: "quiet" }, item.id)),
+        code(item.id)),
       (error) => fill(body, el("p", { class: "error" }, error.message)));
   return el("details", { toggle: open },
     el("summary", {}, tag(words(item.reason), "bad"), " ", el("span", { title: item.author ?? "" }, clip(item.author ?? "no author")), el("span", { class: "quiet" }, ` from ${item.source}`)),
     body);
 }
 
-export const quarantine = new Pager("quarantine", 10, (items) =>
-  fillKeyed("quarantine", items, (item) => item.id + item.reason, quarantined, "Nothing is in quarantine."));
+const audited = (entry) => [time(entry.received), entry.by, [entry.summary, !entry.counts && [" ", tag("undone", "bad")]]];
+
+export function cluster(query) {
+  const parts = { totals: el("dl", { class: "totals" }) };
+  for (const name of ["peers", "members", "held", "heldPages", "audit"]) parts[name] = el("div", { id: name });
+
+  async function refresh(status, hasChanged) {
+    fill(parts.totals, totals(status));
+    fill(parts.peers, peers(status));
+    fill(parts.members, members(status, query.all));
+    if (!hasChanged) return;
+    const [held, audit] = await Promise.all([
+      read("quarantine", { limit: 10, cursor: query.held }),
+      read("audit", { limit: 25, cursor: query.audit, since: query.since }),
+    ]);
+    fillKeyed(parts.held, held.items, (item) => item.id + item.reason, quarantined, "Nothing is in quarantine.");
+    fill(parts.heldPages, pages(held, "held"));
+    const since = (days) => new Date(Date.now() - days * 864e5).toISOString().slice(0, 10) + "T00:00:00Z";
+    fill(parts.audit,
+      el("p", { class: "pages" }, link("cluster", { since: since(1) }, "Since yesterday"), link("cluster", { since: since(30) }, "30 days"), link("cluster", {}, "All")),
+      table(["Received", "By", "Act"], audit.items.map(audited)), pages(audit, "audit"));
+  }
+
+  return {
+    title: "Cluster",
+    parts: [
+      parts.totals, section("Peers", parts.peers), section("Members, scopes and keys", parts.members),
+      section("Quarantine", parts.held, parts.heldPages), section("Audit trail", parts.audit),
+    ],
+    refresh,
+  };
+}

@@ -5,13 +5,13 @@ const SVG = new Set(["svg", "g", "circle", "line", "rect", "text", "title"]);
 const UNSAFE = /[\u0000-\u001f\u007f-\u009f\u061c\u2028-\u202e\u2066-\u2069]/g;
 const UNITS = [["d", 86400], ["h", 3600], ["m", 60]];
 
-const escape = (character) => "\\u" + character.charCodeAt(0).toString(16).padStart(4, "0");
+const escaped = (character) => "\\u" + character.charCodeAt(0).toString(16).padStart(4, "0");
 
 function nodes(children) {
   return children
     .flat(Infinity)
     .filter((child) => child !== null && child !== undefined && child !== false)
-    .map((child) => (child instanceof Node ? child : String(child).replace(UNSAFE, escape)));
+    .map((child) => (child instanceof Node ? child : String(child).replace(UNSAFE, escaped)));
 }
 
 export function el(tag, attributes, ...children) {
@@ -34,11 +34,12 @@ export function fill(container, ...children) {
   if (!next.isEqualNode(target)) target.replaceChildren(...next.childNodes);
 }
 
-/** Keeps the element of each item that is still listed, with whatever was typed into it. */
-export function fillKeyed(id, items, keyOf, build, emptyText) {
-  const container = document.getElementById(id);
-  if (!items.length) return fill(container, el("p", { class: "quiet" }, emptyText));
+/** Keeps the element of each item that is still listed, with whatever was typed into it.
+ * If the focused one goes, the one that takes its place gets the focus. */
+export function fillKeyed(container, items, keyOf, build, emptyText) {
+  if (!items.length) return fill(container, quiet(emptyText));
   const keys = items.map(keyOf);
+  const focused = [...container.children].findIndex((child) => child.contains(document.activeElement));
   for (const child of [...container.children]) if (!keys.includes(child.dataset.key)) child.remove();
   items.forEach((item, position) => {
     let child = [...container.children].find((known) => known.dataset.key === keys[position]);
@@ -46,8 +47,13 @@ export function fillKeyed(id, items, keyOf, build, emptyText) {
     const here = container.children[position] ?? null;
     if (here !== child) container.insertBefore(child, here);
   });
+  if (focused >= 0 && !container.contains(document.activeElement)) {
+    container.children[Math.min(focused, items.length - 1)].focus({ preventScroll: true });
+  }
 }
 
+export const quiet = (...children) => el("p", { class: "quiet" }, children);
+export const code = (text) => el("code", {}, text);
 export const tag = (text, tone = text) => el("span", { class: `tag ${tone}` }, text);
 export const number = (n) => n.toLocaleString("en");
 export const time = (text) => el("time", { datetime: text }, text.slice(0, 19).replace("T", " "), " UTC");
@@ -59,6 +65,11 @@ export function duration(seconds) {
 }
 
 export function table(headings, rows) {
-  const row = (cells, kind) => el("tr", {}, cells.map((cell) => el(kind, {}, cell)));
-  return el("table", {}, el("thead", {}, row(headings, "th")), el("tbody", {}, rows.map((r) => row(r, "td"))));
+  // On a narrow screen a row becomes a block, and each cell shows its heading.
+  const row = (cells) => el("tr", {}, cells.map((cell, n) => el("td", { "data-label": headings[n] }, el("span", {}, cell))));
+  return el("table", {},
+    el("thead", {}, el("tr", {}, headings.map((heading) => el("th", {}, heading)))),
+    el("tbody", {}, rows.map(row)));
 }
+
+export const section = (title, ...children) => el("section", {}, el("h2", {}, title), children);

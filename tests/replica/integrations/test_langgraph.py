@@ -240,3 +240,13 @@ def test_a_refresh_by_another_process_never_undoes_a_delete(daemon, monkeypatch,
 def test_an_indexed_object_keeps_its_words(store):
     store.put(("a",), "k", {"a": {"b": "line\nsecond"}}, index=["a"])
     assert store.search(("a",), query="second")[0].score
+
+
+def test_on_a_scoped_replica_a_path_outside_is_refused_and_not_empty(lab, pair):
+    lab.add(["edge"], pair[0].invite(reads=["langgraph/users/alice*"]).token)
+    store, outside = ReplicaStore(lab["edge"]), ("users", "al")
+    store.put(("users", "alice"), "k", {})
+    assert store.list_namespaces(prefix=("users",)) == [("users", "alice")]
+    for call in (store.search, store.conflicts, lambda path: store.list_namespaces(prefix=path)):
+        with refusal("not_permitted"):
+            call(outside)

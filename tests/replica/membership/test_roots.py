@@ -3,13 +3,17 @@
 import asyncio
 
 import pytest
+from msgspec.structs import replace
 
+from crypto.envelope import sign
 from crypto.ids import to_text
 from crypto.keys import SecretKey
-from crypto.statements import Granted, Revoked
+from crypto.statements import Granted, Revoked, RootReplaced
+from crypto.trust import Roots
 from replica import ReplicaError
 from replica.api import endpoints
 from replica.root_key import new_root
+from replica.store import trust_file
 from tests.simulation.world import Disk, simulated
 from tests.support.tools import KEY, refusal
 
@@ -120,8 +124,8 @@ async def test_a_mistyped_pin_is_warned_of_and_loses_nothing(world):
     await alpha.claim(*KEY, 1)
     with refusal("invalid_request", "whole public key"):
         await alpha.pin_root("abc")
-    with refusal("refused", "no root"):
-        await alpha.pin_root((await alpha.status()).key)
+    own = await alpha.pin_root((await alpha.status()).key, dry_run=True)
+    assert "also granted to host0" in own.warnings[0]
     assert (
         "no statement" in (await alpha.pin_root(to_text(SecretKey.generate().public))).warnings[0]
     )
@@ -151,3 +155,116 @@ async def test_an_order_rotates_every_key_once_and_an_absent_members_on_its_retu
         (KEY[0],),
         "",
     )
+
+
+@simulated
+async def test_a_thief_cannot_bar_the_new_root_by_granting_its_key(world):
+    alpha, bravo = await world.cluster(2)
+    stolen, token = world.root, (await alpha.invite()).token
+    key = (await world.replace_root(alpha)).key.public
+    world.as_root(ops := [], stolen)("Granted", Granted(key, "ops", "admin"))
+    await bravo.offer(*ops)
+    await bravo.pin_root(to_text(key))
+    assert (bravo.pin, await admins(bravo)) == (key, {"host0"})
+    with refusal("refused", "expired"):
+        await world.join("ghost", token)
+
+
+@simulated
+async def test_members_that_rotated_under_a_thiefs_admin_are_readmitted_with_their_writes(world):
+    alpha, thief, scoped = await world.cluster(3, [(KEY[0],)])
+    since = world.now
+    await world.make_admin(thief)
+    await world.settle()
+    await alpha.crash()
+    for value in "ab":
+        await scoped.rotate_key()
+        await scoped.claim(*KEY, value, wait_for=1)
+    await alpha.start()
+    await world.settle()
+    root = await world.replace_root(alpha, since=since)
+    for host in (thief, scoped):
+        await host.pin_root(to_text(root.key.public))
+    key = (await scoped.status()).key
+    assert (f"readmit {key}" in await scoped.warnings(), await alpha.values(*KEY)) == (True, [])
+    with refusal("not_found"):
+        await alpha.readmit(key[:10])
+    done = await alpha.readmit(key)
+    await asyncio.sleep(60)
+    await scoped.claim(*KEY, "c", wait_for=1)
+    assert (len(done.keys), done.reads, await alpha.values(*KEY)) == (2, (KEY[0],), ["a", "b", "c"])
+
+
+@simulated
+async def test_a_host_that_is_cut_off_does_not_draft_a_root_unasked(world):
+    alpha, _, away = await world.cluster(3)
+    await away.crash()
+    assert "out of reach: host2" in (await alpha.call(endpoints.REPLACE_ROOT)).warnings[-1]
+    await world.cut(alpha)
+    with refusal("refused", "no other member is in reach"):
+        await alpha.call(endpoints.REPLACE_ROOT)
+    assert (await alpha.call(endpoints.REPLACE_ROOT, force=True)).ids
+
+
+@simulated
+async def test_an_act_under_a_later_root_can_be_kept(world):
+    (alpha,) = await world.cluster(1)
+    since = world.now
+    await grants_an_admin(world, await world.replace_root(alpha, world.root), alpha, "ours")
+    ours = (await alpha.call(endpoints.REPLACE_ROOT, since=since)).undone[-1]
+    await world.replace_root(alpha, since=since, keep=[ours.op_id])
+    assert await admins(alpha) == {"host0", "ours"}
+
+
+@simulated
+async def test_a_returning_host_finds_its_pinned_root_through_a_chain_that_it_never_saw(world):
+    alpha, bravo, away = await world.cluster(3)
+    await away.crash()
+    await bravo.pin_root(to_text((await world.replace_root(alpha)).key.public))
+    await world.make_admin(bravo)
+    late = await world.add("late", by=bravo)
+    await world.settle()
+    third = await world.replace_root(alpha, world.root)
+    await late.claim(*KEY, "new")
+    await world.settle()
+    for host in (alpha, bravo):
+        await host.crash()
+    await away.start()
+    await away.pin_root(to_text(third.key.public))
+    await world.settle()
+    assert await away.values(*KEY) == ["new"]
+
+
+@simulated
+async def test_a_backup_brings_no_pin_and_a_missed_write_takes_none_away(world):
+    alpha, bravo = await world.cluster(2)
+    first = world.root
+    await world.replace_root(alpha)
+    await bravo.crash()
+    bravo.disk = Disk(world.rng, alpha.disk)
+    await bravo.start()
+    assert bravo.pin == first.cluster
+    second = world.root
+    await asyncio.sleep(5)
+    third = await world.replace_root(alpha, second)
+    plan = await alpha.call(endpoints.REPLACE_ROOT)
+    late = new_root(replace(plan, earlier=plan.earlier[:2]), first.cluster, second, 1)
+    await alpha.offer(*late.grants)
+    await alpha.crash()
+    alpha.trust_db.execute("DELETE FROM pins WHERE key = ?", (third.key.public,))
+    await alpha.start()
+    assert alpha.pin == trust_file.pinned(alpha.trust_db, first.cluster).key == third.key.public
+
+
+@simulated
+async def test_junk_statements_in_quarantine_are_not_checked_again(world, monkeypatch):
+    (alpha,) = await world.cluster(1)
+    cluster, checked = world.root.cluster, []
+    body = RootReplaced(b"", (cluster,), bytes(64))
+    junk = [
+        sign(SecretKey.generate(), cluster, 1, "RootReplaced", None, body).op for _ in range(20)
+    ]
+    await alpha.offer(*junk[1:])
+    monkeypatch.setattr(Roots, "hands_over_to", lambda _, said: checked.append(said))
+    await alpha.offer(junk[0])
+    assert len(checked) == 1

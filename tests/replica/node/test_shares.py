@@ -11,6 +11,9 @@ from msgspec.structs import replace
 
 from crypto import patterns
 from crypto.ids import from_text
+from crypto.statements import Granted
+from replica.api.membership import Draft
+from replica.api.reads import RecentQuery
 from sync.messages import Feature
 from sync.protocol import Protocol
 from sync.puller import Puller
@@ -100,6 +103,11 @@ async def test_outside_its_scope_it_refuses_and_never_answers_absent(world):
     ):
         with refusal("not_permitted", "scope"):
             await call()
+    with refusal("not_found", "outside its scope"):
+        await scoped.get_claim((await admin.get(*SECRET)).claims[0].claim_id)
+    (confined := RecentQuery()).within = (SECRET[0],)
+    with refusal("not_permitted"):
+        scoped.node.check_scope(confined)
     assert [claim.value for claim in (await scoped.view()).selected] == [2]
     status = await scoped.status()
     assert (status.reads, status.warnings) == (("both", "team/*"), ())
@@ -175,6 +183,33 @@ async def test_a_first_scope_or_new_root_waits_for_a_member_last_heard_on_an_old
         with refusal("refused", "host1.*--force"):
             await call
     assert (await admin.invite(reads=["a"], force=True)).token
+
+
+@simulated
+async def test_a_member_whose_scope_narrows_loses_the_push_key(world):
+    alpha, thief, scoped = await world.cluster(3, [("both",)])
+    await world.make_admin(thief)
+    wide = Granted(scoped.keyring.member.key.public, scoped.name, "reader")
+    await alpha.offer(
+        *thief.keyring.admin.grants, thief.sign("Granted", None, wide, time_us=1, admin=True)
+    )
+    session = alpha.node.replication.protocol.session
+    known = session._push.secret
+    await world.sign_as_root(alpha, [Draft(thief.keyring.admin.key.public, b"")])
+    assert (alpha.node.trust.members.keys[wide.key].reads, session._push.secret != known) == (
+        ("both",),
+        True,
+    )
+
+
+@simulated
+async def test_a_conclusion_holds_no_other_namespaces_claim_back_from_compaction(world):
+    admin, _, scoped, _ = await cluster(world)
+    old = (await admin.claim(*SECRET, "old")).claim_id
+    await scoped.claim(*OWN, "nosy", derived_from=[old], wait_for=1)
+    await admin.correct(*SECRET, "new", "so")
+    await admin.compact(grace_s=0)
+    assert from_text(old) not in admin.disk.ids()
 
 
 WORDS = st.text("ab*", max_size=4)

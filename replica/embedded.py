@@ -18,7 +18,7 @@ from replica.daemon.routes import Routes
 from replica.daemon.service import Parts, Service, parts_of, running
 from replica.facts.plugins import installed_functions
 from replica.home import Home, StrPath
-from replica.membership import invitations
+from replica.membership.entry import welcoming
 from replica.membership.keyring import Keyring
 from replica.retention import backups, bundles
 from replica.times import wall_clock_us
@@ -69,7 +69,7 @@ class Replica(AsyncMemory):
     async def _enrol(self, name: str) -> Keyring:
         node, key = self._node, SecretKey.generate()
         await node.store.write(
-            invitations.grant, node.signer, Granted(key.public, name, "writer", ("*",))
+            welcoming.grant, node.signer, Granted(key.public, name, "writer", ("*",))
         )
         grants = tuple(node.trust.lineage(key.public))
         return Keyring(None, Credential("member", node.trust.cluster, key, grants), None)

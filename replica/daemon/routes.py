@@ -16,7 +16,6 @@ from replica.facts.writing import importing, writes
 from replica.membership import (
     admins,
     audit,
-    invitations,
     members,
     orders,
     release,
@@ -25,6 +24,7 @@ from replica.membership import (
     roots,
     stolen_admin,
 )
+from replica.membership.entry import invitations
 from replica.node import peers, waiting
 from replica.node.node import Node
 from replica.retention import compaction, erasure, verify

@@ -22,9 +22,10 @@ from replica.facts.plugins import installed_functions
 from replica.facts.reads import Reader
 from replica.facts.writing import receipts
 from replica.home import Home
-from replica.membership import audit, invitations, release
+from replica.membership import audit, release
+from replica.membership.entry import invitations, welcoming
+from replica.membership.entry.retiring import Retiring
 from replica.membership.keyring import Keyring, admit_grants, key_path
-from replica.membership.retiring import Retiring
 from replica.membership.rotation import Rotation
 from replica.membership.tokens import Tokens
 from replica.memory.contracts import Functions
@@ -96,7 +97,7 @@ class Service:
         node.on_trust_change = self._trust_changed
         node.on_control = partial(audit.log_acts, node)
         node.replication.on_note = self.rotation.receive
-        node.replication.on_join = partial(invitations.answer_join, node)
+        node.replication.on_join = partial(welcoming.answer_join, node)
 
     def _trust_changed(self) -> None:
         self.rotation.wake.fire()

@@ -15,7 +15,7 @@ from replica.daemon import config
 from replica.daemon.config import SHARED_PASSWORD, BrokerConfig, Config, ShareConfig
 from replica.errors import ReplicaError, refused
 from replica.home import Home
-from replica.membership.invitations import Entrance
+from replica.membership.entry.invitations import Entrance
 from replica.node.node import Node
 from sync.mqtt import MqttLink
 

@@ -12,9 +12,10 @@ from crypto.statements import Grant, Granted, Revocation, read_statement
 from crypto.trust import Trust
 from replica.api import membership as api
 from replica.errors import ReplicaError, refused
-from replica.membership import invitations, review, revocation
+from replica.membership import review, revocation
+from replica.membership.entry import welcoming
 from replica.membership.members import keys_named
-from replica.node import peers
+from replica.node.features import lacking_in_reach
 from replica.node.node import Node
 from replica.store import admission, quarantine
 from replica.store.quarantine import Item
@@ -71,7 +72,7 @@ def _readmit(tx: Transaction, signer: Signer, request: api.ReadmitRequest) -> ap
         raise ReplicaError("not_found", "no undone grant here is of that key; give all of it")
     terms = line[0]
     if key is None:
-        if invitations.is_taken(tx.trust, terms.name):
+        if welcoming.is_taken(tx.trust, terms.name):
             raise refused(f"another member is now named {terms.name!r}; join anew")
     elif members.is_active(key) and not members.successors.get(key):
         terms = members.keys[key].grants[0].body
@@ -123,7 +124,7 @@ def _merge(tx: Transaction, signer: Signer, families: list[list[Revocation]]) ->
 def _to_merge(node: Node, trust: Trust) -> list[list[Revocation]]:
     if not (families := trust.members.unmerged_releases):
         return []
-    is_mixed = bool(peers.lacking(node, Feature.RELEASES_ADD_UP))
+    is_mixed = bool(lacking_in_reach(node, Feature.RELEASES_ADD_UP))
     return [f for f in families if is_mixed or not all(said.body.release for said in f)]
 
 

@@ -20,7 +20,8 @@ from crypto.trust import Pin, Roots, Trust
 from replica.api import membership as api
 from replica.api.fields import Empty
 from replica.errors import invalid, refused
-from replica.membership import invitations, review, revocation
+from replica.membership import review, revocation
+from replica.membership.entry import invitations
 from replica.membership.warnings import WITHOUT_ADMINS
 from replica.node import waiting
 from replica.node.features import Features

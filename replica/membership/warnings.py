@@ -7,8 +7,8 @@ from crypto.ids import to_text
 from crypto.trust import Trust
 from replica.membership.keyring import Keyring
 from replica.membership.rotation import Rotation
-from replica.node import peers
 from replica.node.catch_up import INCOMPLETE
+from replica.node.features import lacking_in_reach
 from replica.node.node import Node
 from replica.printable import name_some
 from replica.store import quarantine
@@ -49,7 +49,7 @@ def admin_warnings(node: Node, keyring: Keyring) -> Iterator[str]:
     admins, members = node.trust.admins, node.trust.members
     if not admins.active:
         yield f"no admin is left, so {WITHOUT_ADMINS}"
-    if admins.unmerged_releases and (old := peers.lacking(node, Feature.RELEASES_ADD_UP)):
+    if admins.unmerged_releases and (old := lacking_in_reach(node, Feature.RELEASES_ADD_UP)):
         yield (
             f"two releases by root cancel out on {name_some(old)}, so that they can't agree with "
             "this replica; upgrade statefuse-replica there"

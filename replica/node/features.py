@@ -43,6 +43,13 @@ class Features:
             )
 
 
+def lacking_in_reach(node: Node, feature: Feature) -> list[str]:
+    """The members in reach whose version lacks a feature."""
+    session, now = node.replication.protocol.session, node.replication.now()
+    near = (p for p in session.peers.values() if p.is_present(now) and session.is_member(p))
+    return sorted({peer.name for peer in near if not peer.state.features & feature})
+
+
 def _save(db: Connection, news: Mapping[bytes, int]) -> None:
     db.executemany("INSERT OR REPLACE INTO features VALUES (?, ?)", news.items())
 

@@ -10,7 +10,7 @@ from replica.api.status import BrokerStatus, LinkRequest, PeerState, PeerStatus
 from replica.node.node import Node
 from replica.times import from_us
 from sync.link import LinkState
-from sync.messages import Feature, Lane
+from sync.messages import Lane
 from sync.peers import NEVER, Peer
 
 
@@ -87,10 +87,3 @@ def broker(node: Node) -> BrokerStatus:
 async def set_link(node: Node, request: LinkRequest) -> LinkRequest:
     await node.replication.set_online(request.online)
     return request
-
-
-def lacking(node: Node, feature: Feature) -> list[str]:
-    """The members in reach whose version lacks a feature."""
-    session, now = node.replication.protocol.session, node.replication.now()
-    near = (p for p in session.peers.values() if p.is_present(now) and session.is_member(p))
-    return sorted({peer.name for peer in near if not peer.state.features & feature})

@@ -11,6 +11,7 @@ from pathlib import Path
 from scripts.benchmarks import (
     age,
     catching_up,
+    dashboard,
     fleet,
     latency,
     others,
@@ -35,6 +36,7 @@ _PARTS = {
     "tcp": serving.tcp,
     "ephemeral": serving.ephemeral,
     "scopes": scopes.run,
+    "dashboard": dashboard.run,
     "fleet": fleet.run,
     "revocation": upkeep.revocation,
     "compaction": upkeep.compaction,

@@ -9,7 +9,7 @@ from crypto.statements import Granted
 from replica.daemon.service import Service, parts_of, running
 from replica.embedded import Replica
 from replica.home import Home
-from replica.membership import invitations
+from replica.membership.entry import welcoming
 from replica.memory.values import Json
 from replica.store import admission
 from replica.store.bodies import ClaimAdded
@@ -79,7 +79,7 @@ class Year:
         """A member is let in, says that it is there, and is revoked."""
         node, key, now_us = service.node, SecretKey.generate(), self._clock_us()
         grant = Granted(key.public, name, "writer", (_EXPIRING,))
-        await node.store.write(invitations.grant, node.signer, grant)
+        await node.store.write(welcoming.grant, node.signer, grant)
         claim = ClaimAdded(name, "is", "up", valid_until=now_us + _HOUR_US // 6)
         signed = sign(key, node.trust.cluster, now_us, "ClaimAdded", _EXPIRING, claim)
         await node.store.write(admission.admit, [signed], name)

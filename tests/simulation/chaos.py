@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from replica import ReplicaError
 from replica.retention import purging
+from replica.search.index import SearchIndex
 from replica.search.rivals.suspects import Suspects
 from replica.store import eviction
 from sync.messages import Ask, Digests, Part, Ping
@@ -34,8 +35,9 @@ def run_seed(seed):
     with (
         mock.patch.object(eviction, "STEP_OPS", step),
         mock.patch.object(purging, "STEP_IDS", step),
-        # Local advice, which nothing here judges. A few runs show that it does no harm.
+        # Nothing here judges search. One run in eight shows that it does no harm.
         mock.patch.object(Suspects, "run", _idle) if seed % 8 else nullcontext(),
+        mock.patch.object(SearchIndex, "run", _idle) if seed % 8 else nullcontext(),
     ):
         return simulate(_run, seed)
 

@@ -7,7 +7,7 @@ from unittest import mock
 
 from crypto.trust import Roots, Standing
 from replica.facts.indexing import Update
-from replica.membership import revocation, rotation, warnings
+from replica.membership import revocation, succession, warnings
 from replica.membership.rotation import Rotation
 from replica.memory import compaction
 from replica.node.shares import Shares
@@ -31,7 +31,7 @@ BUGS = {
         "lane",
     ),
     "a rotation keeps none of the old key's ops": (
-        rotation,
+        succession,
         "retire_predecessor",
         "sorted(kept)",
         "[]",
@@ -59,7 +59,7 @@ BUGS = {
     "a retired root goes on counting": (Roots, "counts", "and op_id in self.kept", ""),
     "no host follows a handover": (Roots, "hands_over_to", "isinstance(said, Succession)", "False"),
     "a share misses new ops": (Shares, "committed", "if self.tries:", "if False:"),
-    "a successor sheds its scope": (rotation, "_grant", "standing.reads", "None"),
+    "a successor sheds its scope": (succession, "_grant", "standing.reads", "None"),
     "releases cancel out": (Standing, "objections", "all(", "any("),
     "missing keep lists are no cause for a warning": (
         warnings,

@@ -22,7 +22,7 @@ from replica.api.writes import Merged
 from replica.client.methods import make
 from replica.daemon.config import Config
 from replica.daemon.service import Parts, running
-from replica.membership import invitations
+from replica.membership.entry import welcoming
 from replica.membership.keyring import Keyring
 from replica.membership.revocation import sign_draft
 from replica.memory.contracts import Functions
@@ -261,7 +261,7 @@ class World:
         else:
             node, key = (by or next(iter(self.hosts.values())))._node, SecretKey.generate()
             await node.store.write(
-                invitations.grant,
+                welcoming.grant,
                 node.signer,
                 Granted(key.public, name, role, reads or namespaces, reads=reads),
             )
@@ -285,7 +285,7 @@ class World:
         node = (by or next(iter(self.hosts.values()))).node
         request = frames.parse(join.request_frame(invitation, run, key, name, again=again))
         welcome = join.read_welcome(
-            invitation, run, frames.parse(await invitations.answer(node, request))
+            invitation, run, frames.parse(await welcoming.answer(node, request))
         )
         if welcome.refusal:
             raise ReplicaError("refused", welcome.refusal)

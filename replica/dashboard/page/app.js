@@ -3,7 +3,7 @@ import { here, tab, to } from "./address.js";
 import { read } from "./api.js";
 import { browse } from "./browse.js";
 import { cluster } from "./cluster.js";
-import { el, fill, tag } from "./dom.js";
+import { el, fill, number, tag } from "./dom.js";
 import { fact } from "./fact.js";
 import { inbox } from "./inbox.js";
 import "./keyboard.js";
@@ -29,9 +29,10 @@ function showStatus(status) {
   document.title = `${view.title} · ${status.name}`;
   fill("name", status.name);
   fill("health", status.healthy ? tag("healthy", "good") : tag("needs attention", "warn"));
+  fill("disputed", status.conflicts > 0 && tag(`${number(status.conflicts)} in conflict`, "warn"));
   fill("warnings", status.warnings.map((warning) => el("p", {}, warning)));
   fill("tabs",
-    tab("inbox", {}, view.page === "inbox", "Inbox", status.conflicts),
+    tab("inbox", {}, view.page === "inbox", "Inbox"),
     tab("browse", {}, ["browse", "fact"].includes(view.page), "Browse"),
     tab("cluster", {}, view.page === "cluster", "Cluster"));
 }

@@ -17,11 +17,13 @@ function row(explanation, view) {
   const isOurs = (conflict) => conflict.link_id ? disputes.includes(conflict.conflict_id) : keyName(conflict.key) === keyName(key);
   const rivals = [...view.unresolved, ...view.surfaced_conflicts].filter(isOurs)
     .flatMap((conflict) => conflict.candidates.filter((claim) => !conflict.link_id || keyName(claim.key) === keyName(key)));
-  const values = byValue([...view.selected.filter((claim) => selected.includes(claim.claim_id)), ...rivals]);
+  const chosen = view.selected.filter((claim) => selected.includes(claim.claim_id));
+  const isPassedOver = (claim) => status === "resolved" && !chosen.includes(claim);
+  const values = byValue([...chosen, ...rivals]);
   return el("div", { class: "row" },
     el("dt", {}, link("fact", key, key.predicate)),
     el("dd", {},
-      values.slice(0, MAX_VALUES).map(([claim]) => el("div", {}, value(claim.value), contextTags(claim))),
+      values.slice(0, MAX_VALUES).map(([claim]) => el("div", {}, value(claim.value), contextTags(claim), isPassedOver(claim) && [" ", tag("rival", "idle")])),
       values.length > MAX_VALUES && quiet(`and ${values.length - MAX_VALUES} more`)),
     el("dd", {}, statusTag(status), stale.length > 0 && [" ", tag("stale", "warn")]));
 }

@@ -33,7 +33,7 @@ function picture(status) {
       labelled && el("text", { x, y: top }, clip(node.name)),
       labelled && el("text", { x, y: top + 14, class: "state" }, node.state));
   });
-  return el("svg", { viewBox: `0 0 ${WIDTH} 250`, role: "img", "aria-label": "Replicas around the broker" },
+  return el("svg", { viewBox: all.length > 2 ? `0 0 ${WIDTH} 250` : `0 95 ${WIDTH} 85`, role: "img", "aria-label": "Replicas around the broker" },
     spokes,
     el("g", { class: "broker" },
       el("title", {}, status.broker.url ?? "no broker is configured"),

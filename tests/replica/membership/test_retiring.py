@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from replica.membership import invitations
+from replica.membership.entry import invitations
 from tests.simulation.world import simulated
 from tests.support.tools import KEY, refusal
 

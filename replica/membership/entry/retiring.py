@@ -1,7 +1,7 @@
 """Ephemeral members, on the admin that invited them: retired while away, with every write kept.
 
 A retirement is a revocation that keeps what is here. Ops of that key which turn up later, from the
-member itself or from a peer that was down, are released. `rotation` lets the member back in.
+member itself or from a peer that was down, are released. `succession` lets the member back in.
 """
 
 import asyncio
@@ -9,7 +9,8 @@ import logging
 
 from crypto.envelope import Reason
 from replica.errors import ReplicaError
-from replica.membership import invitations, release, revocation
+from replica.membership import release, revocation
+from replica.membership.entry import invitations
 from replica.node import waiting
 from replica.node.node import Node
 from replica.node.signal import Signal

@@ -1,0 +1,1 @@
+"""How members come and go: invitations, both sides of a join, and retirement."""

@@ -1,0 +1,131 @@
+"""Joining, on the admin's side: the grants that invitations pay for."""
+
+import logging
+
+from crypto.invitation import Invitation
+from crypto.statements import Granted
+from crypto.trust import Standing, Trust
+from replica.api.fields import check_name
+from replica.errors import ReplicaError, refused
+from replica.membership import revocation
+from replica.membership.entry.invitations import (
+    Stored,
+    describe,
+    is_retired,
+    is_valid,
+    lost_its_name,
+    stored,
+)
+from replica.node import waiting
+from replica.node.node import Node
+from replica.store import admission
+from replica.store.signer import Signer
+from replica.store.transaction import Transaction
+from sync import frames, join
+from sync.frames import Frame
+
+log = logging.getLogger(__name__)
+
+
+class _NameInUseError(Exception):
+    """The newcomer may take that member's place, if it turns out to be gone."""
+
+
+async def answer_join(node: Node, frame: Frame) -> None:
+    try:
+        welcome = await answer(node, frame)
+    except ReplicaError as error:
+        log.warning("could not answer a join request: %s", error)
+        return
+    if welcome and node.replication.link:
+        node.replication.link.publish(frame.sender, welcome)
+
+
+async def answer(node: Node, frame: Frame) -> bytes | None:
+    try:
+        return await node.store.write(_welcome, node.signer, frame, None)
+    except _NameInUseError:
+        if (pulled := await waiting.pull_from_others(node)).shortfalls:
+            return None  # the newcomer asks again
+        return await node.store.write(_welcome, node.signer, frame, pulled.missed)
+
+
+def _welcome(
+    tx: Transaction, signer: Signer, frame: Frame, absent: list[str] | None
+) -> bytes | None:
+    """The frame that answers a join request, or None if it is not for this replica to answer."""
+    if not (rows := stored(tx, "id = ?", join.invitation_id(frame))):
+        return None
+    invitation = Invitation(tx.trust.cluster, rows[0].secret, "")
+    if (applicant := join.read_request(invitation, frame)) is None:
+        return None
+    try:
+        _grant_applicant(tx, signer, rows[0], applicant, absent)
+        welcome = join.Welcome(tuple(map(frames.op_to_wire, tx.trust.lineage(applicant.key))))
+    except (ReplicaError, ValueError) as error:
+        welcome = join.Welcome(refusal=str(error))
+    return join.welcome_frame(invitation, frame.sender, welcome)
+
+
+def _grant_applicant(
+    tx: Transaction,
+    signer: Signer,
+    row: Stored,
+    applicant: join.Applicant,
+    absent: list[str] | None,
+) -> None:
+    members = tx.trust.members
+    if applicant.key in members.keys:  # a repeated request, which costs no second use
+        if not members.is_active(applicant.key):
+            raise refused("this key was revoked")
+        return
+    if not signer.is_admin(tx.trust):
+        raise refused("the replica that made the invitation is no longer an admin")
+    invitation, name = describe(tx.trust, row), check_name(applicant.name)
+    earlier = [s for s in members.keys.values() if s.name == name and s.key == s.first_key]
+    earlier = [s for s in earlier if applicant.again and _may_replace(tx, row, s)]
+    is_free = row.uses > 1 and any(s.grants[0].body.invitation == row.id for s in earlier)
+    for is_so, state in (
+        (tx.now_us >= row.expires_us, "has expired"),
+        (row.cancelled, "was cancelled, or made before a restore"),
+        (not (invitation.uses_left or is_free), "is used up"),
+    ):
+        if is_so:
+            raise refused(f"the invitation {state}; ask for a new one")
+    for holder in earlier:
+        if not is_retired(tx.trust, holder.key):
+            if absent is None:
+                raise _NameInUseError
+            if members.labels[holder.key] in absent:
+                revocation.retire(tx, signer, holder.key)
+    admission.flush(tx)
+    terms = applicant.key, name, row.role, invitation.namespaces
+    grant(
+        tx,
+        signer,
+        Granted(*terms, ephemeral=bool(row.ephemeral_s), invitation=row.id, reads=row.scope),
+    )
+
+
+def _may_replace(tx: Transaction, row: Stored, holder: Standing) -> bool:
+    """Only among the members of one invitation, or among ephemeral ones. Never an admin's host."""
+    trust, theirs = tx.trust, holder.grants[0].body.invitation
+    is_kin = theirs == row.id or bool(
+        row.ephemeral_s and stored(tx, "id = ? AND ephemeral", theirs)
+    )
+    is_valid = is_valid(trust, holder.key) and not lost_its_name(trust, holder)
+    return is_kin and is_valid and all(admin.name != holder.name for admin in trust.admins.active)
+
+
+def is_taken(trust: Trust, name: str, but_for: bytes | None = None) -> bool:
+    others = (s for s in trust.members.active if s.first_key != but_for)
+    return any(s.name.casefold() == name.casefold() for s in others)
+
+
+def grant(tx: Transaction, signer: Signer, granted: Granted) -> None:
+    if is_taken(tx.trust, name := granted.name):
+        raise refused(
+            f"the name {name!r} is taken; choose another, or revoke the member that has it"
+        )
+    signer.control(tx, granted.kind, granted)
+    admission.flush(tx)

@@ -113,8 +113,8 @@ def _may_replace(tx: Transaction, row: Stored, holder: Standing) -> bool:
     is_kin = theirs == row.id or bool(
         row.ephemeral_s and stored(tx, "id = ? AND ephemeral", theirs)
     )
-    is_valid = is_valid(trust, holder.key) and not lost_its_name(trust, holder)
-    return is_kin and is_valid and all(admin.name != holder.name for admin in trust.admins.active)
+    is_held = is_valid(trust, holder.key) and not lost_its_name(trust, holder)
+    return is_kin and is_held and all(admin.name != holder.name for admin in trust.admins.active)
 
 
 def is_taken(trust: Trust, name: str, but_for: bytes | None = None) -> bool:

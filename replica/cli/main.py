@@ -1,5 +1,6 @@
 """The entry point: runs a command, and turns errors into messages and exit codes."""
 
+import gc
 import os
 import sys
 from itertools import takewhile
@@ -12,6 +13,8 @@ from replica.errors import ReplicaError
 from replica.home import Home
 
 _WHERE = {"--home", "--socket"}
+_COLLECT_EVERY = 50_000
+"""Allocations. At Python's default, collecting takes a sixth of the time that imports do."""
 
 
 def _split(arguments: list[str]) -> tuple[dict[str, str], list[str]]:
@@ -39,6 +42,7 @@ def _plain_get(where: dict[str, str], arguments: list[str]) -> int | None:
 
 
 def main() -> None:
+    gc.set_threshold(_COLLECT_EVERY)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         where, arguments = _split(sys.argv[1:])

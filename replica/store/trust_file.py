@@ -96,10 +96,15 @@ def _signed(cluster: bytes, kept: Iterable[Op]) -> list[Signed]:
 def admit_kept(tx: Transaction, kept: Iterable[Op], source: str) -> None:
     """An operator may have dropped a revoked op from quarantine, and it is to stay away."""
     left = _signed(tx.trust.cluster, kept)
-    for _ in ("the pinned root", "earlier roots", "admins"):
-        counts = {s: tx.trust.judge(s.op.op_id, s.header) is None for s in left}
-        admission.admit(tx, [s for s in left if counts[s]], source)
-        left = [s for s in left if not counts[s]]
+    for depth in (1, None):  # the pinned root first, which says who came before it
+        roots = tx.trust.roots.line[::-1][:depth]
+        _admit_if_counting(tx, [s for s in left if s.header.author in roots], source)
+        left = [s for s in left if s.header.author not in roots]
+    _admit_if_counting(tx, left, source)
+
+
+def _admit_if_counting(tx: Transaction, signed: list[Signed], source: str) -> None:
+    admission.admit(tx, [s for s in signed if tx.trust.judge(s.op.op_id, s.header) is None], source)
 
 
 def save(tx: Transaction, ids: Sequence[bytes]) -> None:

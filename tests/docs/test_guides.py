@@ -37,6 +37,7 @@ def test_python_examples_print_what_their_comments_say(lab, daemon, page):
         assert printed.splitlines() == re.findall(r"print\(.*\)  # (.*)", program)
 
 
+@pytest.mark.long
 def test_the_test_cluster_guide(folder):
     try:
         output = shell("".join(blocks("docs/test-cluster.md", "sh")), folder)

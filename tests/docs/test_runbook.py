@@ -86,6 +86,7 @@ def test_adding_a_host_and_rotating_keys(lab, follow):
     assert lab["delta"].get(*KEY).values == ("true",)
 
 
+@pytest.mark.long
 def test_a_lost_laptops_writes_that_only_an_absent_peer_held_are_released(lab, follow):
     lab.add(["laptop"])
     lab.sync()
@@ -103,6 +104,7 @@ def test_a_lost_laptops_writes_that_only_an_absent_peer_held_are_released(lab, f
     assert bravo.get(*KEY).conflict.distinct_values == ("true", "honest")
 
 
+@pytest.mark.long
 def test_one_command_undoes_what_the_thief_of_an_admin_did(lab, follow, folder):
     lab.add(["charlie"])
     thief, bravo = lab["alpha"], lab["bravo"]
@@ -124,6 +126,7 @@ def test_one_command_undoes_what_the_thief_of_an_admin_did(lab, follow, folder):
     assert active == {*((name, "writer") for name in honest), ("bravo", "admin")}
 
 
+@pytest.mark.long
 def test_a_claim_that_a_thief_corrected_and_a_compaction_took_is_claimed_again(lab, follow, folder):
     lab.add(["laptop"])
     lab.sync()
@@ -147,6 +150,7 @@ def test_restoring_a_backup(lab, follow, folder):
     assert lab["alpha"].verify().ok
 
 
+@pytest.mark.long
 def test_restoring_a_member_onto_a_new_disk_loses_nothing_of_its_backup(lab, follow, folder):
     alpha, bravo = lab["alpha"], lab["bravo"]
     bravo.set_online(False)
@@ -160,6 +164,7 @@ def test_restoring_a_member_onto_a_new_disk_loses_nothing_of_its_backup(lab, fol
     assert bravo.get(*KEY).conflict.distinct_values == ("true", "only in the backup")
 
 
+@pytest.mark.long
 def test_restoring_the_only_admin_onto_a_new_disk(lab, follow, folder):
     lab["alpha"].backup(folder / "backup.db")
     lab["alpha"].rotate_key()
@@ -206,6 +211,7 @@ def test_what_a_stolen_root_did_is_undone(lab, follow, folder):
     assert lab["bravo"].get(*KEY).values == ("true",)
 
 
+@pytest.mark.long
 def test_starting_over_keeps_facts_conflicts_and_contracts(lab, follow, folder):
     alpha = lab["alpha"]
     alpha.set_contract("tag", multi=True)

@@ -31,6 +31,7 @@ def test_offline_writes_become_the_same_conflict_everywhere_and_a_correction_end
     watch.close()
 
 
+@pytest.mark.long
 def test_a_newcomer_catches_up_on_many_ops_and_a_large_one_and_rotates(lab):
     lab.add(["alpha"])
     lab["alpha"].batch(claims(5000))

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import pytest
+
 from replica.lab.cluster import wait_until
 from tests.support.brokers import PASSWORD
 from tests.support.tools import KEY, run
@@ -43,6 +45,7 @@ def test_a_wrong_password_certificate_or_host_name_has_its_own_message(lab, secu
     assert "Hostname mismatch" in trouble(lab, "c", settings(host="localhost"))
 
 
+@pytest.mark.long
 def test_a_broker_can_demand_a_client_certificate(lab, secure, folder):
     settings = secure({"# cafile": "cafile", "# require_certificate": "require_certificate"})
     assert "client certificate" in trouble(lab, "without", settings())

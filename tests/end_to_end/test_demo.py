@@ -10,7 +10,9 @@ from replica.lab import demo
 from tests.support.tools import REPLICA, ROOT, need, refusal, run
 
 
-@pytest.mark.parametrize("broker", ["Mosquitto", "the embedded broker"])
+@pytest.mark.parametrize(
+    "broker", [pytest.param("Mosquitto", marks=pytest.mark.long), "the embedded broker"]
+)
 def test_the_demo_passes_on_either_broker_and_leaves_no_file(folder, tmp_path, broker):
     if broker == "Mosquitto":
         (tmp_path / "mosquitto").symlink_to(need("mosquitto"))

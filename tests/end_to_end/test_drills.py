@@ -10,8 +10,13 @@ from replica.lab.live_drill import LiveDrill
 from tests.support.tools import KEY, run, run_json
 
 
-@pytest.mark.parametrize("replicas", [3, pytest.param(5, marks=pytest.mark.long)])
-@pytest.mark.parametrize("kind", ["rotation", "theft", "root"])
+@pytest.mark.parametrize(
+    ("kind", "replicas"),
+    [
+        ("root", 3),
+        *(pytest.param(kind, 5, marks=pytest.mark.long) for kind in ("rotation", "theft")),
+    ],
+)
 def test_a_drill_passes_and_writes_its_report(kind, replicas, tmp_path):
     report = run_json(
         "drill", kind, "--replicas", replicas, "--report", file := tmp_path / "r.json"

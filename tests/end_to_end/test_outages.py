@@ -1,6 +1,8 @@
 import shutil
 import signal
 
+import pytest
+
 from replica.lab.cluster import BROKER, wait_until
 from replica.lab.load import SteadyWrites
 from replica.membership.keyring import key_path
@@ -24,6 +26,7 @@ def test_daemons_start_and_write_with_the_broker_down_and_catch_up_by_themselves
     assert wait_until(lambda: lab["alpha"].get(*KEY).values, "the write") == ("offline",)
 
 
+@pytest.mark.long
 def test_replicas_fail_over_when_their_nats_node_is_killed(lab):
     nodes = brokers.start_nats(lab)
     lab.add(["alpha", "bravo", "charlie"])

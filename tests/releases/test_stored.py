@@ -89,6 +89,7 @@ def test_old_and_new_daemons_converge_through_changes_of_trust(lab, released, ol
 @pytest.mark.parametrize(
     "old", ["bravo", "charlie"], ids=["one releaser is old", "a bystander is old"]
 )
+@pytest.mark.long
 def test_releases_made_apart_count_on_old_and_new_hosts(lab, released, old):
     lab.start_broker("embedded")
     for name in ("alpha", "bravo", "charlie", "delta"):
@@ -123,6 +124,7 @@ def test_an_invitation_in_a_released_backup_may_have_been_used_and_is_refused(
         lab.add(["bravo"], token)
 
 
+@pytest.mark.long
 def test_keys_that_a_released_restore_revived_are_retired_again(lab, released, folder):
     lab.start_broker("embedded")
     released.add("alpha")

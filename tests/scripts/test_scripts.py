@@ -36,10 +36,12 @@ def test_the_quick_benchmark_runs_every_part(tmp_path):
     assert (tmp_path / "cost.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_a_short_fault_run_loses_nothing():
     assert "None was lost" in output("scripts.faultrun", "--kills", 6)
 
 
+@pytest.mark.long
 def test_power_cuts_in_each_kind_of_work_lose_nothing():
     need("cc")
     assert "None was lost" in output("scripts.powercut", "--cuts", 8)
@@ -53,6 +55,7 @@ def test_power_cuts_in_each_kind_of_work_lose_nothing():
         (".key", "rotation", r"\.key is damaged"),
     ],
 )
+@pytest.mark.long
 def test_the_power_cut_rig_fails_when_syncing_is_off(files, work, finding):
     need("cc")
     with pytest.raises(subprocess.CalledProcessError) as failed:
@@ -97,8 +100,7 @@ def test_the_papers_figures_reproduce_on_memoryagentbench():
     assert text in (ROOT / "docs/evaluation.md").read_text()
 
 
-@pytest.mark.parametrize(
-    "experiment", [pytest.param("agent-loop", marks=pytest.mark.long), "handles"]
-)
+@pytest.mark.parametrize("experiment", ["agent-loop", "handles"])
+@pytest.mark.long
 def test_a_generated_experiment_gives_the_table_in_the_docs(experiment):
     assert evaluate(experiment)[0] in (ROOT / "docs/evaluation.md").read_text()

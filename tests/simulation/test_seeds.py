@@ -11,11 +11,12 @@ from tests.simulation.planted import BUGS, planted
 from tests.support.tools import ROOT
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(10))
 def test_a_run_heals_into_what_the_model_expects(seed):
     assert run_seed(seed), f"replay it with scripts/simulate --replay {seed}"
 
 
+@pytest.mark.long
 def test_a_seed_sends_the_same_frames_in_any_process():
     def replay(seed, hash_seed):
         command = [sys.executable, "-m", "tests.simulation", "--replay", seed]

@@ -224,6 +224,7 @@ def acts_that_count(client):
     return {entry.subject for entry in client.audit().items if entry.counts} & {"intruder", "late"}
 
 
+@pytest.mark.long
 def test_releasing_a_hosts_writes_leaves_its_admin_acts_and_advises_no_root_key(
     pair, replica, undone_thief
 ):
@@ -246,12 +247,14 @@ def test_at_a_terminal_each_admin_act_is_shown_and_asked_about(pair, replica, un
     assert acts_that_count(pair[0]) == {"late"}
 
 
+@pytest.mark.long
 def test_a_script_is_told_which_admin_acts_it_restored(pair, replica, undone_thief):
     restored = replica(f"quarantine release --author bravo {undone_thief} --json")["admin_ops"]
     assert [op["summary"].split()[:2] for op in restored] == [["let", "intruder"], ["set", "the"]]
     assert acts_that_count(pair[0]) == {"intruder", "late"}
 
 
+@pytest.mark.long
 def test_with_only_a_backup_and_a_config_every_error_names_restore(lab, pair, replica, folder):
     pair[1].backup(backup := folder / "copy.db")
     (home := lab.home("new").path).mkdir()
@@ -267,6 +270,7 @@ def test_with_only_a_backup_and_a_config_every_error_names_restore(lab, pair, re
     assert lab["new"].sync(2).ops == pair[0].status().ops
 
 
+@pytest.mark.long
 def test_a_restore_that_is_refused_changes_nothing(lab, daemon, replica, folder):
     daemon.claim(*KEY, "kept")
     daemon.backup(folder / "copy.db")
@@ -287,6 +291,7 @@ def test_a_restore_that_is_refused_changes_nothing(lab, daemon, replica, folder)
     assert lab.home("alpha").database.read_bytes() == before
 
 
+@pytest.mark.long
 def test_a_test_cluster_comes_back_without_its_revoked_member_and_on_another_port(folder):
     cluster, where = partial(run_json, "cluster"), ("--dir", folder / "c")
     try:

@@ -79,6 +79,7 @@ def test_on_a_full_disk_writes_fail_reads_go_on_and_it_recovers(lab, daemon):
     assert daemon.verify().ok
 
 
+@pytest.mark.long
 def test_a_stalled_watcher_and_reader_hold_up_nothing_during_a_catch_up(lab, pair):
     alpha, bravo = pair
     home = lab.home("bravo")

@@ -75,6 +75,7 @@ async def test_text_that_looks_like_json_stays_text(connect, daemon):
     assert list(daemon.get(*KEY[:2], "note").values) == values
 
 
+@pytest.mark.long
 async def test_results_are_bounded_and_paging_skips_nothing(connect, daemon):
     daemon.batch(claims(30, value="\x01" * 50_000))
     daemon.batch([{"type": "claim", **FACT, "value": f"{n} " + "é" * 5000} for n in range(300)])

@@ -58,4 +58,4 @@ async def test_a_member_whose_grant_was_undone_keeps_its_name_and_learns_the_way
     await world.revoke_admin(first, second, since=since)
     await world.until(lambda: not honest.is_member, "the revocation")
     assert (await honest.status()).name == "honest"
-    assert "quarantine release GRANT_ID" in await honest.warnings()
+    assert "replica member readmit" in await honest.warnings()

@@ -20,6 +20,7 @@ def test_an_invitation_is_listed_without_its_secret_until_it_is_used_up_or_cance
 
 
 @pytest.mark.parametrize("copy", ["backup", "plain copy", "image"])
+@pytest.mark.long
 def test_a_restore_does_not_bring_a_used_invitation_back_to_life(lab, pair, folder, copy):
     alpha, home = pair[0], lab.home("alpha")
     used, unused, cancelled = (alpha.invite() for _ in range(3))

@@ -147,6 +147,6 @@ async def test_a_host_on_which_two_releases_by_root_cancel_out_is_named(world):
     await world.settle()
     assert (await first.reasons(), await first.warnings()) == ([], "")
     session = old.node.replication.protocol.session
-    session._state = lambda state=session._state: replace(state(), features=0)
+    session._state = lambda peer, state=session._state: replace(state(peer), features=0)
     await asyncio.sleep(20)
     assert "cancel out on host2" in await first.warnings()

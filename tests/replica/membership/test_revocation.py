@@ -168,7 +168,7 @@ def stall_pulls(host):
     protocol = host.node.replication.protocol
     answer, state = protocol._answer, protocol.session._state
     protocol._answer = lambda peer, asked, now: isinstance(asked, Ping) and answer(peer, asked, now)
-    protocol.session._state = lambda: replace(state(), roots=(b"x" * 32, b"x" * 32))
+    protocol.session._state = lambda peer: replace(state(peer), roots=(b"x" * 32, b"x" * 32))
 
 
 @simulated

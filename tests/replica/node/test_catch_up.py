@@ -34,6 +34,7 @@ async def test_an_admin_that_loses_its_database_does_not_retire_its_old_key_agai
 
 
 @pytest.mark.parametrize("who", [0, 1], ids=["admin", "member"])
+@pytest.mark.long
 @simulated
 async def test_a_rotation_that_is_due_on_an_empty_database_waits_for_the_old_ops(world, who):
     hosts = await world.cluster(2)
@@ -65,6 +66,7 @@ async def test_an_admin_key_is_not_rotated_on_a_database_that_lacks_its_grants(w
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("scheduled", [False, True])
+@pytest.mark.long
 def test_catching_up_with_a_stale_peer_is_not_enough_while_another_holds_more(seed, scheduled):
     async def scenario(world):
         admin, stale, current = await world.cluster(3)

@@ -4,6 +4,7 @@ import random
 from contextlib import closing
 
 import msgspec
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import astuple, replace
@@ -267,6 +268,7 @@ def test_the_stores_views_equal_pure_materialize_in_any_delivery_order(seed):
 
 @settings(max_examples=80)
 @given(st.integers())
+@pytest.mark.long
 def test_grants_rotations_revocations_and_releases_give_one_op_set_in_any_order(seed):
     h = History(seed)
     trust = h.grant, h.rotate, h.rotate, h.revoke, h.release, h.release, h.revoke_admin

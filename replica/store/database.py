@@ -175,20 +175,6 @@ def _without_text(error: sqlite3.Error) -> sqlite3.Error:
     return error
 
 
-def _without_text(error: sqlite3.Error) -> sqlite3.Error:
-    """Python reports text that it can't decode by quoting it, and that would reach the log."""
-    if isinstance(error, sqlite3.OperationalError) and str(error).startswith("Could not decode"):
-        error.args, error.sqlite_errorname = ("it holds text that is not UTF-8",), "SQLITE_CORRUPT"
-    return error
-
-
-def _without_text(error: sqlite3.Error) -> sqlite3.Error:
-    """Python reports text that it can't decode by quoting it, and that would reach the log."""
-    if isinstance(error, sqlite3.OperationalError) and str(error).startswith("Could not decode"):
-        error.args, error.sqlite_errorname = ("it holds text that is not UTF-8",), "SQLITE_CORRUPT"
-    return error
-
-
 def storage_error(error: sqlite3.Error) -> ReplicaError:
     name = getattr(_without_text(error), "sqlite_errorname", "")
     if name in ("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE"):

@@ -178,6 +178,9 @@ class Rank:
             yield earlier, key
             key = earlier
 
+    def is_ephemeral(self, key: bytes) -> bool:
+        return key in self.keys and self.keys[self.keys[key].first_key].grants[0].body.ephemeral
+
     def is_active(self, key: bytes) -> bool:
         return key in self.keys and not self.keys[key].revoked
 

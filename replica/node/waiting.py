@@ -110,7 +110,11 @@ async def sync(node: Node, request: SyncRequest) -> Synced:
 
 
 async def replicated(node: Node, op_ids: Sequence[bytes], peers: int, timeout: float) -> None:
-    """Return once that many other members have committed every one of the ops."""
+    """Return once that many other members have committed every one of the ops.
+
+    An ephemeral member needs a lasting one among them, since pods may all go at once.
+    """
+    is_safe = not (peers and node.trust.members.is_ephemeral(node.signer.member.public))
     poll = _Poll(node, timeout)
     confirmed: dict[bytes, int] = {}
     holders: set[str] = set()
@@ -123,12 +127,15 @@ async def replicated(node: Node, op_ids: Sequence[bytes], peers: int, timeout: f
                 at = confirmed[peer.run] = at + MAX_PROBE_IDS
             if at >= len(op_ids):
                 holders |= _distinct_members(node, [peer])
+                is_safe |= not node.trust.members.is_ephemeral(peer.key)
             else:
                 poll.challenge(peer, op_ids[at : at + MAX_PROBE_IDS], at_once=at > before)
-        if len(holders) >= peers:
+        if len(holders) >= peers and is_safe:
             return
         if not await poll.pause():
             what = f"only {len(holders)} of {peers} peers hold the write"
+            if len(holders) >= peers:
+                what = "only ephemeral members hold the write"
             error = poll.timed_out("not_replicated", what)
             raise ReplicaError(error.code, f"{error}. It stands locally, and will spread later")
 

@@ -81,10 +81,7 @@ class Retiring:
         if not (self._leases and self._away_too_long()):
             return
         # Nothing unattended retires a key until the lasting members have said what they hold.
-        first_grants = (
-            node.trust.members.keys[k].grants[0] for k in node.completeness.unconsulted_keys()
-        )
-        if not all(grant.body.ephemeral for grant in first_grants):
+        if not all(map(node.trust.members.is_ephemeral, node.completeness.unconsulted_keys())):
             return
         if not (await waiting.pull_from_others(node)).shortfalls:
             due = self._away_too_long()

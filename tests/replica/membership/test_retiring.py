@@ -172,3 +172,14 @@ async def test_two_admins_do_not_wait_for_each_others_pods(world):
         await host.restart()
     await asyncio.sleep(3 * AWAY_S)
     assert await retired(alpha) == {"pod", "other"}
+
+
+@simulated
+async def test_a_pods_write_is_not_replicated_while_only_pods_hold_it(world):
+    alpha, bravo, pod, invited = await with_pod(world)
+    other = await world.join("other", invited.token)
+    await pod.sync(3)
+    await world.cut(alpha, bravo)
+    with refusal("not_replicated", "only ephemeral members"):
+        await pod.claim(*KEY, "fleeting", wait_for=1)
+    assert "fleeting" in await values(other)

@@ -140,6 +140,8 @@ class Read(Struct, frozen=True):
     connected: bool
     peers_in_sync: int
     last_contact: datetime | None
+    alone: bool = False
+    """It has no broker and no other member, so there is nothing that it could have missed."""
 
 
 class Near(Struct, frozen=True):

@@ -65,7 +65,7 @@ def why_stale(stale: Stale) -> str:
 
 
 def warn_if_isolated(read: Read) -> None:
-    if not read.connected:
+    if not (read.connected or read.alone):
         warn(["this replica is offline, so its peers may hold claims that it has not seen"])
 
 

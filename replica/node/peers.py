@@ -49,7 +49,8 @@ def read_block(node: Node, valid_at: datetime, namespace: str | None) -> Read:
     in_sync = {peer.key for peer in peers if _peer_state(node, peer) == "in_sync"}
     contact_at = max((peer.contact_at for peer in peers), default=NEVER)
     last_contact = None if contact_at == NEVER else _wall_time(node, contact_at)
-    return Read(valid_at, protocol.online, len(in_sync), last_contact)
+    alone = node.replication.link is None and not node.completeness.others()
+    return Read(valid_at, protocol.online, len(in_sync), last_contact, alone)
 
 
 def describe(node: Node) -> tuple[PeerStatus, ...]:

@@ -217,7 +217,7 @@ async def test_the_read_block_says_how_isolated_the_replica_is(world):
     await world.cut(a)
     await asyncio.sleep(100)
     later = (await a.view()).read
-    assert later == replace(later, connected=False, peers_in_sync=0)
+    assert later == replace(later, connected=False, peers_in_sync=0, alone=False)
     assert 99 < (later.valid_at - later.last_contact).total_seconds() < 102
 
 

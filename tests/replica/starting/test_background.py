@@ -131,3 +131,9 @@ def test_a_command_gives_up_soon_on_a_daemon_that_has_gone(tmp_path, monkeypatch
     with pytest.raises(DaemonUnavailableError, match="no daemon is listening"):
         client.status()
     assert 1 < clock[0] < 5
+
+
+def test_a_lone_replica_does_not_warn_of_peers_that_it_lacks(user):
+    run("init")
+    run("start")
+    assert "offline" not in run("get", *KEY, code=4).stderr + run("view").stderr

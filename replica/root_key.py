@@ -35,15 +35,20 @@ def read_root(client: Client, file: Path) -> Credential:
     return root
 
 
+def check_is_root(given: Credential, root: str, name: object = "that key") -> None:
+    if (key := to_text(given.key.public)) != root:
+        raise ReplicaError(
+            "bad_key_file",
+            f"{name} is not the root that this replica pins ({key[:12]}, not {root[:12]}); "
+            "see `replica root show`",
+        )
+
+
 def new_root(plan: RootChange, cluster: bytes, old: Credential | None, now_us: int) -> Credential:
     """A new root key, which carries its statement as a member's key does its grants."""
     key, body = SecretKey.generate(), RootReplaced(plan.ids, tuple(map(from_text, plan.earlier)))
     if old is not None:
-        if old.key.public != body.earlier[-1]:
-            raise ReplicaError(
-                "bad_key_file",
-                f"the root to replace is {plan.earlier[-1][:12]}, and that key is another",
-            )
+        check_is_root(old, plan.earlier[-1])
         endorsement = old.key.sign(Domain.ROOT, cluster, body.handover(key.public).message)
         body = replace(body, endorsement=endorsement)
     return Credential(
@@ -72,16 +77,8 @@ class RootSigner:
         self._root = read_root(client, key_file)
         self._stamp = Stamp()
         self._signed: list[Op] = []
-        pinned, given = (
-            (status := client.status()).root or status.cluster,
-            to_text(self._root.key.public),
-        )
-        if pinned != given:
-            raise ReplicaError(
-                "bad_key_file",
-                f"{key_file} is not the root that this replica pins ({given[:12]}, not "
-                f"{pinned[:12]}); see `replica root show`",
-            )
+        status = client.status()
+        check_is_root(self._root, status.root or status.cluster, key_file)
 
     def _sign(self, kind: str, body: object) -> bytes:
         time_us = self._stamp.after(wall_clock_us())

@@ -147,7 +147,9 @@ class Patience:
         if isinstance(error, ReplicaError) and error.code not in ("shutting_down", "starting"):
             raise error
         if isinstance(error, ssl.SSLError) and not isinstance(error, ssl.SSLEOFError):
-            advice = "check the scheme and the host, and name its CA in `ca_file`"
+            advice = (
+                "check the scheme and the host, and name its CA in `ca_file` or REPLICA_CA_FILE"
+            )
             raise ReplicaError("tls", f"TLS with {self._url} failed ({error}); {advice}") from None
         if isinstance(error, PermissionError) and not self._url:
             raise DaemonUnavailableError(

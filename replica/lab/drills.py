@@ -226,11 +226,14 @@ class _Drill:
             for name in self.members[1:]:
                 cluster[name].pin_root(to_text(third.key.public))
             self._spread_root(third, self.members)
-        with self._step("check that only the new root counts"):
+        with self._step("check that only the new root counts") as step:
             self._spread("no thief", self.members, lambda client: not _lists(client, _THIEF))
             promise(self._grant_admin(third, "spare"), "the new root does not count")
             self._spread("its admin", self.members, lambda client: _lists(client, "spare"))
             promise(admin.status().admin, "the first admin was lost")
+            held = admin.quarantine(limit=MAX_PAGE).items
+            promise(not any(item.namespace for item in held), "honest writes are in quarantine")
+            step.detail = f"only {len(held)} acts of the old roots and the thief are quarantined"
         self._compare()
         with self._step("check that no write was held up"):
             promise(not self._writes.refused, f"writes were refused: {self._writes.refused}")

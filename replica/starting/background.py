@@ -56,7 +56,8 @@ def make_if_missing(home: Home, tell: Tell) -> None:
     tell(f"Made the replica {made.name} in {home.path}.")
     tell(
         f"Its root key is {made.root_key_file}. Move that file off this machine, and keep it: "
-        "whoever holds it controls this memory on every host, and only `replica admin` needs it."
+        "whoever holds it controls this memory on every host, "
+        "and only `replica admin` and `replica root` need it."
     )
 
 

@@ -37,7 +37,7 @@ def brief(
     except (ReplicaError, OSError) as error:
         if not hook:
             raise
-        text = f"Shared memory can't be read just now: {error}"[: budget - 1]
+        text = f"Shared memory could not be read: {error}"[: budget - 1]
     if hook or as_json:
         print_json(hook_answer(hook, text) if hook else {"brief": text})
     else:

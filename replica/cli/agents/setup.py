@@ -9,7 +9,7 @@ import typer
 
 from replica.cli import options as opt
 from replica.cli.output import print_json, say, tell
-from replica.errors import ReplicaError, missing_extra
+from replica.errors import ReplicaError, missing_extra, refused
 from replica.home import Home
 from replica.starting.hosts import HostName, locate
 
@@ -41,6 +41,8 @@ def setup(
     if namespace is None:
         namespace = (Path.cwd().name if project else "") or "memory"
     namespace = opt.key_option(namespace, "--namespace")
+    if not remove:
+        _check_scope(home, namespace)
     found = locate(host, Path.cwd() if project else None)
     wanted = None if remove else registering.commands(home, host, namespace)
     changes = registering.plan(found, wanted)
@@ -66,6 +68,19 @@ def setup(
         for advice in (found.advice, "These files name this machine's paths." * project):
             if advice:
                 say(advice)
+
+
+def _check_scope(home: Home, namespace: str) -> None:
+    from crypto.patterns import fits
+    from replica.membership.keyring import Keyring, key_path
+
+    if key_path(home.path, "member").exists():
+        scope = Keyring.load(home.path).identity().reads
+        if scope is not None and not fits(scope, namespace):
+            raise refused(
+                f"this replica holds only {', '.join(scope)}, and not {namespace}; "
+                "name one of those with --namespace"
+            )
 
 
 def _print_changes(changes: list["Change"], wanted: "Commands | None") -> None:

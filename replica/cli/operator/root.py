@@ -76,7 +76,7 @@ def replace(
     as_json: opt.AsJson = False,
 ) -> None:
     """Make a new root key: by routine, or after the old one was lost or stolen."""
-    from replica.root_key import read_root, replace_root
+    from replica.root_key import check_is_root, read_root, replace_root
 
     if new_key.exists() or new_key.is_symlink():
         raise refused(f"{new_key} exists, and may be a key; name another file")
@@ -84,6 +84,8 @@ def replace(
     drafting = make(endpoints.REPLACE_ROOT, since=since, keep=keep or (), force=force)
     with working("Pulling from peers first"):
         plan = client._send(drafting)
+    if old:
+        check_is_root(old, plan.earlier[-1], root_key)
     _preview(plan)
     if not dry_run:
         if not yes:

@@ -60,7 +60,7 @@ class Confined:
         if token.metrics:
             raise _denied("this token is only for /metrics")
         if reach != "confined" and not self._is_whole:
-            raise _denied("this route tells of all namespaces, and this token is for some")
+            raise _denied("this needs a token for all namespaces, and this one is limited to some")
         if token.read_only and reach == "confined" and method != "GET":
             raise _denied("this token is read-only")
 

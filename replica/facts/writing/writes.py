@@ -244,7 +244,7 @@ class Writer:
         if spellings.takes_many(key.predicate):
             raise refused(
                 f"`{key.predicate}` takes many values, so a new one has no rivals to correct; "
-                "retract the wrong claim, and claim the right value"
+                "withdraw the wrong value (`retract` or the tool `forget`) and store the right one"
             )
         if spellings.touches(key.subject, key.predicate) or request.derived_from:
             self._catch_up().add(key)

@@ -30,6 +30,8 @@ _WORTH_WAITING_FOR = 64
 """A search waits for this many new documents to be embedded, and goes ahead of any more."""
 _FIRST_RETRY_S, _LAST_RETRY_S = 2.0, 600.0
 _REPORT_EVERY_S = 10.0
+_LOADING_S = 8.0
+"""For this long after a start, the model is worth waiting for."""
 _IDLE_S = 3600.0
 _REMEMBERED, _SHORT_CHARS = 4096, 1000
 
@@ -45,7 +47,8 @@ class Meaning:
         self._was_replaced = False
         self._signs: tuple[object, Signs] | None = None
         self._recent: dict[str, bytes] = {}
-        self._turn = asyncio.Lock()
+        self._turn, self._tried = asyncio.Lock(), asyncio.Event()
+        self._loading_until = asyncio.get_running_loop().time() + _LOADING_S
 
     @property
     def progress(self) -> str | None:
@@ -70,6 +73,13 @@ class Meaning:
             documents.count_after, documents.EMBEDDED
         )
 
+    async def loading(self) -> None:
+        """An agent that starts the daemon writes at once, and asks for look-alikes only then."""
+        if self.name and not self._tried.is_set():
+            with suppress(TimeoutError):
+                async with asyncio.timeout_at(self._loading_until):
+                    await self._tried.wait()
+
     async def run(self) -> None:
         pause_s = _FIRST_RETRY_S
         while self.name:
@@ -78,6 +88,7 @@ class Meaning:
             except (ModelError, ReplicaError) as error:
                 pause_s = _FIRST_RETRY_S if self.model else min(_LAST_RETRY_S, 2 * pause_s)
                 was, self._problem, self.model = self._problem, str(error), None
+                self._tried.set()
                 if was != self._problem:
                     log.warning("%s", next(self.warnings()))
             finally:
@@ -90,6 +101,7 @@ class Meaning:
         async with self._turn:
             self._was_replaced |= await self._index.file.write(_adopt, model.fingerprint)
         self.model, self._problem = model, None
+        self._tried.set()
         self._recent.clear()
         log.info("the search model %s is loaded", self.name)
         for warning in self.warnings():

@@ -58,6 +58,7 @@ _Candidates = dict[Handle, float | None]
 async def similar(index: SearchIndex, meaning: Meaning, query: ClaimQuery) -> Page[Hit]:
     store = index.node.store
     asked = await store.read(_by_id, query)
+    await meaning.loading()
     await meaning.catch_up()
     (rivals,) = await look_alikes(index, meaning, [asked])
     return await store.read(_as_hits, rivals)

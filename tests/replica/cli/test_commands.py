@@ -347,3 +347,11 @@ def test_links_contexts_and_conclusions_from_the_command_line(lab, daemon, tmp_p
     run("link", "many_values", "ops", "port", home=home)
     assert run_json("stale", home=home)["total"] == 0
     assert "DIMENSION=VALUE" in run("view", "--context", "prod", home=home, code=2).stderr
+
+
+def test_a_retired_root_key_is_refused_before_any_preview(lab, daemon, replica, folder):
+    line = f"root replace --root-key {lab.home('alpha').root_key} --new-key {folder}"
+    replica(f"{line}/second.key --yes")
+    said = replica(f"{line}/third.key --dry-run", code=1)
+    assert "root.key is not the root that this replica pins" in said
+    assert "stay valid" not in said

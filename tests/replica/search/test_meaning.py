@@ -124,3 +124,21 @@ async def test_a_caller_that_gives_up_does_not_leave_its_answer_to_the_next():
         assert await model.embed("second") == expected
     finally:
         await model.stop()
+
+
+async def test_the_first_write_after_a_start_gets_the_models_look_alikes(home, monkeypatch):
+    monkeypatch.setattr(meaning, "_LOADING_S", 120)
+    async with Replica.open(home) as memory:
+        first = await memory.claim("ns", "team", "note", "We deploy on Fridays")
+        second = await memory.claim("ns", "team", "note", "Deploys go out on Mondays")
+        found = await memory.similar(second.claim_id)
+    assert [hit.claim.claim_id for hit in found.items] == [first.claim_id]
+
+
+async def test_look_alikes_do_not_wait_for_a_model_that_never_loads(home, monkeypatch):
+    monkeypatch.setattr(meaning, "_LOADING_S", 0.1)
+    monkeypatch.setattr(embedder.Embedder, "start", lambda _: asyncio.Event().wait())
+    async with Replica.open(home) as memory:
+        await memory.claim("ns", "API server", "port", 1)
+        second = await memory.claim("ns", "api-server", "port", 2)
+        assert (await memory.similar(second.claim_id)).total == 1

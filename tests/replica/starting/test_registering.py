@@ -161,3 +161,13 @@ def test_print_changes_nothing_and_a_project_gets_its_name_and_the_model(user, t
     said = run("setup", "gemini", "--project", cwd=project).stderr
     assert ("root.key" in said, "Search by meaning is on" in said) == (True, True)
     assert config.load(Home.locate().config).search.model
+
+
+def test_setup_on_a_scoped_member_refuses_a_namespace_that_it_does_not_hold(user, lab):
+    lab.start_broker("embedded")
+    lab.add(["alpha"])
+    lab.add(["bravo"], lab["alpha"].invite(reads=["team/*"]).token)
+    home = lab.home("bravo").path
+    assert "only team/*, and not memory" in run("setup", "claude", home=home, code=1).stderr
+    assert not files(user)
+    assert "Would" in run("setup", "claude", "--namespace", "team/a", "--print", home=home).stdout

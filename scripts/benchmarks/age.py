@@ -5,6 +5,7 @@ import sqlite3
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from msgspec.structs import asdict, astuple
@@ -79,11 +80,20 @@ def _disk(report: Report, old: LocalCluster, new: LocalCluster) -> None:
     for cluster in (old, new):
         cluster.stop("alpha")  # which empties the WAL
     after, before = (rig.disk_bytes(cluster, "alpha") for cluster in (old, new))
-    with closing(sqlite3.connect(old.home("alpha").database)) as db:
-        contents = [content for (content,) in db.execute("SELECT content FROM ops WHERE control")]
-    headers = ((read_header(content), len(content)) for content in contents)
-    lists = sum(size for h, size in headers if h and h.kind in ("KeepList", "Purged"))
-    raw = f"{(after - lists) / 1e6:.1f} MB, and {lists / 1e6:.1f} MB of keep lists and purge lists"
-    report.at_most("disk after a year, against new", (after - lists) / before, 3, "times", raw)
+    home = old.home("alpha")
+    lists = _list_bytes(home.database, "SELECT content FROM ops WHERE control")
+    copies = _list_bytes(home.trust_file, "SELECT content FROM trust_ops")
+    rest = after - lists - copies
+    raw = (
+        f"{rest / 1e6:.1f} MB, with {lists / 1e6:.1f} MB of keep lists and purge lists besides, "
+        f"and {copies / 1e6:.1f} MB for the keep lists' copy in trust.db"
+    )
+    report.at_most("disk after a year, against new", rest / before, 3, "times", raw)
     for cluster in (old, new):
         cluster.start("alpha")
+
+
+def _list_bytes(database: Path, query: str) -> int:
+    with closing(sqlite3.connect(database)) as db:
+        headers = ((read_header(content), len(content)) for (content,) in db.execute(query))
+        return sum(size for h, size in headers if h and h.kind in ("KeepList", "Purged"))

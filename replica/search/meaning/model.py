@@ -44,10 +44,12 @@ class Files(NamedTuple):
 
 
 def _choose(find: Callable[[str], Path | None]) -> Files:
+    # The optional file is fetched first, so that a download that broke off can't pass for whole.
+    pooling = find("1_Pooling/config.json")
     weights = next(filter(None, map(find, _WEIGHTS)), None)
     if weights is None or (tokenizer := find("tokenizer.json")) is None:
         raise FileNotFoundError("it needs tokenizer.json, and ONNX weights such as onnx/model.onnx")
-    return Files(weights, tokenizer, find("1_Pooling/config.json"))
+    return Files(weights, tokenizer, pooling)
 
 
 def _in_folder(folder: Path, file: str) -> Path | None:
@@ -57,8 +59,11 @@ def _in_folder(folder: Path, file: str) -> Path | None:
 def _on_hub(name: str, options: dict[str, Any], file: str) -> Path | None:
     try:
         return Path(hf_hub_download(name, file, **options))
-    except errors.LocalEntryNotFoundError:
-        if not options.get("local_files_only"):
+    except errors.LocalEntryNotFoundError as error:
+        # A mirror may answer with a bare 404, which the library takes for a failure to connect.
+        cause = error.__cause__
+        is_absent = isinstance(cause, errors.HfHubHTTPError) and cause.response.status_code == 404
+        if not is_absent and not options.get("local_files_only"):
             raise
     except errors.EntryNotFoundError:
         pass

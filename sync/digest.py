@@ -142,19 +142,23 @@ def _children(node: _Node, depth: int) -> dict[int, _Node]:
 
 def _digest(node: _Node) -> bytes:
     if node.digest is None:
-        if node.size <= LEAF_IDS:
-            packed = node.packed if node.children is None else b"".join(_walk(node, "", b""))
-            node.digest = sha256(b"\0" + packed).digest()
+        if node.children is None:
+            node.digest = _digest_packed(node.packed)
+        elif node.size <= LEAF_IDS:
+            node.digest = _digest_packed(b"".join(_walk(node, "", b"")))
         else:
-            parts = [_digest(child) for child in _children(node, _fork(node)).values()]
+            parts = [_digest(child) for _, child in sorted(node.children.items())]
             node.digest = parts[0] if len(parts) == 1 else sha256(b"\1" + b"".join(parts)).digest()
     return node.digest
 
 
-def _fork(bucket: _Node) -> int:
-    """How many hex digits all the ids of a bucket share."""
-    first, last = bucket.packed[:ID_BYTES], bucket.packed[-ID_BYTES:]
-    return (8 * ID_BYTES - (int.from_bytes(first) ^ int.from_bytes(last)).bit_length()) // 4
+def _digest_packed(packed: bytes) -> bytes:
+    if len(packed) <= LEAF_IDS * ID_BYTES:
+        return sha256(b"\0" + packed).digest()
+    differing = int.from_bytes(packed[:ID_BYTES]) ^ int.from_bytes(packed[-ID_BYTES:])
+    shared_digits = (8 * ID_BYTES - differing.bit_length()) // 4
+    parts = [_digest_packed(part) for _, part in _split(packed, shared_digits)]
+    return sha256(b"\1" + b"".join(parts)).digest()
 
 
 def _walk(node: _Node, path: str, after: bytes) -> Iterator[bytes]:

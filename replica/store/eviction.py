@@ -14,7 +14,7 @@ from replica.store.transaction import Transaction
 
 log = logging.getLogger(__name__)
 
-STEP_OPS = 400
+STEP_OPS = 200
 """How many ops one transaction judges again."""
 
 

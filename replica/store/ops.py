@@ -146,11 +146,16 @@ def _as_op(*columns: Any) -> Op:
 def load_ids(db: sqlite3.Connection) -> IdTrie:
     trie, after = IdTrie(), b""
     some = f"SELECT id FROM ops WHERE id > ? ORDER BY id LIMIT {_LOAD_CHUNK}"
-    # As one text for each chunk, which is several times quicker than a row for each id.
-    query = f"SELECT group_concat(hex(id), ''), max(id) FROM ({some})"
+    # As one value for each chunk, which is many times quicker than a row for each id.
+    query = f"SELECT count(*), CAST(group_concat(id, '') AS BLOB) FROM ({some})"
     while (found := db.execute(query, (after,)).fetchone())[0]:
-        trie.add_sorted([bytes.fromhex(found[0])])
-        after = found[1]
+        count, packed = found
+        if len(packed or b"") == count * ID_BYTES:
+            ids, after = [packed], packed[-ID_BYTES:]
+        else:  # SQLite does not promise to go on past a zero byte
+            ids = [op_id for (op_id,) in db.execute(some, (after,))]
+            after = ids[-1]
+        trie.add_sorted(ids)
     return trie
 
 

@@ -32,6 +32,7 @@ _PARTS = {
     "paired": paired.run,
     "age": age.run,
     "search": searching.run,
+    "model": searching.with_the_model,
     "look-alikes": searching.look_alikes,
     "tcp": serving.tcp,
     "ephemeral": serving.ephemeral,

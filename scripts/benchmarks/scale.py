@@ -1,7 +1,9 @@
 """Import, catch-up, reads and reconciliation, as the op-set grows."""
 
 import random
+import sqlite3
 import time
+from contextlib import closing
 from functools import partial
 from itertools import count
 from statistics import median
@@ -11,6 +13,8 @@ from replica.client.calls import MemoryCalls
 from replica.lab.cluster import LocalCluster
 from replica.lab.inspection import offer
 from replica.membership.keyring import key_path, read_key
+from replica.search.documents import COMPARED
+from replica.search.file import NAME
 from replica.store.bodies import ClaimAdded
 from replica.times import to_us
 from scripts.benchmarks import rig, workload
@@ -48,6 +52,7 @@ def run(report: Report, quick: bool) -> None:
                     f"the same, against {small:,}", in_e[size] / in_e[small], 1.5, "times"
                 )
                 scale.find_missing()
+                scale.compare(0.1 if quick else 10)
                 scale.idle(1 if quick else 60)
                 scale.footprint()
 
@@ -146,6 +151,20 @@ class _Scale:
             )
             if missing == 1:
                 self._report.at_most(what, requests, 5, "round trips")
+
+    def compare(self, period_s: float) -> None:
+        """The search for suspects, which follows a bulk of claims. Most of it is then skipped."""
+        cluster = self._cluster
+        waiting = cluster["bravo"].status().search.to_compare
+        time.sleep(period_s)
+        rate = (waiting - cluster["bravo"].status().search.to_compare) / period_s
+        what = f"looking for suspects among {self._size:,} claims, while nothing else is asked"
+        self._report.note(what, f"{rate:,.0f} claims a second")
+        for name in ("alpha", "bravo"):
+            cluster.stop(name)
+            with closing(sqlite3.connect(cluster.home(name).path / NAME)) as db, db:
+                db.execute("REPLACE INTO meta SELECT ?, max(n) FROM documents", (COMPARED,))
+            cluster.start(name)
 
     def idle(self, period_s: float) -> None:
         cluster = self._cluster

@@ -81,7 +81,6 @@ def run(report: Report, quick: bool) -> None:
             f"{index / 1e6:,.0f} MB, {more / 1e6:,.0f} MB more; "
             f"{rig.resident_mb(greater, 'alpha'):,.0f} MB against {memory:,.0f}",
         )
-    _with_the_model(report, 100 if quick else 50_000)
 
 
 def look_alikes(report: Report, quick: bool) -> None:
@@ -108,11 +107,7 @@ def use_model(cluster: LocalCluster, name: str, *, with_made_up_vectors: bool = 
     home = cluster.home(name)
     cluster.stop(name)
     home.config.write_text(f'{home.config.read_text()}\n[search]\nmodel = "{MODEL}"\n')
-    cluster.start(name)
-    while f"{MODEL} is loaded" not in cluster.log(name).read_text():
-        if problems := [w for w in cluster[name].status().warnings if MODEL in w]:
-            raise RuntimeError(problems[0])
-        time.sleep(0.05)
+    _start_with_model(cluster, name)
     if with_made_up_vectors:
         cluster.stop(name)
         with closing(sqlite3.connect(home.path / NAME)) as db, db:
@@ -126,23 +121,46 @@ def use_model(cluster: LocalCluster, name: str, *, with_made_up_vectors: bool = 
             time.sleep(0.05)
 
 
-def _with_the_model(report: Report, size: int) -> None:
-    with rig.cluster_of(["alpha", "plain", "model"]) as cluster:
-        use_model(cluster, "model")
-        for name in ("plain", "model"):
+def _start_with_model(cluster: LocalCluster, name: str) -> None:
+    def loads() -> int:
+        return cluster.log(name).read_text().count(f"{MODEL} is loaded")
+
+    before = loads()
+    cluster.start(name)
+    while loads() == before:
+        if problems := [w for w in cluster[name].status().warnings if MODEL in w]:
+            raise RuntimeError(problems[0])
+        time.sleep(0.05)
+
+
+def with_the_model(report: Report, quick: bool) -> None:
+    size, rounds = (100, 1) if quick else (50_000, 5)
+    names = [f"{kind}-{number}" for number in range(rounds) for kind in ("plain", "model")]
+    with rig.cluster_of(["alpha", *names]) as cluster:
+        for name in names:
+            if name.startswith("model"):
+                use_model(cluster, name)
             cluster[name].set_online(False)
         rig.command(cluster, "alpha", "import", workload.write_file(cluster.directory / "c", size))
         cluster["alpha"].search("everything is indexed")
-        total, took = cluster["alpha"].status().ops, {}
-        for name in ("plain", "model"):
+        total = cluster["alpha"].status().ops
+
+        def catch_up(name: str) -> float:
             cluster[name].set_online(True)
-            took[name] = rig.seconds(partial(rig.wait_for_ops, cluster[name], total))
+            took = rig.seconds(partial(rig.wait_for_ops, cluster[name], total))
+            cluster.stop(name)  # or its indexing would slow the next one
+            return took
+
+        took = [catch_up(name) for name in names]
+        ratios = [model / plain for plain, model in zip(took[::2], took[1::2], strict=True)]
+        spread = f"the median of {rounds} pairs, from {min(ratios):.2f} to {max(ratios):.2f}"
+        report.at_most("catch-up with a model, against none", median(ratios), 1.2, "times", spread)
+        cluster.start(names[0])
+        _start_with_model(cluster, names[1])
+        for name in names[:2]:
             cluster[name].set_online(False)
             cluster[name].search("everything is indexed")
-        report.at_most(
-            "catch-up with a model, against none", took["model"] / took["plain"], 1.2, "times"
-        )
         # While the model is still working through that catch-up.
         writes = [lambda n, c=c: cluster[n].claim(**c) for c in workload.claims(size // 25, size)]
-        plain, model = rig.in_turns(writes, "plain", "model")
+        plain, model = rig.in_turns(writes, *names[:2])
         report.at_most("a write with a model, against none", model / plain, 1.2, "times")

@@ -261,17 +261,23 @@ class Actions:
         async with self.stopped(host):
             host.config = Config(rotate_after=self.rng.choice(("10s", "30s")))
 
+    def is_admin(self, host):
+        return host.name.startswith(_ADMINS)
+
     async def revoke(self, host):
-        if not host.name.startswith(_ADMINS):
-            admin, name = self.admin(), host.name.partition("-")[0]
-            if self.rng.random() < 0.5:
-                await admin.revoke(name)
-                return
-            self.witness.backdating.append(admin)
-            try:
-                await admin.revoke(name, since=self.world.now - timedelta(seconds=3))
-            finally:
-                self.witness.backdating.remove(admin)
+        if not self.is_admin(host):
+            await self.revoke_on(self.admin(), host, backdated=self.rng.random() >= 0.5)
+
+    async def revoke_on(self, admin, host, *, backdated):
+        name = host.name.partition("-")[0]
+        if not backdated:
+            await admin.revoke(name)
+            return
+        self.witness.backdating.append(admin)
+        try:
+            await admin.revoke(name, since=self.world.now - timedelta(seconds=3))
+        finally:
+            self.witness.backdating.remove(admin)
 
     async def release(self, host):
         await self.admin().release(author=host.name)

@@ -16,7 +16,7 @@ from replica.store import eviction
 from sync.messages import Ask, Digests, Part, Ping
 from tests.simulation.actions import Actions
 from tests.simulation.checks import SCOPES, check_run
-from tests.simulation.histories import HISTORIES
+from tests.simulation.histories import HISTORIES, two_admins_revoke_while_apart
 from tests.simulation.network import Weather
 from tests.simulation.witness import Witness
 from tests.simulation.world import simulate
@@ -39,14 +39,14 @@ def run_seed(seed):
         mock.patch.object(Suspects, "run", _idle) if seed % 8 else nullcontext(),
         mock.patch.object(SearchIndex, "run", _idle) if seed % 8 else nullcontext(),
     ):
-        return simulate(_run, seed)
+        return simulate(partial(_run, admins_duel=seed % 16 == 5), seed)
 
 
 async def _idle(_):
     await asyncio.Event().wait()
 
 
-async def _run(world):
+async def _run(world, *, admins_duel):
     rng, witness = world.rng, Witness(world)
     world.after_change = witness.after_change
     size = rng.randint(9, 20) if rng.random() < 0.02 else rng.choice(_SIZES)
@@ -63,6 +63,8 @@ async def _run(world):
     actions, tasks, share = Actions(world, witness), [], rng.choice((0.15, 0.4, 0.6))
     faults = [fault for fault in actions.faults if rng.random() < share]
     faults += [partial(history, actions) for history in HISTORIES if rng.random() < 0.3]
+    if admins_duel:  # it is often tried, since few tries find a member and both admins
+        faults += [partial(two_admins_revoke_while_apart, actions)] * (1 + len(faults) // 2)
     for _ in range(_STEPS):
         action = rng.choice(faults if faults and rng.random() < 0.35 else actions.work)
         if host := rng.choice(world.running or [None]):

@@ -192,9 +192,9 @@ class Actions:
                 host.put_back(image.copy(self.rng))
 
     @asynccontextmanager
-    async def alone(self, host):
+    async def alone(self, host, heard=None):
         """Nobody hears it meanwhile, and it hears nobody, or only one other."""
-        heard = self.rng.choice([host.name, host.name, *self.world.hosts])
+        heard = heard.name if heard else self.rng.choice([host.name, host.name, *self.world.hosts])
         others = [name for name in self.world.hosts if name not in (host.name, heard)]
         pairs = {*product([host.name], others), *product(others, [host.name])}
         pairs |= {*product([heard], others), *product(others, [heard])}
@@ -261,11 +261,8 @@ class Actions:
         async with self.stopped(host):
             host.config = Config(rotate_after=self.rng.choice(("10s", "30s")))
 
-    def is_admin(self, host):
-        return host.name.startswith(_ADMINS)
-
     async def revoke(self, host):
-        if not self.is_admin(host):
+        if not host.name.startswith(_ADMINS):
             await self.revoke_on(self.admin(), host, backdated=self.rng.random() >= 0.5)
 
     async def revoke_on(self, admin, host, *, backdated):

@@ -16,8 +16,9 @@ from replica.store import eviction
 from sync.messages import Ask, Digests, Part, Ping
 from tests.simulation.actions import Actions
 from tests.simulation.checks import SCOPES, check_run
-from tests.simulation.histories import HISTORIES, two_admins_revoke_while_apart
+from tests.simulation.histories import HISTORIES
 from tests.simulation.network import Weather
+from tests.simulation.openings import OPENINGS
 from tests.simulation.witness import Witness
 from tests.simulation.world import simulate
 
@@ -32,6 +33,7 @@ _EXPECTED_REFUSALS = {
 def run_seed(seed):
     """Returns a hash of every frame that was sent, or raises AssertionError."""
     step = 2 if seed % 2 else 1000  # so that long jobs meet every fault halfway
+    opening = OPENINGS[seed // 16 % len(OPENINGS)] if seed % 16 == 5 else None
     with (
         mock.patch.object(eviction, "STEP_OPS", step),
         mock.patch.object(purging, "STEP_IDS", step),
@@ -39,14 +41,14 @@ def run_seed(seed):
         mock.patch.object(Suspects, "run", _idle) if seed % 8 else nullcontext(),
         mock.patch.object(SearchIndex, "run", _idle) if seed % 8 else nullcontext(),
     ):
-        return simulate(partial(_run, admins_duel=seed % 16 == 5), seed)
+        return simulate(partial(_run, opening=opening), seed)
 
 
 async def _idle(_):
     await asyncio.Event().wait()
 
 
-async def _run(world, *, admins_duel):
+async def _run(world, opening):
     rng, witness = world.rng, Witness(world)
     world.after_change = witness.after_change
     size = rng.randint(9, 20) if rng.random() < 0.02 else rng.choice(_SIZES)
@@ -61,10 +63,12 @@ async def _run(world, *, admins_duel):
 
     # Each run leaves some faults out, or the rarer ones would always hide behind the others.
     actions, tasks, share = Actions(world, witness), [], rng.choice((0.15, 0.4, 0.6))
+    if opening:
+        member = await world.add("subject")
+        await world.settle()
+        await opening(actions, *hosts[:2], member)
     faults = [fault for fault in actions.faults if rng.random() < share]
     faults += [partial(history, actions) for history in HISTORIES if rng.random() < 0.3]
-    if admins_duel:  # it is often tried, since few tries find a member and both admins
-        faults += [partial(two_admins_revoke_while_apart, actions)] * (1 + len(faults) // 2)
     for _ in range(_STEPS):
         action = rng.choice(faults if faults and rng.random() < 0.35 else actions.work)
         if host := rng.choice(world.running or [None]):

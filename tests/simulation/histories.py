@@ -62,18 +62,6 @@ async def two_admins_release_while_apart(do, host):
             await do.release_one(host)
 
 
-async def two_admins_revoke_while_apart(do, host):
-    """One revocation keeps a write, and the other reaches back past it."""
-    lenient, strict = do.admin(), do.admin()
-    if lenient is not strict and not do.is_admin(host):
-        await do.claim(host)
-        await _spread(do)
-        async with do.alone(strict):
-            for admin in (strict, lenient):
-                if admin.node:
-                    await do.revoke_on(admin, host, backdated=admin is strict)
-
-
 async def a_thief_holds_the_root_until_it_is_replaced(do, host):
     await do.roots.steal(host)
     for act in (do.roots.abuse, do.roots.abuse, do.roots.recover, do.roots.pin, do.roots.abuse):

@@ -20,6 +20,7 @@ from crypto.ids import ID_BYTES, position, split_ids
 
 LEAF_IDS = 32
 _BUCKET_IDS = 512
+_STEP_IDS = 4096
 _HEX = "0123456789abcdef"
 
 
@@ -55,6 +56,20 @@ class IdTrie:
     @property
     def root(self) -> bytes:
         return _digest(self._root)
+
+    def hash_in_steps(self) -> Iterator[None]:
+        """Do the work that `root` would, pausing every few milliseconds. It may change meanwhile."""
+        waiting, hashed = [self._root], 0
+        while waiting:
+            if (node := waiting.pop()).digest is not None:
+                continue
+            if node.children is not None and node.size > _STEP_IDS:
+                waiting += node.children.values()
+                continue
+            _digest(node)
+            if (hashed := hashed + node.size) >= _STEP_IDS:
+                hashed = 0
+                yield
 
     def add(self, ids: Iterable[bytes]) -> None:
         self.add_sorted(sorted(set(ids)))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from datetime import datetime
 from functools import partial
+from heapq import nsmallest
 
 from msgspec.structs import replace
 
@@ -28,6 +29,7 @@ from replica.store.transaction import Transaction
 from replica.times import MAX_US, from_us, to_rfc_3339, to_us
 
 _EXAMPLES = 10
+_ALWAYS = 2**63 - 1
 _CLOCK_DOUBT_US = 7 * 86400 * 1_000_000
 """How long before its grant a key's op may be dated, where only the date tells whose it is."""
 
@@ -88,14 +90,17 @@ def late_ops(tx: Transaction, keys: Sequence[bytes], since: datetime | None) -> 
             f"this database {age}, so it can't tell what had been received before `since`; "
             "use a replica with an older one, or a later time"
         )
-    return {i for key in keys for i, at in ops.authored(tx.db, key).items() if at >= since_us}
+    return {i for key in keys for i in ops.received_in(tx.db, key, since_us, _ALWAYS)}
 
 
-def plan(tx: Transaction, rank: Rank, holder: Standing, dropped: set[bytes]) -> api.Revocation:
-    """A revocation of all the holder's keys that keeps what is here, except for `dropped`."""
+def plan(
+    tx: Transaction, rank: Rank, holder: Standing, dropped: set[bytes], until_us: int = _ALWAYS
+) -> api.Revocation:
+    """A revocation of all the holder's keys that keeps what came by then, except for `dropped`."""
     keys = rank.line(holder.key)
-    kept = sorted(i for key in keys for i in ops.authored(tx.db, key) if i not in dropped)
-    examples = ops.by_id(tx.db, sorted(dropped)[:_EXAMPLES])
+    came = (i for key in keys for i in ops.received_in(tx.db, key, -_ALWAYS, until_us))
+    kept = sorted(i for i in came if i not in dropped)
+    examples = ops.by_id(tx.db, nsmallest(_EXAMPLES, dropped))
     return api.Revocation(
         rank.labels[holder.key],
         tuple(map(to_text, keys)),
@@ -110,7 +115,7 @@ def plan(tx: Transaction, rank: Rank, holder: Standing, dropped: set[bytes]) -> 
 def plan_member(tx: Transaction, holder: Standing, since: datetime | None) -> api.Revocation:
     keys = tx.trust.members.line(holder.key)
     dropped = late_ops(tx, keys, since)
-    planned = plan(tx, tx.trust.members, holder, dropped)
+    planned = plan(tx, tx.trust.members, holder, dropped, to_us(since) if since else _ALWAYS)
     kept = {*split_ids(planned.drafts[0].ids), *purged_ops(tx, keys, since)}
     planned = replace(planned, drafts=(api.Draft(holder.key, b"".join(sorted(kept))),))
     if since is None or not (lost := _retracted_and_purged(tx, keys, dropped, to_us(since))):

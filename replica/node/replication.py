@@ -118,7 +118,13 @@ class Replication:
             if stale:
                 self.protocol = self._new_protocol()
             if self.link and self.wanted_online and self._serving is None:
-                self._serving = self._spawn(self.link.serve(self))
+                self._serving = self._spawn(self._serve(self.link))
+
+    async def _serve(self, link: Link) -> None:
+        # The first hello needs the digest of every id, and reads should not wait for that.
+        for _ in self._store.tries[Lane.OPS].hash_in_steps():
+            await asyncio.sleep(0)
+        await link.serve(self)
 
     # What the link calls
 

@@ -106,6 +106,12 @@ def authored(db: sqlite3.Connection, key: bytes) -> dict[bytes, int]:
     return dict(sorted(db.execute(f"SELECT id, received FROM ops WHERE {_BY}", (key,))))
 
 
+def received_in(db: sqlite3.Connection, key: bytes, from_us: int, until_us: int) -> list[bytes]:
+    """The ids of a key's ops that arrived in a period, in no order."""
+    query = f"SELECT id FROM ops WHERE {_BY} AND received >= ? AND received < ?"
+    return [op_id for (op_id,) in db.execute(query, (key, from_us, until_us))]
+
+
 def present(db: sqlite3.Connection, ids: Iterable[bytes]) -> set[bytes]:
     return {op_id for (op_id,) in select_in(db, "SELECT id FROM ops WHERE id IN (?)", ids)}
 

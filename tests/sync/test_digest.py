@@ -5,6 +5,7 @@ from itertools import groupby
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sync import digest
 from sync.digest import IdTrie
 
 
@@ -48,3 +49,19 @@ def test_a_partition_covers_every_id_once(seed, count):
     assert [op_id for part in parts for op_id in trie.ids(part.prefix)] == ids
     assert all(part.digest == by_the_book(trie.ids(part.prefix)) for part in parts)
     assert list(trie.ids("", ids[count // 2])) == ids[count // 2 + 1 :]
+
+
+def test_hashing_in_steps_leaves_little_for_the_root_and_bears_changes(monkeypatch):
+    rng, hashes = random.Random(0), []
+    monkeypatch.setattr(digest, "sha256", lambda data: hashes.append(1) or sha256(data))
+    ids = [rng.randbytes(32) for _ in range(30_000)]
+    trie, per_step = IdTrie(ids), []
+    for _ in trie.hash_in_steps():
+        per_step.append(len(hashes))
+        hashes.clear()
+        trie.remove([ids.pop()])
+        ids.insert(0, rng.randbytes(32))
+        trie.add(ids[:1])
+    root = trie.root
+    assert max(*per_step, len(hashes)) < sum(per_step) / 3
+    assert root == IdTrie(ids).root

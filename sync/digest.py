@@ -58,7 +58,7 @@ class IdTrie:
         return _digest(self._root)
 
     def hash_in_steps(self) -> Iterator[None]:
-        """Do the work that `root` would, pausing every few milliseconds. It may change meanwhile."""
+        """Do the work that `root` would, with pauses, in which ids may be added or removed."""
         waiting, hashed = [self._root], 0
         while waiting:
             if (node := waiting.pop()).digest is not None:

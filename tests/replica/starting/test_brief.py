@@ -35,6 +35,5 @@ def test_doubts_come_first_within_any_budget_and_stored_text_stays_data(lab, dae
 
 
 def test_a_hook_does_not_fail_without_a_daemon():
-    assert (
-        "can't be read" in json.loads(run("brief", "--hook", "cursor").stdout)["additional_context"]
-    )
+    answer = json.loads(run("brief", "--hook", "cursor").stdout)
+    assert "could not be read: no daemon is listening" in answer["additional_context"]

@@ -86,9 +86,18 @@ class RootActions:
             world.root.grants[0].op_id in h.disk.ids() for h in world.running
         ):
             await world.running[0]._send(pinning(world.root))
+        self.needs_pinning |= any(self._lacks_a_handover(h.pin) for h in world.running)
         while self.needs_pinning:
             await asyncio.sleep(5)
             if not (astray := [h for h in world.running if h.pin != world.root.key.public]):
                 return
             for host in astray:
                 await self.pin(host)
+
+    def _lacks_a_handover(self, pin):
+        """Whether a step from that root to today's went with the only hosts that held it."""
+        while root := self.world.successors.get(pin):
+            if not any(root.grants[0].op_id in h.disk.ids() for h in self.world.running):
+                return True
+            pin = root.key.public
+        return False

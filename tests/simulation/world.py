@@ -231,6 +231,8 @@ class World:
         self.errors = []
         self.stamp = Stamp()
         self.root = None
+        self.successors = {}
+        """For each root that its owner replaced, the next."""
         self.after_change = lambda host: None
         self._loop = asyncio.get_running_loop()
         self._loop.set_exception_handler(
@@ -363,6 +365,7 @@ class World:
         plan = await host.call(endpoints.REPLACE_ROOT, **options)
         root = new_root(plan, self.root.cluster, old, self.stamp.after(self.now_us))
         if not by_thief:
+            self.successors[self.root.key.public] = root
             self.root = root
         await host._send(pinning(root))
         return root

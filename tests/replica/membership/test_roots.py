@@ -12,7 +12,7 @@ from crypto.statements import Granted, Revoked, RootReplaced
 from crypto.trust import Roots
 from replica import ReplicaError
 from replica.api import endpoints
-from replica.root_key import new_root
+from replica.root_key import new_root, pinning
 from replica.store import trust_file
 from tests.simulation.world import Disk, simulated
 from tests.support.tools import KEY, refusal
@@ -68,6 +68,23 @@ async def test_a_retired_root_moves_no_pin_and_a_backup_rolls_none_back(world):
     await bravo.start()
     await bravo.offer(*new_root(plan, first.cluster, first, world.now_us).grants)
     assert bravo.pin == second.key.public
+
+
+@simulated
+async def test_a_handover_that_was_lost_with_its_host_is_bridged_by_pinning(world):
+    alpha, bravo, lost = await world.cluster(3)
+    await world.cut(lost)
+    for _ in range(2):
+        root = await world.replace_root(lost, world.root, force=True)
+    await lost.crash()
+    await alpha._send(pinning(root))
+    await asyncio.sleep(60)
+    assert (alpha.pin, bravo.pin) == (root.key.public, root.cluster)
+    assert "host1 pins another root" in await alpha.warnings()
+    await bravo.pin_root(to_text(root.key.public))
+    await bravo.claim(*KEY, "after", wait_for=1)
+    await world.settle()
+    assert (bravo.pin, await admins(bravo)) == (root.key.public, {"host0"})
 
 
 @simulated

@@ -7,7 +7,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-FIRST = "f858788"
+RELEASES = ("f858788", "52a50c0")
+FIRST, LATEST = RELEASES[0], RELEASES[-1]
 _ROOT = Path(__file__).parents[1]
 
 

@@ -7,7 +7,9 @@ from hypothesis import HealthCheck, settings
 
 from replica import Replica
 from replica.daemon import homes
+from replica.home import Home
 from replica.lab.cluster import LocalCluster
+from replica.starting import background
 from tests.support import brokers
 
 settings.register_profile(
@@ -86,3 +88,16 @@ async def memory():
 async def other(memory):
     async with Replica.in_memory("bravo", join=memory) as replica:
         yield replica
+
+
+@pytest.fixture
+def user(tmp_path, monkeypatch):
+    """An empty home directory. Daemons that were started in the background below it are stopped."""
+    (folder := tmp_path / "user").mkdir()
+    monkeypatch.setenv("HOME", str(folder))
+    monkeypatch.setenv("REPLICA_HOME", str(folder / "replica"))
+    for name in ("CLAUDE_CONFIG_DIR", "CODEX_HOME", "GEMINI_CLI_HOME", "XDG_CONFIG_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    yield folder
+    for lock in tmp_path.rglob("replica.lock"):
+        background.stop(Home.at(lock.parent))

@@ -20,6 +20,7 @@ from replica.membership.keyring import Keyring
 from sync import frames, join
 from sync.frames import Kind
 from sync.messages import Lane
+from tests.support.samples import as_known, unpack
 from tests.support.tools import KEY
 
 V1 = Path(__file__).parent / "v1"
@@ -46,15 +47,6 @@ async def contents(memory):
         "quarantine": (await memory.quarantine()).items,
     }
     return as_known(json.loads(msgspec.json.encode(found)), EXPECTED)
-
-
-def as_known(found, known):
-    """Without the fields that were added after the sample was made."""
-    if isinstance(found, dict) and isinstance(known, dict):
-        return {name: as_known(found[name], known[name]) for name in found.keys() & known.keys()}
-    if isinstance(found, list) and isinstance(known, list) and len(found) == len(known):
-        return [as_known(*pair) for pair in zip(found, known, strict=True)]
-    return found
 
 
 async def test_a_database_opens_whole_and_takes_writes(home):
@@ -102,11 +94,7 @@ V2, V3, V4 = (Path(__file__).parent / version for version in ("v2", "v3", "v4"))
 @pytest.mark.parametrize("sample", [V2, V3, V4], ids=["v2", "v3", "v4"])
 async def test_a_home_of_a_later_database_format_opens_whole(tmp_path, sample):
     expected = json.loads((sample / "expected.json").read_text())
-    for key in sample.glob("*.key"):
-        Path(shutil.copy(key, tmp_path)).chmod(0o600)
-    for name in ("replica.db", "trust.db"):
-        (tmp_path / name).write_bytes(gzip.decompress((sample / f"{name}.gz").read_bytes()))
-    (tmp_path / "config.toml").write_text("version = 1")
+    unpack(sample, tmp_path)
     async with Replica.open(tmp_path) as memory:
         status, preview = (
             await memory.status(),

@@ -8,11 +8,14 @@ from scripts import releases
 
 
 class Released:
-    """The first release, working on the homes of a `LocalCluster`."""
+    """One release, working on the homes of a `LocalCluster`."""
 
-    def __init__(self, lab):
-        self._lab = lab
-        self.python = releases.python()
+    def __init__(self, lab, commit):
+        self._lab, self.commit = lab, commit
+        try:
+            self.python = releases.python(commit)
+        except releases.MissingReleaseError as error:
+            pytest.skip(str(error))
 
     def _command(self, name, *arguments):
         return [*self.python, "-m", "replica", "--home", self._lab.home(name).path, *arguments]
@@ -36,9 +39,12 @@ class Released:
         self.start(name)
 
 
+@pytest.fixture(params=releases.RELEASES)
+def released(request, lab):
+    return Released(lab, request.param)
+
+
 @pytest.fixture
-def released(lab):
-    try:
-        return Released(lab)
-    except releases.MissingReleaseError as error:
-        pytest.skip(str(error))
+def first_release(lab):
+    """For what only that release lacks."""
+    return Released(lab, releases.FIRST)

@@ -45,16 +45,17 @@ def test_every_export_command_flag_route_and_tool_is_still_there(released):
 
 
 def test_the_released_code_is_what_runs(released):
-    where = [*released.python, "-c", "import replica.daemon.governance as m; print(m.__file__)"]
-    assert ".releases" in subprocess.check_output(where, text=True)
+    where = [*released.python, "-c", "import replica.daemon.serve as m; print(m.__file__)"]
+    assert f".releases/{released.commit}/" in subprocess.check_output(where, text=True)
 
 
 def test_the_released_client_gets_the_same_answers_from_a_new_daemon(lab, released):
     lab.start_broker("embedded")
+    program = HERE / "programs" / f"{released.commit}.py"
 
     def answers(python):
         home = lab.home("alpha").path
-        printed = subprocess.check_output([*python, HERE / "program.py", home], text=True)
+        printed = subprocess.check_output([*python, program, home], text=True)
         lab.stop(lab.names.pop())
         shutil.rmtree(home)
         return printed

@@ -19,16 +19,16 @@ from tests.support.tools import KEY, refusal, run_json
 
 
 @pytest.mark.parametrize("is_planted", [False, pytest.param(True, marks=pytest.mark.long)])
-async def test_a_released_daemon_tells_a_scoped_spy_nothing(lab, released, is_planted):
+async def test_a_released_daemon_tells_a_scoped_spy_nothing(lab, first_release, is_planted):
     """The planted leak is a grant of the old kind, whose scope that release would ignore."""
     lab.start_broker("embedded")
     homes.found_cluster(lab.home("alpha"), "alpha", lab.broker)
     with mock.patch.object(Granted, "kind", "Granted") if is_planted else nullcontext():
         async with Replica.open(lab.home("alpha").path) as alpha:
             await asyncio.to_thread(
-                released.run, "bravo", "join", (await alpha.invite()).token, "--name", "bravo"
+                first_release.run, "bravo", "join", (await alpha.invite()).token, "--name", "bravo"
             )
-            await asyncio.to_thread(released.start, "bravo")
+            await asyncio.to_thread(first_release.start, "bravo")
             await alpha.sync(1)
             with refusal("refused", "bravo.*--force"):
                 await alpha.invite(reads=[KEY[0]])
@@ -53,11 +53,11 @@ async def test_a_released_daemon_tells_a_scoped_spy_nothing(lab, released, is_pl
 
 @pytest.mark.long
 def test_an_upgrade_takes_in_scoped_members_a_new_root_and_an_order_to_rotate(
-    lab, released, folder
+    lab, first_release, folder
 ):
     lab.start_broker("embedded")
     lab.add(["alpha"])
-    released.add("bravo")
+    first_release.add("bravo")
     alpha, bravo, home = lab["alpha"], lab["bravo"], lab.home("alpha")
     lab.sync()
     lab.add(["charlie"], alpha.invite(reads=[KEY[0]], force=True).token)

@@ -111,10 +111,10 @@ def test_releases_made_apart_count_on_old_and_new_hosts(lab, released, old):
 
 
 def test_an_invitation_in_a_released_backup_may_have_been_used_and_is_refused(
-    lab, released, folder
+    lab, first_release, folder
 ):
     lab.start_broker("embedded")
-    released.add("alpha")
+    first_release.add("alpha")
     token = lab["alpha"].invite().token
     lab["alpha"].backup(folder / "copy.db")
     lab.stop("alpha")
@@ -125,9 +125,9 @@ def test_an_invitation_in_a_released_backup_may_have_been_used_and_is_refused(
 
 
 @pytest.mark.long
-def test_keys_that_a_released_restore_revived_are_retired_again(lab, released, folder):
+def test_keys_that_a_released_restore_revived_are_retired_again(lab, first_release, folder):
     lab.start_broker("embedded")
-    released.add("alpha")
+    first_release.add("alpha")
     alpha = lab["alpha"]
     alpha.backup(folder / "copy.db")
     for value in "ab":
@@ -142,10 +142,12 @@ def test_keys_that_a_released_restore_revived_are_retired_again(lab, released, f
     assert (status.warnings, status.members[0].status) == ((), "active")
 
 
-def test_a_released_daemon_carries_links_contexts_and_conclusions_until_its_upgrade(lab, released):
+def test_a_released_daemon_carries_links_contexts_and_conclusions_until_its_upgrade(
+    lab, first_release
+):
     lab.start_broker("embedded")
     lab.add(["alpha"])
-    released.add("bravo")
+    first_release.add("bravo")
     alpha, bravo, namespace = lab["alpha"], lab["bravo"], KEY[0]
     ports = [
         c.claim(namespace, s, "port", n)

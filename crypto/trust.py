@@ -1,8 +1,19 @@
 """Every trust decision, as a pure function of the statements seen and the pinned root.
 
-There are three ranks: root, admins and members. Each is granted and revoked only by the one
-above, so a pass from the top decides everything and arrival order can't matter. No rule here
-reads a clock: a thief chooses the time on the ops that it signs.
+The rules, from the top down. docs/architecture.md gives their reasons.
+
+1. A home pins one root. Its ops count, and so do those of earlier roots that it lists (`Roots`).
+2. The pin moves unasked only to a root that the pinned one endorsed: once, and never back.
+3. Root grants and revokes admins, and admins grant and revoke members (`Rank`). No rank has a say
+   over its own, so one pass decides everything, and the order of arrival can't matter.
+4. A grant that names a predecessor continues that holder, with its name and its scope.
+5. A revocation covers a key and all its successors, but for the one line that it spares.
+6. An op of a covered key counts only if every revocation keeps it, by id (`Standing.excludes`).
+   One whose keep lists are not all here yet ends the key, and excludes nothing.
+7. A release replaces a revocation with one that keeps more. Releases of one revocation add up.
+8. Only admins purge, set contracts and order rotations. Only members sign data ops, and only in
+   the namespaces that they may both write and read (`Trust.judge`).
+9. No rule reads a clock: a thief chooses the time on the ops that it signs.
 """
 
 from bisect import bisect_left

@@ -11,6 +11,8 @@ from replica.version import VERSION
 
 if TYPE_CHECKING:
     from replica.api.reads import (
+        Brief,
+        BriefItem,
         Event,
         Fact,
         HistoryEntry,
@@ -23,8 +25,8 @@ if TYPE_CHECKING:
         Suspect,
         View,
     )
-    from replica.api.status import Status
-    from replica.api.writes import Claimed, Corrected, Linked, Merged
+    from replica.api.status import Status, StatusProblem
+    from replica.api.writes import Claimed, Corrected, Forgotten, Linked, Merged
     from replica.client.asynchronous import AsyncClient
     from replica.client.blocking import Client
     from replica.embedded import Replica
@@ -47,6 +49,8 @@ __version__ = VERSION
 
 __all__ = [
     "AsyncClient",
+    "Brief",
+    "BriefItem",
     "Cause",
     "Claim",
     "Claimed",
@@ -59,6 +63,7 @@ __all__ = [
     "Evidence",
     "Explanation",
     "Fact",
+    "Forgotten",
     "HistoryEntry",
     "Hit",
     "Key",
@@ -76,14 +81,17 @@ __all__ = [
     "Retraction",
     "Stale",
     "Status",
+    "StatusProblem",
     "Step",
     "Suspect",
     "View",
 ]
 
 _MODULES = {
-    "api.status": ("Status",),
+    "api.status": ("Status", "StatusProblem"),
     "api.reads": (
+        "Brief",
+        "BriefItem",
         "Event",
         "Fact",
         "HistoryEntry",
@@ -96,7 +104,7 @@ _MODULES = {
         "Suspect",
         "View",
     ),
-    "api.writes": ("Claimed", "Corrected", "Linked", "Merged"),
+    "api.writes": ("Claimed", "Corrected", "Forgotten", "Linked", "Merged"),
     "client.asynchronous": ("AsyncClient",),
     "client.blocking": ("Client",),
     "embedded": ("Replica",),

@@ -16,6 +16,7 @@ from replica.client.methods import Call
 from replica.daemon import homes
 from replica.daemon.routes import Routes
 from replica.daemon.service import Parts, Service, parts_of, running
+from replica.errors import invalid
 from replica.facts.plugins import installed_functions
 from replica.home import Home, StrPath
 from replica.membership.entry import welcoming
@@ -61,6 +62,11 @@ class Replica(AsyncMemory):
         replicas of one cluster can merge.
         """
         name = homes.valid_name(name)
+        if not isinstance(join, Replica | None):
+            raise invalid(
+                f"`join` takes a Replica that is an admin, and was given {type(join).__name__}. "
+                "To join a daemon's cluster, use `replica join`, and then `Replica.open(home)`"
+            )
         keyring = await join._enrol(name) if join else Keyring.found(name, wall_clock_us())[0]
         async with running(Parts(keyring, functions=installed_functions())) as service:
             await service.node.completeness.declare()  # its key is as new as its database

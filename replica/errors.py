@@ -12,6 +12,7 @@ _HTTP_STATUS = {
     "method_not_allowed": 405,
     "refused": 409,
     "not_active": 409,
+    "plan_changed": 409,
     "idempotency_mismatch": 409,
     "cursor_expired": 410,
     "too_large": 413,

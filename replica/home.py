@@ -11,6 +11,8 @@ from replica.errors import ReplicaError
 
 StrPath = str | os.PathLike[str]
 
+MOVE_REPORT = "moved.txt"
+"""In the folder that a move came from, what the person is to be told of it."""
 _MAX_SOCKET_PATH_BYTES = 103  # macOS allows 103 and Linux 107
 
 
@@ -58,6 +60,11 @@ class Home:
     @property
     def log(self) -> Path:
         return self.path / "replica.log"
+
+    @property
+    def move(self) -> Path:
+        """While this exists, it names a folder whose facts are still to be brought in."""
+        return self.path / "joining/aside"
 
     @contextmanager
     def socket_address(self) -> Iterator[str]:

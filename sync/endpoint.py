@@ -67,7 +67,7 @@ class Endpoint:
                 "the broker URL holds a password, which would reach logs and invitations; "
                 "use `password_file` or `password_env` instead"
             )
-        path = (parts.path or "/mqtt") + f"?{parts.query}" * bool(parts.query)
+        path = (parts.path or "/mqtt") + (f"?{parts.query}" if parts.query else "")
         return cls(
             url.strip().partition("?")[0],
             parts.hostname,

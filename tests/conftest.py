@@ -6,10 +6,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from replica import Replica
-from replica.daemon import homes
+from replica.daemon import background, homes
 from replica.home import Home
 from replica.lab.cluster import LocalCluster
-from replica.starting import background
 from tests.support import brokers
 
 settings.register_profile(

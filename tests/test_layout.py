@@ -4,6 +4,9 @@ import ast
 import re
 from collections import Counter
 from contextlib import closing
+from graphlib import TopologicalSorter
+
+import grimp
 
 from replica.api import endpoints
 from replica.search import file as search_file
@@ -59,3 +62,19 @@ def test_the_files_that_the_architecture_page_names_exist():
     named = re.findall(r"`([\w/]+\.py)`", PAGE)
     assert named
     assert [n for n in named if not any((ROOT / top / n).exists() for top in ("replica", ""))] == []
+
+
+def test_only_the_node_reaches_into_the_protocol():
+    reaching = {
+        path.relative_to(ROOT).parts[:2]
+        for path in SOURCE
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and node.attr == "protocol"
+    }
+    assert reaching == {("replica", "node")}
+
+
+def test_no_modules_import_each_other():
+    graph = grimp.build_graph("replica", "sync", "crypto", cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    assert len([*TopologicalSorter(imports).static_order()]) == len(imports)

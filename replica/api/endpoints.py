@@ -29,7 +29,7 @@ class Endpoint(Generic[Q, R]):
     request: type[Q]
     response: type[R]
     summary: str
-    kind: Literal["open", "write", "admin"] = "open"
+    kind: Literal["open", "read", "write", "admin"] = "open"
     """A write takes `WriteOptions`. An admin route answers only the daemon's user and root."""
     reach: Reach | None = None
     """Until this is declared, the route is closed to tokens."""
@@ -41,7 +41,7 @@ class Endpoint(Generic[Q, R]):
 def _read(
     path: str, request: type[Q], response: type[R], summary: str, reach: Reach
 ) -> Endpoint[Q, R]:
-    return Endpoint("GET", path, request, response, summary, reach=reach)
+    return Endpoint("GET", path, request, response, summary, "read", reach)
 
 
 def _write(
@@ -80,6 +80,16 @@ ADD_LINK = _write(
     writes.AddLinkRequest,
     writes.Linked,
     "Say how other claims are to be read",
+    "confined",
+)
+FORGET = _write(
+    "/v1/forget", writes.ForgetRequest, writes.Forgotten, "Retract the claims that fit", "confined"
+)
+KEEP = _write(
+    "/v1/keep",
+    writes.KeepRequest,
+    writes.Corrected,
+    "Claim one side again, and retract the rivals that were shown",
     "confined",
 )
 BATCH = _write(
@@ -121,6 +131,15 @@ SUSPECTS = _read(
     reads.SuspectsQuery,
     Page[reads.Suspect],
     "List pairs that may disagree",
+    "confined",
+)
+BRIEF = Endpoint(
+    "POST",
+    "/v1/brief",
+    reads.BriefRequest,
+    reads.Brief,
+    "Read what an agent should know",
+    "read",
     "confined",
 )
 STALE = _read("/v1/stale", reads.StaleQuery, Page[Stale], "List stale conclusions", "confined")
@@ -234,3 +253,4 @@ _STREAMS: dict[tuple[str, str], Reach | None] = {
     ("GET", OPENAPI_PATH): "any",
 }
 REACH = {(e.method, e.path): e.reach for e in ALL} | _STREAMS
+POSTED_READS = {e.path for e in ALL if (e.method, e.kind) == ("POST", "read")}

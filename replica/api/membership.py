@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 
 from replica import limits
 from replica.api.fields import Request, Time, Timeout
+from replica.api.plans import Plan
 from replica.api.reads import PageQuery
 from replica.memory.values import Json, key_part
 
@@ -88,6 +89,7 @@ class RevokeRequest(Request):
     name: str
     since: Time | None = None
     dry_run: bool = False
+    plan: Plan | None = None
 
 
 class AdminRevokeRequest(Request):
@@ -96,6 +98,7 @@ class AdminRevokeRequest(Request):
     name: str
     since: Time | None = None
     undo: tuple[Literal["revocations", "purges", "contracts"], ...] = ()
+    plan: Plan | None = None
 
     def __post_init__(self) -> None:
         if self.undo and self.since is None:
@@ -145,6 +148,7 @@ class Revocation(Struct, frozen=True):
     drafts: tuple[Draft, ...] = ()
     rank: Literal["member", "admin"] = "member"
     purged: tuple[str, ...] = ()
+    plan: str | None = None
 
 
 class RecoverRequest(Request):
@@ -155,6 +159,11 @@ class RecoverRequest(Request):
     since: Time
     keep: Ids = ()
     finish: bool = False
+    plan: Plan | None = None
+
+    def __post_init__(self) -> None:
+        if self.finish and self.plan:
+            raise ValueError("`plan` goes with the request for the drafts, and not with `finish`")
 
 
 class Recovery(Struct, frozen=True):
@@ -167,6 +176,7 @@ class Recovery(Struct, frozen=True):
     warnings: tuple[str, ...]
     drafts: tuple[Draft, ...] = ()
     done: bool = False
+    plan: str | None = None
 
 
 class RotateRequest(Request):
@@ -258,6 +268,8 @@ class DropRequest(Request):
 
     ids: Ids = ()
     author: str | None = None
+    dry_run: bool = False
+    plan: Plan | None = None
 
     def __post_init__(self) -> None:
         if self.ids and self.author is not None:
@@ -265,7 +277,11 @@ class DropRequest(Request):
 
 
 class Dropped(Struct, frozen=True):
+    """`releasable` counts those of a revoked key, which could otherwise have been released."""
+
     dropped: int
+    releasable: int = 0
+    plan: str | None = None
 
 
 class AuditQuery(PageQuery):
@@ -298,6 +314,7 @@ class ReadmitRequest(Request):
 
     key: str
     dry_run: bool = False
+    plan: Plan | None = None
 
 
 class Readmitted(Struct, frozen=True):
@@ -308,6 +325,7 @@ class Readmitted(Struct, frozen=True):
     namespaces: tuple[str, ...]
     reads: tuple[str, ...]
     readmitted: bool
+    plan: str | None = None
 
 
 class RotateAllRequest(Request):
@@ -339,6 +357,7 @@ class ReplaceRootRequest(Request):
     since: Time | None = None
     keep: Ids = ()
     force: bool = False
+    plan: Plan | None = None
 
 
 class PinRequest(Request):
@@ -347,6 +366,7 @@ class PinRequest(Request):
     root: str
     statement: bytes = b""
     dry_run: bool = False
+    plan: Plan | None = None
 
 
 class RootChange(Struct, frozen=True):
@@ -360,3 +380,4 @@ class RootChange(Struct, frozen=True):
     earlier: tuple[str, ...] = ()
     ids: bytes = b""
     pinned: bool = False
+    plan: str | None = None

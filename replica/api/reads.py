@@ -1,12 +1,12 @@
 """Requests that read memory, and their answers."""
 
 from datetime import datetime
-from typing import ClassVar, Generic, Literal, TypeVar
+from typing import Annotated, ClassVar, Generic, Literal, TypeVar
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from replica.api.fields import Context, Limit, Request, Time
-from replica.limits import DEFAULT_PAGE, DEFAULT_PATHS
+from replica.limits import DEFAULT_BRIEF_CHARS, DEFAULT_PAGE, DEFAULT_PATHS, MIN_BRIEF_CHARS
 from replica.memory.records import Claim, Conflict, Evidence, Key, Retraction, Stale
 from replica.memory.unicode import nfc
 from replica.memory.values import Json
@@ -84,6 +84,14 @@ class SuspectsQuery(PageQuery):
 
 class RecentQuery(PageQuery):
     namespace: str | None = None
+
+
+class BriefRequest(Narrowable):
+    """With `about`, what bears on that comes before what is new. `budget` is in characters."""
+
+    namespace: str | None = None
+    about: str | None = None
+    budget: Annotated[int, Meta(ge=MIN_BRIEF_CHARS)] = DEFAULT_BRIEF_CHARS
 
 
 class ClaimQuery(Request):
@@ -212,6 +220,22 @@ class Suspect(Struct, frozen=True):
     a: Claim
     b: Claim
     score: float
+
+
+class BriefItem(Struct, frozen=True):
+    """One line of a brief. `kind` is `disputed`, `stale` or `other`. Later versions add more."""
+
+    kind: str
+    key: Key
+    claim_ids: tuple[str, ...]
+    text: str
+
+
+class Brief(Struct, frozen=True):
+    """`text` is for a model's prompt. With a final line feed, it fits the budget."""
+
+    text: str
+    items: tuple[BriefItem, ...]
 
 
 class Step(Struct, frozen=True):

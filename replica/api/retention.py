@@ -6,6 +6,7 @@ from msgspec import Meta, Struct
 
 from replica.api.fields import Reason, Request, Seconds
 from replica.api.membership import OpSummary
+from replica.api.plans import Plan
 from replica.memory.values import check_text, key_part
 
 
@@ -15,6 +16,7 @@ class CompactRequest(Request):
     grace_s: Seconds = 30 * 86400.0
     dry_run: bool = False
     expired: tuple[str, ...] = ()
+    plan: Plan | None = None
 
     def __post_init__(self) -> None:
         self.expired = tuple(key_part(pattern, "expired") for pattern in self.expired)
@@ -24,6 +26,7 @@ class EraseRequest(Request):
     op_ids: Annotated[tuple[str, ...], Meta(min_length=1, max_length=8000)]
     reason: Annotated[Reason, Meta(max_length=1024)]
     dry_run: bool = False
+    plan: Plan | None = None
 
     def __post_init__(self) -> None:
         check_text(self.reason, "reason")
@@ -41,6 +44,7 @@ class Purge(Struct, frozen=True):
     keys_checked: int = 0
     examples: tuple[OpSummary, ...] = ()
     warnings: tuple[str, ...] = ()
+    plan: str | None = None
 
 
 class VerifyRequest(Request):

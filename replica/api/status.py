@@ -52,6 +52,14 @@ class SearchStatus(Struct, frozen=True):
     """Indexed claims that have yet to be compared with others, for the queue of suspects."""
 
 
+class StatusProblem(Struct, frozen=True):
+    """One of `warnings`. Later versions add codes. `fix` is a command, if there is one."""
+
+    code: str
+    message: str
+    fix: str | None
+
+
 class Status(Struct, frozen=True):
     """`healthy` means no warnings. A watch from `cursor` sees every later change."""
 
@@ -75,6 +83,7 @@ class Status(Struct, frozen=True):
     """Whether the package was installed anew after this daemon started."""
     root: str = ""
     reads: tuple[str, ...] = ("*",)
+    problems: tuple[StatusProblem, ...] = ()
 
 
 class SyncRequest(Request):

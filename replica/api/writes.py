@@ -6,29 +6,39 @@ from msgspec import UNSET, Meta, Struct
 
 from replica import limits
 from replica.api.fields import Context, Reason, Ref, Request, Time
-from replica.api.reads import Near
+from replica.api.plans import Plan
+from replica.api.reads import Hit, Near
 from replica.memory import contexts
 from replica.memory.contracts import MAX_SAMPLES
 from replica.memory.links import Kind, statement
-from replica.memory.records import QUALITIES
+from replica.memory.records import QUALITIES, Claim, Conflict
 from replica.memory.values import Json, check_text, check_value, key_part
 
 SEARCH_TEXT = "replica:search"
 """In a claim's provenance: the text that search is to read in place of the claim."""
 
+Pointer = Annotated[str, Meta(min_length=1)]
+
 
 class WriteOptions(Request):
-    """What any write takes beside its body: query parameters and the `Idempotency-Key` header."""
+    """What any write takes beside its body: query parameters and the `Idempotency-Key` header.
+
+    `with_rivals` adds its `conflict` and its `similar` claims to the answer about a claim.
+    """
 
     wait_for: Annotated[int, Meta(ge=0, le=1000)] = 0
     timeout: Annotated[float, Meta(gt=0, le=3600)] = 10.0
     idempotency_key: (
         Annotated[str, Meta(pattern="^[ -~]+$", max_length=limits.MAX_IDEMPOTENCY_KEY_BYTES)] | None
     ) = None
+    with_rivals: bool = False
 
 
 class ClaimRequest(Request, tag="claim"):
-    """`ttl_s` ends its validity that many seconds after `valid_from`, or after it is stored."""
+    """`ttl_s` ends its validity that many seconds after `valid_from`, or after it is stored.
+
+    `sources` are paths or URLs, which are stored with it as its evidence.
+    """
 
     namespace: str
     subject: str
@@ -43,6 +53,7 @@ class ClaimRequest(Request, tag="claim"):
     ttl_s: Annotated[float, Meta(ge=1e-6, le=1e10)] | None = None
     context: Context = {}  # noqa: RUF012
     derived_from: Annotated[tuple[str, ...], Meta(max_length=limits.MAX_INPUTS)] = ()
+    sources: Annotated[tuple[Pointer, ...], Meta(max_length=limits.MAX_SOURCES)] = ()
 
     def __post_init__(self) -> None:
         self.namespace = key_part(self.namespace, "namespace")
@@ -53,6 +64,8 @@ class ClaimRequest(Request, tag="claim"):
             self.context = contexts.check(self.context)
         if self.provenance:
             check_value(self.provenance, "provenance")
+        for source in self.sources:
+            check_text(source, "sources")
         if self.timestamp or self.valid_from or self.valid_until:
             self._to_utc("timestamp", "valid_from", "valid_until")
         if self.valid_from and self.valid_until and self.valid_until <= self.valid_from:
@@ -86,9 +99,11 @@ class RetractionRequest(Request, tag="retraction"):
     supersedes_claim_ref: Ref | None = None
     context: Context = {}  # noqa: RUF012
     if_active: bool = False
+    provenance: dict[str, Json] = {}  # noqa: RUF012
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_value(self.provenance, "provenance")
         check_text(self.reason, "reason")
         given = [self.subject is not None, self.predicate is not None, self.value is not UNSET]
         by_handle = self.target_claim_id is not None or self.target_claim_ref is not None
@@ -109,7 +124,7 @@ class RetractionRequest(Request, tag="retraction"):
 
 class EvidenceRequest(Request, tag="evidence"):
     namespace: str
-    pointer: Annotated[str, Meta(min_length=1)]
+    pointer: Pointer
     metadata: dict[str, Json] = {}  # noqa: RUF012
 
     def __post_init__(self) -> None:
@@ -174,21 +189,76 @@ class BatchRequest(Request):
     writes: Annotated[tuple[Write, ...], Meta(max_length=limits.MAX_BATCH_WRITES)]
 
 
+class ForgetRequest(Request, kw_only=True):
+    """It retracts, by id, the claims that fit all that is given. Their values can be claimed again.
+
+    `context` takes in narrower ones, `source` the lines of a file and the files of a folder, and
+    `claim_id` that claim's repeats.
+    """
+
+    namespace: str
+    reason: Reason
+    subject: str | None = None
+    predicate: str | None = None
+    value: Json = UNSET
+    context: Context = {}  # noqa: RUF012
+    agent: Annotated[str, Meta(min_length=1)] | None = None
+    source: Pointer | None = None
+    claim_id: str | None = None
+    provenance: dict[str, Json] = {}  # noqa: RUF012
+    dry_run: bool = False
+    plan: Plan | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("reason", "agent", "source"):
+            check_text(getattr(self, name) or "", name)
+        check_value(self.provenance, "provenance")
+        if self.value is not UNSET:
+            check_value(self.value, "value")
+
+
+class KeepRequest(Request, kw_only=True):
+    """It claims that value again, or else `value`, and retracts the `rivals` that say otherwise.
+
+    With `renew`, the new claim also replaces the old one, and rests on what its inputs are now.
+    """
+
+    claim_id: str
+    rivals: Annotated[tuple[str, ...], Meta(max_length=limits.MAX_BATCH_WRITES)] = ()
+    reason: Reason
+    value: Json = UNSET
+    renew: bool = False
+    provenance: dict[str, Json] = {}  # noqa: RUF012
+
+    def __post_init__(self) -> None:
+        check_text(self.reason, "reason")
+        check_value(self.provenance, "provenance")
+        if self.value is not UNSET:
+            check_value(self.value, "value")
+        if not (self.rivals or self.renew):
+            raise ValueError("give the ids of its `rivals`, or `renew`")
+
+
 class ImportRequest(Request):
     """Claims that are added unless the same assertion is already here, active or not."""
 
     claims: Annotated[tuple[ClaimRequest, ...], Meta(max_length=limits.MAX_BATCH_WRITES)]
     dry_run: bool = False
+    plan: Plan | None = None
 
 
 class Claimed(Struct, frozen=True):
-    """`suppressed` means that a retraction already covers the claim."""
+    """No current view shows a `suppressed` claim: a retraction covers it, or it has `expired`."""
 
     claim_id: str
     claim_ref: str
     status: Literal["active", "conflict", "suppressed"]
     warnings: tuple[str, ...] = ()
     near: tuple[Near, ...] = ()
+    expired: bool = False
+    conflict: Conflict | None = None
+    similar: tuple[Hit, ...] = ()
 
 
 class Corrected(Claimed, frozen=True, kw_only=True):
@@ -207,6 +277,18 @@ class Retracted(Struct, frozen=True, omit_defaults=True):
     warnings: tuple[str, ...] = ()
 
 
+class Forgotten(Struct, frozen=True):
+    """The ids of the claims that went or, in a preview, that would. `examples` are a preview's.
+
+    With `more`, it stopped at the most that one write can take, and is to be repeated.
+    """
+
+    retracted: tuple[str, ...]
+    more: bool = False
+    examples: tuple[Claim, ...] = ()
+    plan: str | None = None
+
+
 class EvidenceAdded(Struct, frozen=True):
     evidence_id: str
 
@@ -215,7 +297,7 @@ class DecisionAdded(Struct, frozen=True):
     decision_id: str
 
 
-Written = Claimed | Linked | Retracted | EvidenceAdded | DecisionAdded
+Written = Claimed | Linked | Retracted | Forgotten | EvidenceAdded | DecisionAdded
 
 
 class BatchResult(Struct, frozen=True, omit_defaults=True):
@@ -230,6 +312,7 @@ class BatchResult(Struct, frozen=True, omit_defaults=True):
     evidence_id: str | None = None
     decision_id: str | None = None
     near: tuple[Near, ...] = ()
+    expired: bool = False
 
 
 class BatchWritten(Struct, frozen=True):
@@ -251,6 +334,7 @@ class Merged(Struct, frozen=True):
 
 class Imported(Merged, frozen=True, omit_defaults=False):
     warnings: tuple[str, ...] = ()
+    plan: str | None = None
 
 
 class ContractRequest(Request):

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from replica.cli.agents import brief, mcp, setup, share, start
-from replica.cli.memory import claim, contract, decide, get, history, import_, link, search
+from replica.cli.memory import claim, contract, decide, forget, get, history, import_, link, search
 from replica.cli.operator import (
     admin,
     audit,
@@ -30,14 +30,23 @@ from replica.cli.operator import (
     status,
     token,
 )
-from replica.cli.spreading import spread
+from replica.cli.option_groups import spread
 from replica.home import Home
 from replica.version import VERSION
 
 _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
     "Agents": [setup.setup, share.share, brief.brief, mcp.mcp],
     "Set up": [init.init, invite, init.join, start.start, start.stop, serve.serve, serve.broker],
-    "Write": [claim.claim, claim.correct, claim.retract, claim.evidence, decide.decide, link.link],
+    "Write": [
+        claim.claim,
+        claim.correct,
+        forget.keep,
+        forget.forget,
+        claim.retract,
+        claim.evidence,
+        decide.decide,
+        link.link,
+    ],
     "Read": [
         get.get,
         get.view,
@@ -66,7 +75,7 @@ _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
     ],
     "Try": [drill.demo, drill.drill, cluster],
 }
-_TAKE_ANY_VALUE = {claim.claim, claim.correct, claim.retract, search.search}
+_TAKE_ANY_VALUE = {claim.claim, claim.correct, claim.retract, forget.forget, search.search}
 """A value such as -5 may stand as their argument. Each calls `not_options`."""
 
 

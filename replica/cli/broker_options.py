@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from replica.api import fields
-from replica.cli.spreading import From
+from replica.cli.option_groups import From
 from replica.home import Home
 
 if TYPE_CHECKING:

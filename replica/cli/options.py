@@ -11,7 +11,7 @@ import typer
 
 from replica.api import fields
 from replica.cli.connecting import connect
-from replica.cli.spreading import From
+from replica.cli.option_groups import From
 from replica.client.blocking import Client
 from replica.client.calls import WriteOptions
 from replica.errors import ReplicaError
@@ -78,6 +78,10 @@ def json_argument(text: str, name: str) -> Json:
         raise typer.BadParameter(error.message, param_hint=name) from None
 
 
+def value_of(text: str, is_json: bool) -> Json:
+    return json_argument(text, "VALUE") if is_json else text
+
+
 def key_option(text: str, name: str) -> str:
     try:
         return key_part(text, name)
@@ -95,6 +99,7 @@ def pairs(items: Sequence[str] | None, name: str) -> dict[str, str]:
 Namespace = Annotated[str, typer.Argument(metavar="NS", show_default=False)]
 AnyNamespace = Annotated[str | None, typer.Argument(metavar="NS", show_default=False)]
 Word = Annotated[str, typer.Argument(show_default=False)]
+AnyWord = Annotated[str | None, typer.Argument(show_default=False)]
 AsJson = Annotated[bool, typer.Option("--json", help="Print what the socket API returns.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Don't ask before going ahead.")]
 Start = Annotated[

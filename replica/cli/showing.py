@@ -6,7 +6,7 @@ from replica.api.membership import OpSummary
 from replica.api.reads import Fact, Near, Read
 from replica.cli.output import name_of, say, short, show, spell, table, warn, when
 from replica.memory.materialize import ONLY_THE_TYPE
-from replica.memory.records import Claim, Conflict, Key, Stale
+from replica.memory.records import Claim, Conflict, Key, Retraction, Stale
 
 _EXIT_CODES = {"unresolved": 3, "absent": 4}
 _COLOURS = {"agreed": "green", "resolved": "yellow", "unresolved": "red", "absent": None}
@@ -14,9 +14,9 @@ _CLAIMS_SHOWN = 20
 _EXAMPLE_CHARS = 100
 
 
-def source_of(claim: Claim) -> str:
-    agent = claim.provenance.get("agent")
-    return claim.author + (f" (agent {agent})" if agent else "")
+def source_of(said: Claim | Retraction) -> str:
+    agent = said.provenance.get("agent")
+    return said.author + (f" (agent {agent})" if agent else "")
 
 
 def print_claims(

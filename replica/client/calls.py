@@ -10,7 +10,7 @@ from replica.api import endpoints, reads, writes
 from replica.api.endpoints import Endpoint
 from replica.api.reads import Page, ResolverName
 from replica.client.methods import Call, Method, R, make
-from replica.limits import DEFAULT_PAGE, DEFAULT_PATHS
+from replica.limits import DEFAULT_BRIEF_CHARS, DEFAULT_PAGE, DEFAULT_PATHS
 from replica.memory.links import Kind
 from replica.memory.records import Claim, Conflict, Decision, Evidence, Stale
 from replica.memory.resolvers import Resolver
@@ -44,6 +44,10 @@ class ClaimOptions(WriteOptions, total=False):
     """Where it holds, such as `{"env": "prod"}`. Only overlapping claims conflict."""
     derived_from: Sequence[str]
     """The claims that it was concluded from. It is flagged as stale if one ceases to stand."""
+    sources: Sequence[str]
+    """Paths or URLs, which are stored with it as its evidence."""
+    with_rivals: bool
+    """Fill in the answer's `conflict` and `similar`."""
 
 
 class ViewOptions(TypedDict, total=False):
@@ -103,6 +107,7 @@ class MemoryCalls:
         supersedes_claim_ref: str | None = None,
         context: Mapping[str, str] | None = None,
         if_active: bool = False,
+        provenance: Mapping[str, Json] | None = None,
         **options: Unpack[WriteOptions],
     ) -> Call[writes.Retracted]:
         """Retract a claim by id; or a value for good, by ref or by its key and value."""
@@ -111,7 +116,48 @@ class MemoryCalls:
         given["supersedes_claim_id"] = supersedes_claim_id
         given["supersedes_claim_ref"] = supersedes_claim_ref
         rest = {"value": value, "context": context or {}, "if_active": if_active}
+        rest["provenance"] = provenance or {}
         return make(endpoints.RETRACT, reason=reason, **rest, **given, **options)
+
+    @Method
+    def forget(
+        self,
+        namespace: str,
+        subject: str | None = None,
+        predicate: str | None = None,
+        value: Json = UNSET,
+        *,
+        reason: str,
+        context: Mapping[str, str] | None = None,
+        agent: str | None = None,
+        source: str | None = None,
+        claim_id: str | None = None,
+        provenance: Mapping[str, Json] | None = None,
+        dry_run: bool = False,
+        plan: str | None = None,
+        **options: Unpack[WriteOptions],
+    ) -> Call[writes.Forgotten]:
+        """Retract the claims that fit all that is given. Their values can be claimed again."""
+        key = {"namespace": namespace, "subject": subject, "predicate": predicate, "value": value}
+        which = {"context": context or {}, "agent": agent, "source": source, "claim_id": claim_id}
+        how = {"reason": reason, "provenance": provenance or {}, "dry_run": dry_run, "plan": plan}
+        return make(endpoints.FORGET, **key, **which, **how, **options)
+
+    @Method
+    def keep(
+        self,
+        claim_id: str,
+        rivals: Sequence[str],
+        reason: str,
+        *,
+        value: Json = UNSET,
+        renew: bool = False,
+        provenance: Mapping[str, Json] | None = None,
+        **options: Unpack[WriteOptions],
+    ) -> Call[writes.Corrected]:
+        """Claim one side again, or else `value`, and retract only the rivals that are named."""
+        how = {"reason": reason, "value": value, "renew": renew, "provenance": provenance or {}}
+        return make(endpoints.KEEP, claim_id=claim_id, rivals=rivals, **how, **options)
 
     @Method
     def evidence(
@@ -239,6 +285,17 @@ class MemoryCalls:
     ) -> Call[Page[reads.Hit]]:
         """List active claims, one for each key and value, with the latest observed first."""
         return make(endpoints.RECENT, namespace=namespace, limit=limit, cursor=cursor)
+
+    @Method
+    def brief(
+        self,
+        namespace: str | None = None,
+        about: str | None = None,
+        *,
+        budget: int = DEFAULT_BRIEF_CHARS,
+    ) -> Call[reads.Brief]:
+        """Read what an agent should know, as text for its prompt: doubts first, and then facts."""
+        return make(endpoints.BRIEF, namespace=namespace, about=about, budget=budget)
 
     @Method
     def search(

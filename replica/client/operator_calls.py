@@ -103,9 +103,11 @@ class OperatorCalls:
         )
 
     @Method
-    def readmit(self, key: str, *, dry_run: bool = False) -> Call[Readmitted]:
+    def readmit(
+        self, key: str, *, dry_run: bool = False, plan: str | None = None
+    ) -> Call[Readmitted]:
         """On an admin: let a member back in whose grant was undone with the admin that made it."""
-        return make(endpoints.READMIT, key=key, dry_run=dry_run)
+        return make(endpoints.READMIT, key=key, dry_run=dry_run, plan=plan)
 
     @Method
     def rotate_all(self, timeout: float = 60.0) -> Call[RotationOrdered]:
@@ -118,9 +120,11 @@ class OperatorCalls:
         return make(endpoints.ROOT)
 
     @Method
-    def pin_root(self, root: str, *, dry_run: bool = False) -> Call[RootChange]:
+    def pin_root(
+        self, root: str, *, dry_run: bool = False, plan: str | None = None
+    ) -> Call[RootChange]:
         """Trust that root key from now on, whatever any op says."""
-        return make(endpoints.PIN_ROOT, root=root, dry_run=dry_run)
+        return make(endpoints.PIN_ROOT, root=root, dry_run=dry_run, plan=plan)
 
     @Method
     def invitations(self) -> Call[Page[OpenInvitation]]:
@@ -141,10 +145,15 @@ class OperatorCalls:
 
     @Method
     def revoke(
-        self, name: str, *, since: When | None = None, dry_run: bool = False
+        self,
+        name: str,
+        *,
+        since: When | None = None,
+        dry_run: bool = False,
+        plan: str | None = None,
     ) -> Call[Revocation]:
         """Revoke a member. With `since`, only what was received here before then stays valid."""
-        return make(endpoints.REVOKE, name=name, since=since, dry_run=dry_run)
+        return make(endpoints.REVOKE, name=name, since=since, dry_run=dry_run, plan=plan)
 
     @Method
     def rotate_key(self, timeout: float = 60.0, *, alone: bool = False) -> Call[Rotated]:
@@ -192,15 +201,22 @@ class OperatorCalls:
 
     @Method
     def compact(
-        self, *, grace_s: float = 30 * 86400.0, dry_run: bool = False, expired: Sequence[str] = ()
+        self,
+        *,
+        grace_s: float = 30 * 86400.0,
+        dry_run: bool = False,
+        expired: Sequence[str] = (),
+        plan: str | None = None,
     ) -> Call[Purge]:
         """Purge, from every replica, claims whose retraction is older than the grace period."""
-        return make(endpoints.COMPACT, grace_s=grace_s, dry_run=dry_run, expired=expired)
+        return make(endpoints.COMPACT, grace_s=grace_s, dry_run=dry_run, plan=plan, expired=expired)
 
     @Method
-    def erase(self, op_ids: Sequence[str], reason: str, *, dry_run: bool = False) -> Call[Purge]:
+    def erase(
+        self, op_ids: Sequence[str], reason: str, *, dry_run: bool = False, plan: str | None = None
+    ) -> Call[Purge]:
         """Erase data ops from every replica's files, for good."""
-        return make(endpoints.ERASE, op_ids=op_ids, reason=reason, dry_run=dry_run)
+        return make(endpoints.ERASE, op_ids=op_ids, reason=reason, dry_run=dry_run, plan=plan)
 
     @Method
     def verify(self, *, repair: bool = False) -> Call[Verified]:

@@ -60,7 +60,7 @@ def to_http(call: Call[Any]) -> HttpRequest:
         # Keys that start with the time are stored side by side.
         key = call.options.idempotency_key or f"{time.time_ns():x}-{os.urandom(8).hex()}"
         headers["Idempotency-Key"] = key
-        if call.options.wait_for:
+        if call.options.wait_for or call.options.with_rivals:
             target = _target(target, msgspec.structs.replace(call.options, idempotency_key=None))
     body = fields.encode(call.request)
     return HttpRequest("POST", target, body, headers, repeatable=endpoint.kind != "admin")
@@ -83,6 +83,9 @@ def failure(body: bytes) -> ReplicaError:
         problem = msgspec.json.decode(body, type=fields.Failure).error
     except ValueError:
         return ReplicaError("invalid_request", f"the request was refused: {body[:200]!r}")
+    if problem.message.startswith(("there is no route", "unknown field")):  # the client knew it
+        advice = "The daemon seems to be older than this client: upgrade it, or restart it"
+        return ReplicaError(problem.code, f"{problem.message}. {advice}")
     return ReplicaError(problem.code, problem.message)
 
 

@@ -31,7 +31,7 @@ class Enrolling:
 
 
 async def enrol_if_empty(home: Home, how: Enrolling) -> None:
-    if key_path(home.path, "member").exists():
+    if key_path(home.path, "member").exists() or home.move.exists():
         return
     name = homes.valid_name(how.name or homes.host_name())
     stored = config.load(home.config) if home.config.exists() else Config()

@@ -58,12 +58,14 @@ def locked(home: Home) -> Iterator[None]:
 def _check_new(home: Home, name: str, *, restoring: bool) -> str:
     if key_path(home.path, "member").exists():
         raise refused(f"{home.path} already holds a replica; choose another with --home")
-    if home.database.exists() and not restoring:
+    if (home.database.exists() or home.move.exists()) and not restoring:
         raise without_keys(home)
     return valid_name(name)
 
 
 def without_keys(home: Home) -> ReplicaError:
+    if home.move.exists():
+        return refused(f"a `join` or a `restore` was cut short in {home.path}; run it again")
     if home.database.exists():
         return refused(
             f"{home.path} holds a database, but member.key is missing. Put the key back or, if it "

@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from replica.api.status import PeerState, Status
+from replica.problems import Code
 from sync.frames import Fault
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -67,6 +68,9 @@ class _FromStatus(Collector):
         for member in status.members:
             if member.key == status.key:
                 yield gauge("replica_key_age_seconds", "Age of its own key.", member.key_age_s)
+        found = Counter(problem.code for problem in status.problems)
+        codes = {code.value: found[code] for code in Code}
+        yield _labelled(gauge, "problems", "Problems in status, by code.", "code", codes)
         counted = Counter(peer.state for peer in status.peers)
         states = {state: counted[state] for state in get_args(PeerState)}
         yield _labelled(gauge, "peers", "Peers in each state.", "state", states)

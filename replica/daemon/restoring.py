@@ -1,6 +1,7 @@
 """`replica restore`: puts a backup into a home, and gets new keys if the old ones are gone."""
 
 import dataclasses
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
@@ -13,14 +14,14 @@ from crypto.keyfile import Credential, sync_directory
 from crypto.trust import Trust
 from replica.daemon import homes
 from replica.daemon.config import BrokerConfig
+from replica.daemon.lone_join import move
 from replica.daemon.service import INDEX, parts_of, running
-from replica.errors import refused
+from replica.errors import ReplicaError, refused
 from replica.facts.plugins import installed_functions
 from replica.home import Home
 from replica.membership.keyring import Keyring, key_path
-from replica.retention import backups, reclaiming
+from replica.retention import backups
 from replica.store import trust_file
-from replica.store.transaction import Snapshot
 
 _NO_KEYS = (
     "there are no keys in {home}, and a backup holds none. Add --name NAME and one of: "
@@ -54,6 +55,8 @@ class NewKeys:
 
 async def restore(home: Home, backup: Path, new: NewKeys | None) -> Restored:
     has_keys = key_path(home.path, "member").exists()
+    if home.move.exists() and (has_keys or key_path(home.move.parent, "member").exists()):
+        raise refused(f"facts are still being brought into {home.path}; `replica start` ends that")
     if has_keys == (new is not None):
         raise refused(
             f"{home.path} still has its keys, so it needs no new ones; leave out those options"
@@ -65,9 +68,11 @@ async def restore(home: Home, backup: Path, new: NewKeys | None) -> Restored:
         copy = Path(scratch, "replica.db")
         opening = backups.opened_copy(backup, copy, installed_functions(), INDEX)
         if new and not (new.invitation or new.root_key):
-            with opening as found:
-                return await _as_new_cluster(home, found, new)
+            with opening:
+                pass  # which checks it
+            return await _as_new_cluster(home, copy, new)
         with homes.locked(home):
+            shutil.rmtree(home.move.parent, ignore_errors=True)
             with opening as found:
                 trust = found.trust
             await _get_keys(home, trust, new)
@@ -124,20 +129,23 @@ def move_aside(*databases: Path, why: str = "restore") -> str | None:
     return str(folder)
 
 
-async def _as_new_cluster(home: Home, found: Snapshot, new: NewKeys) -> Restored:
+async def _as_new_cluster(home: Home, copy: Path, new: NewKeys) -> Restored:
     """Another cluster's ops count for nothing here, so what they say is claimed anew."""
     with homes.locked(home):
         homes.valid_name(new.name)
         aside = move_aside(home.database, home.trust_file)
-        founded = homes.found_cluster(home, new.name, new.broker)
-    count, warnings = await claim_anew(home, found)
+        (source := home.move.parent).mkdir(0o700, exist_ok=True)
+        copy.replace(source / home.database.name)
+        move.begin(home, source)
+        try:
+            founded = homes.found_cluster(home, new.name, new.broker, restoring=True)
+        except ReplicaError:
+            shutil.rmtree(source)
+            raise
+    with parts_of(home) as parts:
+        async with running(dataclasses.replace(parts, link=None)) as service:
+            count, warnings = service.moved_in
     made = founded.cluster, founded.home, aside
     return Restored(
         *made, reclaimed=count, root_key_file=founded.root_key_file, warnings=tuple(warnings)
     )
-
-
-async def claim_anew(home: Home, found: Snapshot) -> tuple[int, list[str]]:
-    with parts_of(home) as parts:
-        async with running(dataclasses.replace(parts, link=None)) as service:
-            return await reclaiming.carry_over(service.node, found)

@@ -7,8 +7,8 @@ from typing import Any
 from replica.api import endpoints as e
 from replica.api.endpoints import Endpoint, Q, R
 from replica.api.reads import Event, WatchQuery
-from replica.api.writes import WriteOptions
-from replica.daemon import status
+from replica.api.writes import Claimed, WriteOptions
+from replica.daemon import health, status
 from replica.daemon.service import Service
 from replica.errors import ReplicaError
 from replica.facts import conflicts, contracts, history, reads
@@ -25,10 +25,10 @@ from replica.membership import (
     stolen_admin,
 )
 from replica.membership.entry import invitations
-from replica.node import peers, waiting
+from replica.node import peer_status, waiting
 from replica.node.node import Node
 from replica.retention import compaction, erasure, verify
-from replica.search import hits, paths
+from replica.search import brief, hits, paths
 from replica.search.rivals import finding
 from replica.store.transaction import Snapshot
 
@@ -37,6 +37,9 @@ class Routes:
     def __init__(self, service: Service) -> None:
         self._node = service.node
         self._watchers = service.watchers
+        self._with_rivals: Callable[[Any], Awaitable[Any]] = partial(
+            finding.with_rivals, service.search, service.meaning
+        )
         self._handlers: dict[Endpoint[Any, Any], Callable[[Any], Awaitable[Any]]] = {}
         on, on_node, on_snapshot = self._on, self._on_node, self._on_snapshot
 
@@ -51,6 +54,7 @@ class Routes:
         on_snapshot(e.EVIDENCE, history.evidence)
         on(e.SEARCH, partial(hits.search, service.search, service.meaning))
         on(e.RECENT, partial(hits.recent, service.search))
+        on(e.BRIEF, partial(brief.brief, service.search, service.meaning))
         on(e.PATHS, partial(paths.paths, service.reader, service.meaning))
         on(e.SIMILAR, partial(finding.similar, service.search, service.meaning))
         on(e.SUSPECTS, service.suspects.page)
@@ -59,17 +63,19 @@ class Routes:
         on_node(e.SET_CONTRACT, contracts.set_contract)
         on_node(e.CHECK_CONTRACTS, contracts.check_contracts)
 
-        on(e.HEALTH, status.health)
-        on_node(e.READY, status.ready)
+        on(e.HEALTH, health.health)
+        on_node(e.READY, health.ready)
         on(e.STATUS, partial(status.status, service))
         on_node(e.SYNC, waiting.sync)
-        on_node(e.LINK, peers.set_link)
+        on_node(e.LINK, peer_status.set_link)
 
         on_node(e.MEMBERS, members.list_members)
-        on(e.SHARE, service.sharing.share)
+        on(e.SHARE, service.shared_broker.share)
         on(
             e.INVITE,
-            partial(invitations.invite, service.node, service.features, service.sharing.entrance),
+            partial(
+                invitations.invite, service.node, service.features, service.shared_broker.entrance
+            ),
         )
         on_node(e.INVITATIONS, invitations.list_open)
         on_node(e.CANCEL_INVITATION, invitations.cancel)
@@ -106,7 +112,10 @@ class Routes:
     async def call(self, endpoint: Endpoint[Any, R], request: Any, options: WriteOptions) -> R:
         self._node.check_scope(request)
         if endpoint.kind == "write":
-            return await writes.write(self._node, request, endpoint.response, options)
+            written = await writes.write(self._node, request, endpoint.response, options)
+            if options.with_rivals and isinstance(written, Claimed):
+                written = await self._with_rivals(written)
+            return written
         try:
             response: R = await self._handlers[endpoint](request)
         except ReplicaError as error:

@@ -1,6 +1,5 @@
 """One replica's parts, wired together, and the work that it does unasked."""
 
-import logging
 import shutil
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
@@ -12,8 +11,8 @@ from replica.daemon import config as config_file
 from replica.daemon import environment, homes
 from replica.daemon.config import Config
 from replica.daemon.homes import locked
-from replica.daemon.sharing import Sharing
-from replica.errors import ReplicaError
+from replica.daemon.lone_join import move
+from replica.daemon.shared_broker import SharedBroker
 from replica.facts.chat import Model
 from replica.facts.events import Watchers
 from replica.facts.index import KeyIndex
@@ -30,6 +29,7 @@ from replica.membership.rotation import Rotation
 from replica.membership.tokens import Tokens
 from replica.memory.contracts import Functions
 from replica.node.features import Features
+from replica.node.jobs import IDLE, Job, every
 from replica.node.node import SCRATCH_PREFIX, Node
 from replica.node.verifier import Verifier, default_workers
 from replica.retention import backups, compaction
@@ -46,12 +46,11 @@ from replica.times import parse_duration, wall_clock_us
 from sync.link import Link
 from sync.mqtt import MqttLink
 
-log = logging.getLogger(__name__)
-
 INDEX = KeyIndex()
 
 _TICK_S = 1.0
-_EXPIRE_RECEIPTS_EVERY = 300
+_NOW_AND_THEN_S = 5.0
+_EXPIRE_RECEIPTS_S = 300.0
 
 
 @dataclass(frozen=True)
@@ -89,19 +88,15 @@ class Service:
         self.scrubber = Scrubber(node, self.search)
         self._connect_search = parts.connect_search
         self._retention = config.retention
-        self.sharing = Sharing(node, config)
+        self.shared_broker = SharedBroker(node, config)
         self.features = Features(node)
         self.tokens = Tokens(node)
         self.retiring = Retiring(node)
         self.watchers = Watchers(node)
-        node.on_trust_change = self._trust_changed
+        self.moved_in: tuple[int, list[str]] = 0, []
         node.on_control = partial(audit.log_acts, node)
         node.replication.on_note = self.rotation.receive
         node.replication.on_join = partial(welcoming.answer_join, node)
-
-    def _trust_changed(self) -> None:
-        self.rotation.wake.fire()
-        self.retiring.wake.fire()
 
     async def start(self) -> None:
         node = self.node
@@ -114,40 +109,38 @@ class Service:
             await node.completeness.declare()
             self.keyring.end_first_start()
         await self.rotation.promote_granted()
-        await self.sharing.start()
+        if node.directory and (home := Home.at(node.directory)).move.exists():
+            self.moved_in = await move.bring_in(node, home)
+        await self.shared_broker.job.attempt()  # the link is about to connect to it
         await node.replication.relink()
-        node.spawn(node.replication.shares.run())
-        node.spawn(node.completeness.run())
-        node.spawn(self.rotation.run())
-        node.spawn(self.retiring.run())
-        node.spawn(self._keep_house())
-        node.spawn(self.search.run())
-        node.spawn(self.meaning.run())
-        node.spawn(self.suspects.run())
-        node.spawn(self.scrubber.run())
-        if self._retention:
-            node.spawn(
-                compaction.compact_on_schedule(node, self.scrubber, self._retention.request())
-            )
+        node.start(*self._jobs())
 
-    async def _keep_house(self) -> None:
-        store, ticks, last_error = self.node.store, 0, None
-        while True:
-            try:
-                await store.check_files()
-                await store.finish_evicting()
-                await store.apply_clock()
-                await self.features.note()
-                await release.merge_for_old_hosts(self.node)
-                if ticks % _EXPIRE_RECEIPTS_EVERY == 0:
-                    await store.write(receipts.expire)
-                await self.node.verifier.release_if_idle()
-            except ReplicaError as error:
-                if error.message != last_error:
-                    log.error("housekeeping failed, and will be tried again: %s", error)
-                last_error = error.message
-            ticks += 1
-            await self.node.evicting.wait(_TICK_S)
+    def _jobs(self) -> Iterator[Job]:
+        node, store = self.node, self.node.store
+        yield node.replication.scopes.job
+        yield node.completeness.job
+        yield self.rotation.job
+        yield self.retiring.job
+        yield self.search.job
+        yield self.meaning.job
+        yield self.suspects.job
+        yield self.scrubber.job
+        yield self.shared_broker.job
+        yield Job("applying a revocation", every(IDLE, store.finish_evicting), node.evicting)
+        yield Job("letting claims lapse", every(_TICK_S, store.apply_clock))
+        yield Job("noting members' versions", every(_TICK_S, self.features.note))
+        merging = partial(release.merge_for_old_hosts, node)
+        yield Job("merging releases for older hosts", merging, node.trust_changed)
+        expiring = partial(store.write, receipts.expire)
+        yield Job("forgetting idempotency keys", every(_EXPIRE_RECEIPTS_S, expiring))
+        yield Job("trying the disk again", every(_NOW_AND_THEN_S, store.can_write))
+        yield Job("ending idle workers", every(_NOW_AND_THEN_S, node.verifier.release_if_idle))
+        if store.path:
+            yield Job("checking the database's files", every(_TICK_S, store.check_files))
+        if self._retention:
+            due = self._retention.request()
+            compacting = partial(compaction.compact_on_schedule, node, self.scrubber, due)
+            yield Job("the scheduled compaction", compacting)
 
 
 def _ledger(parts: Parts, db: Connection) -> Ledger:
@@ -173,16 +166,22 @@ async def running(parts: Parts) -> AsyncIterator[Service]:
         yield service
     finally:
         await service.node.close()
-        await service.sharing.close()  # after the link has said farewell
+        await service.meaning.close()
+        await service.shared_broker.close()  # after the link has said farewell
         await service.search.file.close()
 
 
 @contextmanager
 def parts_of(home: Home, environ: Mapping[str, str] | None = None) -> Iterator[Parts]:
     """Lock a home, and read its config and keys."""
-    if not key_path(home.path, "member").exists():
+    has_keys = key_path(home.path, "member").exists
+    if not (has_keys() or home.move.exists()):
         raise homes.without_keys(home)
     with locked(home):
+        if home.move.exists():
+            move.swap_files(home)
+        if not has_keys():
+            raise homes.without_keys(home)
         config = environment.overlay(config_file.load(home.config), environ or {})
         keyring = Keyring.load(home.path)
         link = MqttLink(config.broker.access(home.path), keyring.cluster) if config.broker else None

@@ -19,7 +19,7 @@ from replica.api.serving import error_response, json_response, read_body, read_q
 from replica.client.asynchronous import AsyncClient
 from replica.client.methods import Call
 from replica.dashboard import address
-from replica.dashboard.settling import ACTS, AGENT, Act
+from replica.dashboard.acts import ACTS, AGENT, Act
 from replica.errors import DaemonUnavailableError, ReplicaError
 from replica.home import Home
 from replica.memory.values import Json

@@ -15,7 +15,7 @@ from replica.memory.records import Conflict
 from replica.memory.resolvers import Answered, Resolution
 from replica.memory.values import Json, as_text
 from replica.memory.view import Projection, resolve_again
-from replica.store.store import Store
+from replica.store.store import Priority, Store
 from replica.store.transaction import Snapshot, Transaction
 
 log = logging.getLogger(__name__)
@@ -64,7 +64,9 @@ class ModelResolver:
             private = [text for text in private if len(text) > _SHORT_CHARS]
             said = await self._chat.ask(_INSTRUCTIONS, _question(conflict, ranking), private)
             choice = _read_verdict(said, conflict)
-            kept = await self._store.write_now(_cache, model, conflict_id, choice)
+            kept = await self._store.write(
+                _cache, model, conflict_id, choice, priority=Priority.SHARED
+            )
             return self._resolution(kept)
         except (NoAnswerError, ReplicaError) as error:
             log.warning("the llm resolver left conflict %s unresolved: %s", conflict_id, error)

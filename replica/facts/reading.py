@@ -51,7 +51,8 @@ class Reading:
     def _active(self, claims: Sequence[Claim], *, ranked: bool = False) -> Active:
         """Live claims need what is around them only to be ranked against each other."""
         if len(claims) == 1 and not (ranked or self.past):
-            return Active([*claims] * is_valid_at(claims[0], self.valid_at), {}, (), frozenset())
+            valid = [claim for claim in claims if is_valid_at(claim, self.valid_at)]
+            return Active(valid, {}, (), frozenset())
         records = self.rows.around(claims) if ranked or self.past else claims
         return materialize.active(self._written(records), self.registry, self.valid_at)
 
@@ -198,10 +199,19 @@ class Reading:
         mentions = Mentions((r for r in found if self._written([r])), self.registry)
         return bool(mentions.retracting(claim))
 
+    def is_active(self, claim: Claim) -> bool:
+        state = self.state(claim.key, claim.context)
+        return any(claim in held.claims for held in state.keys.values())
+
     def is_disputed(self, claim: Claim) -> bool:
         return bool(self.conflict(claim)) or any(
             claim in d.candidates for d in self.disputes([claim])
         )
+
+    def repeats(self, claim: Claim) -> list[Claim]:
+        """The live claims of just that key, value and context."""
+        found = self.rows.claims(self.rows.key_id(claim.key))
+        return [other for other in found if other.claim_ref == claim.claim_ref]
 
     def equals(self, claim: Claim) -> list[Claim]:
         if claim.claim_ref not in self._equals:

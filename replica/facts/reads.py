@@ -19,7 +19,7 @@ from replica.memory.records import Claim, Decision, Key
 from replica.memory.resolvers import RANKED, Decided, Resolver
 from replica.memory.view import Projection, build_view, joined
 from replica.node.node import Node
-from replica.node.peers import read_block
+from replica.node.peer_status import read_block
 from replica.store.database import scalar
 from replica.store.transaction import Snapshot
 from replica.times import from_us

@@ -198,8 +198,9 @@ class Rows:
         return found
 
     def unretracted_claims(self) -> Iterator[Claim]:
-        for (key_id,) in self.db.execute("SELECT id FROM keys"):
-            yield from (*self.claims(key_id), *self.past_claims(key_id, None, None))
+        for (key_id,) in self.db.execute("SELECT id FROM keys ORDER BY id"):
+            found = *self.claims(key_id), *self.past_claims(key_id, None, None)
+            yield from sorted(found, key=id_of)
 
     def count_bans_and_decisions(self) -> tuple[int, int]:
         seqs = [seq for (seq,) in self.db.execute("SELECT DISTINCT seq FROM mentions")]

@@ -54,7 +54,7 @@ class Cells:
         if name == "confidence":
             return _fraction(cell.strip())
         if name == "provenance" or (
-            name in (*_ID_LISTS, "context") and cell.startswith(("[", "{"))
+            name in (*_ID_LISTS, "sources", "context") and cell.startswith(("[", "{"))
         ):
             return msgspec.json.decode(cell)
         if name == "context":
@@ -62,6 +62,8 @@ class Cells:
                 re.sub(r"\s*=\s*", "=", pair.strip(), count=1) for pair in re.split("[,;\n]", cell)
             )
             return contexts.from_pairs(filter(None, pairs))
+        if name == "sources":  # a path may hold a space, and a URL a comma
+            return [source.strip() for source in re.split(r"[;\n]|,\s", cell) if source.strip()]
         return re.findall(r"[^\s,;]+", cell) if name in _ID_LISTS else cell
 
     def _time(self, text: str) -> datetime:
@@ -92,5 +94,7 @@ def _fraction(text: str) -> float:
     match = _DECIMAL.fullmatch(text)
     if match is None:
         raise ValueError("it is not a number from 0 to 1, or a percentage")
-    exponent = int((match[2] or "e0")[1:]) - 2 * bool(match[3])
+    exponent = int((match[2] or "e0")[1:])
+    if match[3]:  # a percentage
+        exponent -= 2
     return float(f"{match[1].replace(',', '.')}e{exponent}")

@@ -51,7 +51,7 @@ def read_claims(
             try:
                 claims = _claims(record, namespace, cells, columns)
             except (ValueError, ReplicaError) as error:
-                advice = f"; {ADVICE}" * ("unknown field" in str(error))
+                advice = f"; {ADVICE}" if "unknown field" in str(error) else ""
                 raise ValueError(f"{place}: {error}{advice}") from None
             for claim in claims:
                 yield place, claim

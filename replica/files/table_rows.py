@@ -39,7 +39,7 @@ def find_header(candidates: Iterable[Line], columns: Columns) -> Header:
         fit = sum(name in fields for name in REQUIRED), sum(map(bool, cells))
         best = (*fit, cells) if fit > best[:2] else best
     missing = ", ".join(f"`{name}`" for name in REQUIRED if name not in columns.fields(best[2]))
-    seen = f" (the likeliest is {', '.join(filter(None, best[2]))[:200]})" * (best[1] > 1)
+    seen = f" (the likeliest is {', '.join(filter(None, best[2]))[:200]})" if best[1] > 1 else ""
     raise NoHeaderError(
         f"no header with {missing} in its first {MAX_TITLE_LINES} lines{seen}; {ADVICE}"
     )

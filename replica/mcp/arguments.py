@@ -57,7 +57,8 @@ def as_meant(
                 read[name] = _read(name, value, fields[name])
             except ValueError as error:
                 raise invalid(f"`{name}`: {error}") from None
-    if "value" not in required and read.get("value") in (None, "") and "subject" not in read:
+    has_key = {"subject", "predicate"} <= read.keys()
+    if "value" not in required and read.get("value") in (None, "") and not has_key:
         read.pop("value", None)
     return read
 

@@ -7,10 +7,9 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from replica.api import reads, writes
-from replica.api.fields import Context, Reason, Request
+from replica.api.fields import Reason, Request
 from replica.api.schemas import Schema
 from replica.mcp import arguments
-from replica.memory.values import Json
 
 INSTRUCTIONS = (
     "This is memory that agents on several hosts share. A fact is a subject, a predicate and a "
@@ -22,7 +21,6 @@ INSTRUCTIONS = (
 )
 
 _TEXT = {"type": "string"}
-_SOURCES = {"sources": {"type": "array", "items": _TEXT}}
 _CLAIMING = {
     "subject": "What it is about, such as `release-2.0`",
     "predicate": "Which property, such as `deadline`, or `note` for free text",
@@ -33,13 +31,8 @@ _CLAIMING = {
 }
 
 
-class ForgetRequest(Request):
-    namespace: str
-    subject: str
-    predicate: str
-    value: Json
+class ForgetRequest(writes.ForgetRequest, kw_only=True):
     reason: Reason = "no longer holds"
-    context: Context = {}  # noqa: RUF012
 
 
 class ReadRequest(Request):
@@ -63,6 +56,7 @@ class Tool:
     """On those fields that their names don't explain."""
     extra: dict[str, Schema] = field(default_factory=dict)
     """Fields that the tool turns into others."""
+    hidden: tuple[str, ...] = ()
 
     @property
     def writes(self) -> bool:
@@ -71,7 +65,7 @@ class Tool:
     @cached_property
     def fields(self) -> tuple[dict[str, Schema], list[str]]:
         found, required = arguments.fields_of(self.request)
-        return found | self.extra, required
+        return {n: f for n, f in found.items() if n not in self.hidden} | self.extra, required
 
 
 TOOLS = {
@@ -81,7 +75,6 @@ TOOLS = {
         "Record a fact. It overwrites nothing: rival values and look-alikes are returned. To "
         "replace a value that is wrong or out of date, use `correct`.",
         _CLAIMING,
-        _SOURCES,
     ),
     "recall": Tool(
         reads.ViewQuery,
@@ -114,18 +107,21 @@ TOOLS = {
         "Replace a fact's value, or settle a conflict, once you have verified the right value. "
         "Rivals are retracted and stay in history. Fields as in `remember`.",
         {"reason": "Why, and what you checked"},
-        _SOURCES,
     ),
     "forget": Tool(
         ForgetRequest,
         "withdraws",
-        "Take back a value or note that no longer holds. It can be remembered again later.",
+        "Take back a value or note that no longer holds. It can be remembered again later. With "
+        "less than a subject, predicate and value, it only previews all that fits.",
+        {"agent": "Who claimed it", "source": "What it cites", "plan": "From the preview"},
+        hidden=("claim_id", "provenance"),
     ),
     "retract": Tool(
         writes.RetractionRequest,
         "withdraws",
         "Withdraw one claim, or undo a link, by `target_claim_id`. Giving a value or a ref instead "
         "bans that value for good; to just take it back, use `forget`.",
+        hidden=("provenance",),
     ),
     "link": Tool(
         writes.AddLinkRequest,

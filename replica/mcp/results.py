@@ -1,6 +1,5 @@
 """What a model is shown: small enough for its context, and never a value without its rivals."""
 
-from collections.abc import Sequence
 from datetime import datetime
 from typing import Literal
 
@@ -8,8 +7,8 @@ import msgspec
 
 from replica.api import reads, writes
 from replica.limits import MAX_PATH_STEPS
-from replica.mcp import briefly
-from replica.mcp.briefly import (
+from replica.mcp import excerpts
+from replica.mcp.excerpts import (
     LABEL_BYTES,
     VALUES_BYTES,
     Claim,
@@ -64,6 +63,9 @@ class Forgotten(Result, frozen=True):
     warnings: tuple[str, ...] = ()
     present: tuple[Claim, ...] = ()
     near: tuple[Near, ...] = ()
+    would_retract: int = 0
+    plan: str | None = None
+    advice: str | None = None
 
 
 class Fact(Result, frozen=True):
@@ -137,40 +139,48 @@ class Entry(Result, frozen=True):
     evidence: tuple[str, ...] = ()
     target_claim_id: str | None = None
     reason: str | None = None
+    agent: str | None = None
 
 
-def _conflict_of(fact: reads.Fact, claim_id: str | None = None) -> Conflict | None:
-    disputes = (d for d in fact.disputes if claim_id in (None, *(c.claim_id for c in d.candidates)))
-    return briefly.conflict(fact.conflict or next(disputes, None))
-
-
-def written(done: writes.Claimed, fact: reads.Fact | None, similar: Sequence[reads.Hit]) -> Written:
+def written(done: writes.Claimed) -> Written:
     return Written(
         done.claim_id,
         done.claim_ref,
         done.status,
-        _conflict_of(fact, done.claim_id) if fact else None,
+        excerpts.conflict(done.conflict),
         len(done.retracted) if isinstance(done, writes.Corrected) else 0,
         tuple(clip(warning, 2 * LABEL_BYTES) for warning in done.warnings),
-        briefly.near(done.near),
+        excerpts.near(done.near),
         tuple(
-            Hit(h.claim.key, briefly.claims([h.claim], 3 * LABEL_BYTES)[0], h.disputed)
-            for h in similar
+            Hit(h.claim.key, excerpts.claims([h.claim], 3 * LABEL_BYTES)[0], h.disputed)
+            for h in done.similar
         ),
-        f"`similar` claims seem to say otherwise. {_JUDGE}"
-        if similar
-        else _NEAR
-        if done.near
-        else None,
+        _advice(done),
     )
 
 
-def forgotten(gone: Sequence[records.Claim], fact: reads.Fact) -> Forgotten:
-    if gone:
-        return Forgotten(len(gone))
+def _advice(done: writes.Claimed) -> str | None:
+    if done.similar:
+        return f"`similar` claims seem to say otherwise. {_JUDGE}"
+    return _NEAR if done.near else None
+
+
+def forgotten(done: writes.Forgotten) -> Forgotten:
+    warnings = ("more claims fit than one call takes; repeat it",) if done.more else ()
+    if not done.examples:
+        return Forgotten(len(done.retracted), warnings)
+    examples = excerpts.claims(done.examples, under=excerpts.NO_KEY)
+    advice = "Nothing has changed yet. If all of these should go, call again with this `plan`."
+    return Forgotten(0, warnings, examples, (), len(done.retracted), done.plan, advice)
+
+
+def nothing_forgotten(fact: reads.Fact) -> Forgotten:
     warning = "no claim of exactly that value is active here, so nothing was forgotten"
     return Forgotten(
-        0, (warning,), briefly.claims(fact.claims[-briefly.MAX_RIVALS :]), briefly.near(fact.near)
+        0,
+        (warning,),
+        excerpts.claims(fact.claims[-excerpts.MAX_RIVALS :]),
+        excerpts.near(fact.near),
     )
 
 
@@ -186,27 +196,27 @@ def facts(view: reads.View) -> Facts:
                 list(whole[e.key].candidates),
                 conflict if conflict in view.surfaced_conflicts else None,
             )
-        selected = briefly.claims(
+        selected = excerpts.claims(
             chosen[-_MAX_VALUES:], VALUES_BYTES if conflict or disputes else room, e.key
         )
         left_out = len(chosen) - len(selected)
         shown.append(
             Fact(
-                *(e.key, e.status, e.reason, selected, briefly.conflict(conflict), left_out),
+                *(e.key, e.status, e.reason, selected, excerpts.conflict(conflict), left_out),
                 tuple(
                     filter(
                         None,
-                        (briefly.conflict(d, 2 * LABEL_BYTES) for d in disputes[-_MAX_DOUBTS:]),
+                        (excerpts.conflict(d, 2 * LABEL_BYTES) for d in disputes[-_MAX_DOUBTS:]),
                     )
                 ),
                 max(0, len(disputes) - _MAX_DOUBTS),
                 e.depends_on,
-                briefly.stale(e.stale[-_MAX_DOUBTS:]),
+                excerpts.stale(e.stale[-_MAX_DOUBTS:]),
                 _MORE if left_out or any(claim.truncated for claim in selected) else None,
             )
         )
     return Facts(
-        tuple(shown), view.next, view.read, briefly.near(view.near), _NEAR if view.near else None
+        tuple(shown), view.next, view.read, excerpts.near(view.near), _NEAR if view.near else None
     )
 
 
@@ -215,9 +225,9 @@ def values(fact: reads.Fact, offset: int) -> Listing:
     disputed = {claim.claim_id for dispute in fact.disputes for claim in dispute.candidates}
     shown, size = list[Hit](), 0
     for claim in distinct[offset:]:
-        stale = briefly.stale([s for s in fact.stale if s.claim_id == claim.claim_id])
+        stale = excerpts.stale([s for s in fact.stale if s.claim_id == claim.claim_id])
         is_disputed = claim.claim_id in disputed or fact.conflict is not None
-        hit = Hit(claim.key, briefly.claims([claim])[0], is_disputed, stale=stale)
+        hit = Hit(claim.key, excerpts.claims([claim])[0], is_disputed, stale=stale)
         if (
             size := size + len(msgspec.json.encode(hit))
         ) > MAX_RESULT_BYTES - LABEL_BYTES and shown:
@@ -230,7 +240,7 @@ def values(fact: reads.Fact, offset: int) -> Listing:
 def piece(claim: records.Claim, offset: int) -> Piece:
     is_json = not isinstance(claim.value, str)
     whole = msgspec.json.encode(claim.value).decode() if is_json else claim.value
-    text = briefly.start(whole[offset:], 2 * _ALONE_BYTES)
+    text = excerpts.start(whole[offset:], 2 * _ALONE_BYTES)
     return Piece(
         claim.key, text, is_json, end if (end := offset + len(text)) < len(whole) else None
     )
@@ -240,10 +250,10 @@ def hits(page: reads.Page[reads.Hit]) -> Listing:
     shown = tuple(
         Hit(
             h.claim.key,
-            briefly.claims([h.claim])[0],
+            excerpts.claims([h.claim])[0],
             h.disputed,
-            briefly.conflict(h.conflict),
-            briefly.stale(h.stale),
+            excerpts.conflict(h.conflict),
+            excerpts.stale(h.stale),
         )
         for h in page.items
     )
@@ -262,13 +272,13 @@ def paths(page: reads.Page[reads.Path]) -> Listing:
         return Step(
             s.key,
             s.status,
-            briefly.value(s.value, room),
-            briefly.conflict(s.conflict, room),
+            excerpts.value(s.value, room),
+            excerpts.conflict(s.conflict, room),
             bool(s.stale),
         )
 
     shown = tuple(
-        Path(briefly.value(p.value, room), p.disputed, tuple(map(step, p.steps)))
+        Path(excerpts.value(p.value, room), p.disputed, tuple(map(step, p.steps)))
         for p in page.items
     )
     advice = None if shown else "The question names no known subject. Use `search`."
@@ -276,12 +286,12 @@ def paths(page: reads.Page[reads.Path]) -> Listing:
 
 
 def conflicts(page: reads.Page[records.Conflict]) -> Listing:
-    return Listing(tuple(map(briefly.conflict, page.items)), page.total, page.next)
+    return Listing(tuple(map(excerpts.conflict, page.items)), page.total, page.next)
 
 
 def suspects(page: reads.Page[reads.Suspect]) -> Listing:
     def pair(suspect: reads.Suspect) -> Suspect:
-        a, b = briefly.claims([suspect.a, suspect.b], 6 * LABEL_BYTES, briefly.NO_KEY)
+        a, b = excerpts.claims([suspect.a, suspect.b], 6 * LABEL_BYTES, excerpts.NO_KEY)
         return Suspect(a, b, round(suspect.score, 2))
 
     return Listing(
@@ -292,7 +302,7 @@ def suspects(page: reads.Page[reads.Suspect]) -> Listing:
 def stale(page: reads.Page[records.Stale]) -> Listing:
     advice = "Work each out again, and `correct` it with a new `derived_from`, or `forget` it."
     return Listing(
-        briefly.stale(page.items), page.total, page.next, advice=advice if page.items else None
+        excerpts.stale(page.items), page.total, page.next, advice=advice if page.items else None
     )
 
 
@@ -306,11 +316,13 @@ def history(page: reads.Page[reads.HistoryEntry], fact: reads.Fact, only: str | 
             e.type,
             e.time,
             e.author,
-            briefly.claims([e.claim])[0] if e.claim else None,
+            excerpts.claims([e.claim])[0] if e.claim else None,
             bool(e.retracted_by),
             tuple(cited[:_MAX_EVIDENCE]),
             e.retraction.target_claim_id if e.retraction else None,
             clip(e.retraction.reason) if e.retraction else None,
+            excerpts.agent(e.retraction) if e.retraction else None,
         )
 
-    return Listing(tuple(map(entry, page.items)), page.total, page.next, _conflict_of(fact))
+    conflict = excerpts.conflict(fact.conflict or next(iter(fact.disputes), None))
+    return Listing(tuple(map(entry, page.items)), page.total, page.next, conflict)

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, TypeVar
+from typing import Any, TypeVar
 
 import msgspec
-from msgspec.structs import asdict, replace
+from msgspec import UNSET
+from msgspec.structs import asdict
 
 from replica.api import endpoints, fields, reads, writes
 from replica.api.endpoints import Endpoint
@@ -16,15 +17,13 @@ from replica.errors import ReplicaError, invalid
 from replica.limits import DEFAULT_PATHS
 from replica.mcp import arguments, results
 from replica.mcp.catalog import TOOLS, ForgetRequest, ReadRequest, ReviewRequest, Tool
-from replica.memory import contexts
 from replica.memory.unicode import nfc
-from replica.memory.values import Json, canonical
+from replica.memory.values import Json
 
 R = TypeVar("R")
 
 _DEFAULT_LIMIT = 20
 _MAX_LIMIT = 100
-_MAX_SOURCES = 16
 _NAME_THEIR_OWN = {"prefix", "target_claim_id", "claim_id"}
 _WRITES: dict[type, Endpoint[Any, Any]] = {e.request: e for e in endpoints.ALL if e.kind == "write"}
 
@@ -61,10 +60,9 @@ class Toolbox:
             raise ReplicaError("not_permitted", f"{why}; use {', '.join(self.tools)}")
         tool = TOOLS[name]
         given = self._confined(tool, arguments.as_meant(given, *tool.fields))
-        sources = fields.check({"sources": given.pop("sources", ())}, _Sources).sources
         match request := fields.check(given, tool.request):
             case writes.ClaimRequest():
-                return await self._write_claim(request, sources)
+                return await self._write_claim(request)
             case ForgetRequest():
                 return await self._forget(request)
             case writes.RetractionRequest(namespace=None) if self.default_namespace:
@@ -108,7 +106,7 @@ class Toolbox:
         ):
             given["payload"] = {**payload, "selected_claim_id": selected}
         if self.agent is not None:
-            for name in {"provenance", "payload"}.intersection(known):
+            for name in {"provenance", "payload"}.intersection(tool.request.__struct_fields__):
                 if isinstance(stated := given.get(name, {}), dict):
                     given[name] = {**stated, "agent": self.agent}
         usual = DEFAULT_PATHS if tool.request is reads.PathsQuery else _DEFAULT_LIMIT
@@ -116,39 +114,23 @@ class Toolbox:
             given["limit"] = min(limit, _MAX_LIMIT)
         return given
 
-    async def _write_claim(
-        self, request: writes.ClaimRequest, sources: tuple[str, ...]
-    ) -> results.Written:
-        client = self.client
-        if sources:
-            cited = [
-                {"type": "evidence", "namespace": request.namespace, "pointer": s} for s in sources
-            ]
-            ids = (str(result.evidence_id) for result in (await client.batch(cited)).results)
-            request = replace(request, evidence_ids=(*request.evidence_ids, *ids))
-        done: writes.Claimed = await client._send(Call(_WRITES[type(request)], request))
-        fact, similar = None, tuple[reads.Hit, ...]()
-        try:
-            if done.status == "conflict":
-                fact = await client.get(
-                    request.namespace, request.subject, request.predicate, context=request.context
-                )
-            if done.status != "suppressed":
-                similar = (await client.similar(done.claim_id)).items
-        except ReplicaError as error:  # the claim is stored, and a model must not take it for lost
-            done = replace(done, warnings=(*done.warnings, f"could not look for rivals: {error}"))
-        return results.written(done, fact, similar)
+    async def _write_claim(self, request: writes.ClaimRequest) -> results.Written:
+        options = writes.WriteOptions(with_rivals=True)
+        return results.written(
+            await self.client._send(Call(_WRITES[type(request)], request, options))
+        )
 
     async def _forget(self, request: ForgetRequest) -> results.Forgotten:
-        fact = await self.client.get(request.namespace, request.subject, request.predicate)
-        within = [c for c in fact.claims if contexts.is_within(c.context, request.context)]
-        going = [claim for claim in within if canonical(claim.value) == canonical(request.value)]
-        if going:
-            said = {"type": "retraction", "reason": request.reason}
-            await self.client.batch(
-                [{**said, "target_claim_id": claim.claim_id} for claim in going]
-            )
-        return results.forgotten(going, fact)
+        """A model must have seen all that a wide one takes."""
+        key = request.namespace, request.subject or "", request.predicate or ""
+        is_exact = all(key) and request.value is not UNSET
+        request.dry_run |= not (is_exact or request.plan)
+        done = await self.client._send(
+            Call(endpoints.FORGET, writes.ForgetRequest(**asdict(request)))
+        )
+        if is_exact and not done.retracted:
+            return results.nothing_forgotten(await self.client.get(*key))
+        return results.forgotten(done)
 
     async def _read(self, request: ReadRequest) -> object:
         if request.claim_id is not None:
@@ -183,10 +165,3 @@ class Toolbox:
             if query.limit == 1 or len(msgspec.json.encode(result)) <= results.MAX_RESULT_BYTES:
                 return result
             query.limit //= 2
-
-
-class _Sources(msgspec.Struct):
-    sources: Annotated[
-        tuple[Annotated[str, msgspec.Meta(min_length=1)], ...],
-        msgspec.Meta(max_length=_MAX_SOURCES),
-    ]

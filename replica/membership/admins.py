@@ -10,13 +10,14 @@ from crypto.ids import to_text
 from crypto.statements import Revocation, Statement
 from crypto.trust import Rank, Standing, Trust
 from replica.api import membership as api
+from replica.api import plans
 from replica.errors import refused
 from replica.membership import audit, revocation
 from replica.membership.members import find_holder
+from replica.membership.problems import WITHOUT_ADMINS
 from replica.membership.rotation import Rotation
-from replica.membership.warnings import WITHOUT_ADMINS
-from replica.node import waiting
 from replica.node.node import Node
+from replica.node.preconditions import REVOKE_ADMIN, ROTATE_ADMIN_KEY
 from replica.printable import name_some
 from replica.store import ops
 from replica.store.transaction import Transaction
@@ -34,12 +35,10 @@ async def prepare_key(node: Node, rotation: Rotation, request: api.AdminKeyReque
     await rotation.promote_granted()
     if request.rotating and node.signer.is_admin(node.trust):
         await node.completeness.require(alone=request.alone)
-        shortfalls = (await waiting.pull_from_others(node)).shortfalls
-        if not (shortfalls or node.completeness.has_consulted_those_in_reach()):
-            shortfalls = [node.completeness.doubt() or "no peer was heard"]
-        if shortfalls and node.replication.link and not request.alone:
+        objection = (await ROTATE_ADMIN_KEY.consult(node)).objection
+        if objection and not request.alone:
             raise refused(
-                f"{'; '.join(shortfalls)}. A grant that is missing here would lock its member out. "
+                f"{objection}. A grant that is missing here would lock its member out. "
                 "Run `replica sync` first or, if no peer holds more, pass --alone"
             )
     coming = rotation.keyring.prepare("admin").public if request.create else None
@@ -62,10 +61,10 @@ async def draft_revocation(node: Node, request: api.AdminRevokeRequest) -> api.R
     """The root key never enters the daemon: whoever holds it signs the draft, and merges it."""
     revocation.check_since(node, request.since)
     holder = find_holder(node.trust.admins, request.name, "admin")
-    warnings = (await waiting.pull_from_others(node)).shortfalls
+    warnings = (await REVOKE_ADMIN.consult(node)).cautions
     if {standing.first_key for standing in node.trust.admins.active} == {holder.key}:
         warnings.append(f"that is the last admin, and without one {WITHOUT_ADMINS}")
-    plan = await node.store.write(_plan, request)
+    plan = plans.checked(request.plan, await node.store.write(_plan, request))
     return replace(plan, warnings=(*warnings, *plan.warnings))
 
 

@@ -1,50 +1,55 @@
 """`key rotate --all`: an op that names the keys in use, and so needs no clock."""
 
+from collections.abc import Callable
+
 from crypto.statements import MAX_LIST_IDS, RotationOrdered
 from replica.api import membership as api
-from replica.node import waiting
 from replica.node.features import Features
 from replica.node.node import Node
+from replica.node.peers import Peers
+from replica.node.preconditions import ORDER_ROTATION, RETIRE_KEY_BY_HAND
 from replica.printable import name_some
 from replica.store.database import chunks
 from replica.store.signer import Signer
 from replica.store.transaction import Transaction
 from sync.messages import Feature
 
-_POLL_S = 0.25
-
 
 async def rotate_all(
     node: Node, features: Features, request: api.RotateAllRequest
 ) -> api.RotationOrdered:
     node.signer.admin_key(node.trust)
-    await waiting.pull_trust(node)
+    await ORDER_ROTATION.consult(node)
     keys = await node.store.write(_order, node.signer)
     too_old = await features.lacking(Feature.ORDERED_ROTATION)
-    deadline = node.replication.now() + request.timeout
-    while True:
-        members, now = node.trust.members, node.replication.now()
-        names = {members.labels[key] for key in keys if key in members.keys}
-        pending = {members.labels[key] for key in keys if members.is_active(key)}
-        peers = (p for p in node.replication.protocol.session.peers.values() if p.is_present(now))
-        awaited = {node.name, *(node.trust.label(peer.key) for peer in peers)} - {*too_old}
+
+    def names(fits: Callable[[bytes], object]) -> set[str]:
+        labels = node.trust.members.labels
+        return {labels[key] for key in keys if key in labels and fits(key)}
+
+    def awaited(peers: Peers) -> set[str]:
+        return {node.name, *(peer.name for peer in peers.present if peer.member)} - {*too_old}
+
+    def is_done() -> bool:
+        members, peers = node.trust.members, node.peers()
+        left = awaited(peers) & names(members.is_active)
         # While a member that was never consulted is away, no old key will be retired.
-        is_held_up = not awaited.issuperset(node.completeness.unconsulted())
-        unchanged = {
-            members.labels[k] for k in keys if k in members.keys.keys() - members.successors.keys()
-        }
-        if not awaited & pending & (unchanged if is_held_up else pending) or now >= deadline:
-            break
-        await node.changed.wait(min(_POLL_S, deadline - now))
-    warnings = [f"{name_some(too_old)} will rotate only once upgraded"] * bool(too_old)
-    if pending & awaited and (doubt := node.completeness.doubt()):
-        warnings.append(
+        if not awaited(peers).issuperset(peers.unconsulted.values()):
+            left -= names(members.successors.get)
+        return not left
+
+    await node.wait_until(is_done, request.timeout)
+    peers, pending, warnings = node.peers(), names(node.trust.members.is_active), []
+    if too_old:
+        warnings.append(f"{name_some(too_old)} will rotate only once upgraded")
+    if pending & awaited(peers):
+        warnings += [
             f"old keys stay valid until every member has been heard: {doubt}. To retire one "
             "sooner, run `replica key rotate` on its host"
-        )
-    return api.RotationOrdered(
-        tuple(sorted(names - pending)), tuple(sorted(pending)), tuple(warnings)
-    )
+            for doubt in RETIRE_KEY_BY_HAND.cautions(peers)
+        ]
+    rotated = names(lambda key: True) - pending
+    return api.RotationOrdered(tuple(sorted(rotated)), tuple(sorted(pending)), tuple(warnings))
 
 
 def _order(tx: Transaction, signer: Signer) -> list[bytes]:

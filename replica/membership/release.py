@@ -9,19 +9,21 @@ from msgspec.structs import replace
 from crypto.envelope import Reason, Signed, read_header
 from crypto.ids import to_text
 from crypto.statements import Grant, Granted, Revocation, read_statement
-from crypto.trust import Trust
 from replica.api import membership as api
+from replica.api import plans
 from replica.errors import ReplicaError, refused
 from replica.membership import review, revocation
 from replica.membership.entry import welcoming
 from replica.membership.members import keys_named
-from replica.node.features import lacking_in_reach
+from replica.node.jobs import IDLE
 from replica.node.node import Node
 from replica.store import admission, quarantine
 from replica.store.quarantine import Item
 from replica.store.signer import Signer
 from replica.store.transaction import Transaction
 from sync.messages import Feature
+
+_LOOK_FOR_OLD_HOSTS_S = 1.0
 
 
 async def release(node: Node, request: api.ReleaseRequest) -> api.Released:
@@ -78,12 +80,14 @@ def _readmit(tx: Transaction, signer: Signer, request: api.ReadmitRequest) -> ap
         terms = members.keys[key].grants[0].body
     else:
         raise refused("the key before it is revoked, or has another successor; join anew")
+    keys, reads = tuple(to_text(grant.key) for grant in line), terms.reads or ("*",)
+    preview = api.Readmitted(terms.name, keys, terms.namespaces, reads, readmitted=False)
+    preview = plans.checked(request.plan, preview)
     for grant in () if request.dry_run else line:
         again = replace(terms, key=grant.key, succeeds=grant.succeeds, invitation=None)
         signer.control(tx, again.kind, again)
         admission.flush(tx)
-    keys, reads = tuple(to_text(grant.key) for grant in line), terms.reads or ("*",)
-    return api.Readmitted(terms.name, keys, terms.namespaces, reads, not request.dry_run)
+    return replace(preview, readmitted=not request.dry_run)
 
 
 def _undone_grants(tx: Transaction) -> dict[bytes, Granted]:
@@ -109,23 +113,22 @@ def replacing(earlier: Sequence[Revocation], ids: Iterable[bytes] = ()) -> api.D
     return api.Draft(*terms, release=True, reviewed=first.body.reviewed, retired=first.body.retired)
 
 
-async def merge_for_old_hosts(node: Node) -> None:
+async def merge_for_old_hosts(node: Node) -> float:
     """On a host of the first release, two releases cancel out. One that restates both does not."""
-    if node.signer.is_admin(node.trust) and (families := _to_merge(node, node.trust)):
+    families = node.trust.members.unmerged_releases
+    if not (families and node.signer.is_admin(node.trust)):
+        return IDLE
+    if not node.peers().lacking(Feature.RELEASES_ADD_UP):
+        families = [f for f in families if not all(said.body.release for said in f)]
+    if families:
         await node.store.write(_merge, node.signer, families)
+    return _LOOK_FOR_OLD_HOSTS_S
 
 
 def _merge(tx: Transaction, signer: Signer, families: list[list[Revocation]]) -> None:
     for family in families:
         if family in tx.trust.members.unmerged_releases:  # one may have been undone meanwhile
             revocation.sign(tx, signer, replacing(family))
-
-
-def _to_merge(node: Node, trust: Trust) -> list[list[Revocation]]:
-    if not (families := trust.members.unmerged_releases):
-        return []
-    is_mixed = bool(lacking_in_reach(node, Feature.RELEASES_ADD_UP))
-    return [f for f in families if is_mixed or not all(said.body.release for said in f)]
 
 
 def _chosen(tx: Transaction, request: api.ReleaseRequest) -> list[Item]:

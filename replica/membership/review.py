@@ -11,6 +11,7 @@ from crypto.envelope import Op, Reason, Signed, read_header
 from crypto.ids import ID_BYTES, to_text
 from crypto.trust import Trust
 from replica.api import membership as api
+from replica.api import plans
 from replica.api.paging import from_cursor, take_page
 from replica.api.reads import Page
 from replica.errors import ReplicaError, invalid, refused
@@ -121,21 +122,26 @@ def show_item(snapshot: Snapshot, query: api.QuarantineItemQuery) -> api.Quarant
 
 
 async def drop(node: Node, request: api.DropRequest) -> api.Dropped:
-    return api.Dropped(await node.store.write(_drop, request))
+    return await node.store.write(_drop, request)
 
 
-def _drop(tx: Transaction, request: api.DropRequest) -> int:
-    if request.author is not None:
-        keys = keys_named(tx.trust, request.author)
+def _drop(tx: Transaction, request: api.DropRequest) -> api.Dropped:
+    keys = [] if request.author is None else keys_named(tx.trust, request.author)
+    if keys:
         items = [i for i in quarantine.having(tx.db, "author", keys) if i.standing != "held"]
-        quarantine.mute(tx.db, (key for key in keys if not tx.trust.members.is_active(key)))
-        return quarantine.delete(tx, (item.n for item in items), for_good=True)
-    if not request.ids:
-        return quarantine.drop_junk(tx)
-    items = [find(tx.db, text) for text in request.ids]
+    elif request.ids:
+        items = [find(tx.db, text) for text in request.ids]
+    else:
+        items = quarantine.having(tx.db, "standing", ["junk"])
     if any(item.standing == "held" for item in items):
         raise refused(
             "a held op is part of the op-set, and peers would bring it back; "
             "an admin can remove it from every replica with `replica erase`"
         )
-    return quarantine.delete(tx, (item.n for item in items), for_good=True)
+    reach = plans.reach_of(request.plan)
+    items = sorted({item for item in items if item.n <= reach})
+    plan = plans.check(request.plan, [i.id for i in items], max((i.n for i in items), default=0))
+    if not request.dry_run:
+        quarantine.mute(tx.db, (key for key in keys if not tx.trust.members.is_active(key)))
+        quarantine.delete(tx, (item.n for item in items), for_good=True)
+    return api.Dropped(len(items), sum(item.reason == Reason.REVOKED_KEY for item in items), plan)

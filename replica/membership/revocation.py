@@ -1,6 +1,6 @@
 """Revoking a member: what a revocation keeps, and signing it."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 from functools import partial
 from heapq import nsmallest
@@ -12,14 +12,15 @@ from crypto.ids import ID_BYTES, from_text, split_ids, to_text
 from crypto.statements import MAX_LIST_IDS, KeepList, Revoked
 from crypto.trust import Rank, Standing
 from replica.api import membership as api
+from replica.api import plans
 from replica.errors import refused
 from replica.facts.rows import Rows
 from replica.limits import MAX_CLOCK_LEAD_US
 from replica.membership import review
 from replica.membership.members import find_holder
 from replica.memory.values import ref_to_text
-from replica.node import waiting
 from replica.node.node import Node
+from replica.node.preconditions import REVOKE_MEMBER
 from replica.printable import name_some
 from replica.store import ops, purges
 from replica.store.bodies import ClaimRetracted, read_body
@@ -40,7 +41,7 @@ async def revoke(node: Node, request: api.RevokeRequest) -> api.Revocation:
     members = node.trust.members
     holder = find_holder(members, request.name, "member")
     keys, admins = members.line(holder.key), node.trust.admins
-    warnings = await pull_first(node, keys)
+    warnings = (await REVOKE_MEMBER.consult(node, keys)).cautions
     if node.signer.member.public in keys:
         warnings.append("that is this replica's own key: it will take no more writes")
     warnings += [
@@ -52,19 +53,10 @@ async def revoke(node: Node, request: api.RevokeRequest) -> api.Revocation:
     return replace(done, warnings=(*warnings, *done.warnings))
 
 
-async def pull_first(node: Node, except_keys: Collection[bytes]) -> list[str]:
-    """Fetch what the other members hold. Returns a warning for each thing that fell short."""
-    warnings, absent = await waiting.pull_from_others(node, except_keys)
-    if absent and not warnings:
-        warnings.append(
-            f"out of reach: {name_some(absent)}. Ops of this key that only they hold will be "
-            "excluded, and an admin's status will name them for release"
-        )
-    return warnings
-
-
 def _revoke(tx: Transaction, signer: Signer, request: api.RevokeRequest) -> api.Revocation:
     planned = plan_member(tx, find_holder(tx.trust.members, request.name, "member"), request.since)
+    if request.dry_run or request.plan:
+        planned = plans.checked(request.plan, planned)
     if not request.dry_run:
         sign(tx, signer, planned.drafts[0])
     return replace(planned, drafts=(), revoked=not request.dry_run)

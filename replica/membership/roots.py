@@ -18,14 +18,15 @@ from crypto.statements import (
 )
 from crypto.trust import Pin, Roots, Trust
 from replica.api import membership as api
+from replica.api import plans
 from replica.api.fields import Empty
 from replica.errors import invalid, refused
 from replica.membership import review, revocation
 from replica.membership.entry import invitations
-from replica.membership.warnings import WITHOUT_ADMINS
-from replica.node import waiting
+from replica.membership.problems import WITHOUT_ADMINS
 from replica.node.features import Features
 from replica.node.node import Node
+from replica.node.preconditions import PIN_ROOT, REPLACE_ROOT
 from replica.printable import name_some
 from replica.store import admission, ops, quarantine, trust_file
 from replica.store.transaction import Transaction
@@ -42,11 +43,10 @@ _MAX_KEPT = MAX_LIST_IDS - 100
 
 
 async def show(node: Node, _: Empty) -> api.Root:
-    roots, now = node.trust.roots, node.replication.now()
-    near = (p for p in node.replication.protocol.session.peers.values() if p.is_present(now))
+    roots = node.trust.roots
     pins = {
-        node.trust.label(p.key) or f"{p.name}?{to_text(p.key)[:6]}": p.state.pin or roots.cluster
-        for p in near
+        node.trust.label(peer.key) or f"{peer.name}?{to_text(peer.key)[:6]}": peer.pin
+        for peer in node.peers().present
     }
     others = {name: to_text(key) for name, key in sorted(pins.items()) if key != roots.pin.key}
     return api.Root(
@@ -58,12 +58,12 @@ async def draft(node: Node, features: Features, request: api.ReplaceRootRequest)
     revocation.check_since(node, request.since)
     why = "that would go on obeying the old root"
     await features.require(Feature.NEW_ROOTS, why, force=request.force)
-    unheard = await waiting.pull_trust(node)
+    verdict = await REPLACE_ROOT.consult(node)
     risk = "An act of root that is missing here, such as a revocation, would be undone"
-    if unheard and len(unheard) == len(node.completeness.others()) and not request.force:
-        raise refused(f"no other member is in reach. {risk}. Reconnect, or go ahead with --force")
-    planned = await node.store.write(_draft, request)
-    warnings = [f"out of reach: {name_some(unheard)}. {risk}"] if unheard else []
+    if verdict.objection and not request.force:
+        raise refused(f"{verdict.objection}. {risk}. Reconnect, or go ahead with --force")
+    planned = plans.checked(request.plan, await node.store.write(_draft, request))
+    warnings = [f"{caution}. {risk}" for caution in verdict.cautions]
     return replace(planned, warnings=(*planned.warnings, *warnings))
 
 
@@ -140,10 +140,11 @@ def _preview(tx: Transaction, pin: Pin, said: list[Statement]) -> api.RootChange
         out = {
             now.members.labels[s.key] for s in now.members.active if s.key not in then.members.keys
         }
-        warnings += [
-            f"these members will be locked out: {name_some(sorted(out))}. {_WAY_BACK}"
-        ] * bool(out)
-        warnings += [f"no admin stays, so {WITHOUT_ADMINS}"] * (not admins.active)
+        if out:
+            names = name_some(sorted(out))
+            warnings.append(f"these members will be locked out: {names}. {_WAY_BACK}")
+        if not admins.active:
+            warnings.append(f"no admin stays, so {WITHOUT_ADMINS}")
         if now.purges.keys() - then.purges.keys():
             warnings.append("what an undone admin purged comes back only from a bundle or a peer")
     staying = tuple(sorted({admins.labels[standing.key] for standing in admins.active}))
@@ -165,11 +166,13 @@ async def pin(node: Node, request: api.PinRequest) -> api.RootChange:
             raise invalid("`statement` is not signed by that root, for this cluster")
         offered.append(signed)
     else:
-        await waiting.pull_trust(node)
-    return await node.store.write(_pin, key, offered, request.dry_run)
+        await PIN_ROOT.consult(node)
+    return await node.store.write(_pin, key, offered, request)
 
 
-def _pin(tx: Transaction, key: bytes, offered: list[Signed], dry_run: bool) -> api.RootChange:
+def _pin(
+    tx: Transaction, key: bytes, offered: list[Signed], request: api.PinRequest
+) -> api.RootChange:
     roots = tx.trust.roots
     said = _statements([*offered, *_held(tx, [key], ever_counted=False)])
     handed_over = any(map(roots.hands_over_to, said))
@@ -182,11 +185,12 @@ def _pin(tx: Transaction, key: bytes, offered: list[Signed], dry_run: bool) -> a
     if tx.trust.rank_of(key) in ("admin", "member"):
         warning = f"that key is also granted to {tx.trust.label(key)}; check that it is your root"
         preview = replace(preview, warnings=(warning, *preview.warnings))
-    if not dry_run:
+    preview = plans.checked(request.plan, preview)
+    if not request.dry_run:
         if key != roots.pin.key and not handed_over:
             invitations.expire_all(tx)  # they carry the old pin, and nothing leads on from it
         # Before the commit, so that no crash leaves an operator's pin undone.
         if trust_file.pinned(tx.trust_file, roots.cluster).key != key:
             trust_file.add_pin(tx.trust_file, key, tx.now_us, handed_over)
         admission.repin(tx, new, offered, "operator")
-    return replace(preview, pinned=not dry_run)
+    return replace(preview, pinned=not request.dry_run)

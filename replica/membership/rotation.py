@@ -5,8 +5,8 @@
     an old key is not retired      send an admin a digest of its ops (under the new key)
     retired for being away         ask for a next key all the same; its grant ends the retirement
 
-Writes go on throughout, under whichever key is current. `node.catch_up` says when the last step,
-which throws out any op that its keep lists miss, is safe.
+Writes go on throughout, under whichever key is current. `node/preconditions.py` says when the
+last step, which throws out any op that its keep lists miss, is safe.
 """
 
 import logging
@@ -18,26 +18,36 @@ from replica.api.membership import Rotated, RotateRequest
 from replica.errors import ReplicaError, refused
 from replica.membership.keyring import Keyring
 from replica.membership.succession import FORKED, Step, serve
+from replica.node.jobs import UNFINISHED, Job
 from replica.node.node import Node
+from replica.node.peers import Peer, Peers
+from replica.node.preconditions import (
+    ASK_FOR_NEXT_KEY,
+    RETIRE_KEY_BY_HAND,
+    RETIRE_KEY_OF_A_PEER,
+    RETIRE_KEY_UNATTENDED,
+    Act,
+)
 from replica.node.signal import Signal
+from replica.problems import Code
 from replica.store import ops
 from replica.store.transaction import Transaction
 from sync.messages import GrantSuccessor, Note, RetirePredecessor, RotationRefused
-from sync.peers import NEVER, Peer
+from sync.peers import NEVER
 
 log = logging.getLogger(__name__)
 
-_FIRST_RETRY_S = 0.05
-_MAX_RETRY_S = 2.0
+HELD_UP = "the key rotation is held up"
+_RETRY_S = 0.05, 2.0
 _IDLE_S = 60.0
 
 
 class Rotation:
     def __init__(self, node: Node, keyring: Keyring, after_s: float | None) -> None:
+        wake = Signal(node.trust_changed)
+        self.job = Job("rotating", self._step, wake, _RETRY_S, HELD_UP, Code.ROTATION_HELD_UP)
         self.refusal: str | None = None
-        self.wake = Signal()
-        """To be fired when trust changes."""
-        self._stepped = Signal()
+        """The admin's, if it gave one."""
         self._node = node
         self._store, self._signer, self._replication = node.store, node.signer, node.replication
         self.keyring = keyring
@@ -66,13 +76,8 @@ class Rotation:
     def is_due(self) -> bool:
         return self._until_due_s() <= 0
 
-    def has_an_admin(self) -> bool:
-        return self._signer.is_admin(self._node.trust) or bool(self.admins_online())
-
-    def admins_online(self) -> list[Peer]:
-        session, now = self._replication.protocol.session, self._replication.now()
-        peers = session.peers.values()
-        return [p for p in peers if p.state.admin and p.is_present(now) and session.is_member(p)]
+    def has_an_admin(self, peers: Peers) -> bool:
+        return self._signer.is_admin(self._node.trust) or bool(peers.admins)
 
     async def rotate(self, request: RotateRequest) -> Rotated:
         """Start a rotation, or join one that an operator started, and wait for its end."""
@@ -85,55 +90,39 @@ class Rotation:
                 old = self._asked_to_leave = self._signer.member.public
                 self.keyring.prepare("member")
             await self._wait(request.timeout)
+            await self._store.finish_evicting()
         finally:
             self._operators.remove(request)
         warnings = [
             f"{doubt}. Ops of the old key that only they hold are excluded, and an admin's status "
             "will name them for release"
-            for doubt in [self._node.completeness.doubt()]
-            if doubt
+            for doubt in RETIRE_KEY_BY_HAND.cautions(self._node.peers())
         ]
         return Rotated(to_text(old), to_text(self._signer.member.public), tuple(warnings))
 
     async def _wait(self, timeout: float) -> None:
-        deadline, self.refusal = self._replication.now() + timeout, None
-        self.wake.fire()
-        while self.in_progress:
-            await self._stepped.wait(max(0, deadline - self._replication.now()))
+        def has_ended() -> bool:
             self._signer.check_member(self._node.trust)
             if self.refusal:
                 raise refused(f"the admin refused the rotation: {self.refusal}")
-            if self.in_progress and self._replication.now() >= deadline:
-                why = "it has not finished" if self.has_an_admin() else "no admin is online"
-                if not self._node.trust.admins.active:
-                    why = "the cluster has no admin; see `replica admin add`"
-                elif not self._is_informed():
-                    doubt = self._node.completeness.doubt()
-                    why += f", and {doubt}; if no peer holds more, pass --alone"
-                raise ReplicaError(
-                    "timeout",
-                    f"the old key is still valid after {timeout:g} s: {why}. "
-                    "Writes go on, and the rotation finishes by itself when it can",
-                )
+            if self.job.failure:
+                raise refused(f"{HELD_UP}: {self.job.failure}")
+            return not self.in_progress
 
-    async def run(self) -> None:
-        retry_s = _FIRST_RETRY_S
-        while True:
-            seen = self.wake.count
-            try:
-                await self._step()
-            except ReplicaError as error:
-                self._refused(str(error))
-            self._stepped.fire()
-            due_s = 0 if self.in_progress else self._until_due_s()
-            await self.wake.wait(due_s if due_s > 0 else retry_s, since=seen)
-            retry_s = _FIRST_RETRY_S if self.wake.count != seen else min(_MAX_RETRY_S, 2 * retry_s)
-
-    def _refused(self, reason: str) -> None:
-        if reason != self.refusal:
-            log.error("the key rotation is held up: %s", reason)
-        self.refusal = reason
-        self._stepped.fire()
+        self.refusal = self.job.failure = None
+        self.job.wake.fire()
+        if not await self._node.wait_until(has_ended, timeout):
+            peers = self._node.peers()
+            why = "it has not finished" if self.has_an_admin(peers) else "no admin is online"
+            if not self._node.trust.admins.active:
+                why = "the cluster has no admin; see `replica admin add`"
+            elif objection := self._objection(RETIRE_KEY_BY_HAND, peers):
+                why += f", and {objection}; if no peer holds more, pass --alone"
+            raise ReplicaError(
+                "timeout",
+                f"the old key is still valid after {timeout:g} s: {why}. "
+                "Writes go on, and the rotation finishes by itself when it can",
+            )
 
     def _until_due_s(self) -> float:
         members, key = self._node.trust.members, self._signer.member.public
@@ -159,36 +148,43 @@ class Rotation:
             log.info("now signing with the key %s", to_text(member.public))
             await self._replication.relink()
 
-    async def _step(self) -> None:
+    async def _step(self) -> float:
         await self.promote_granted()
-        keyring, key = self.keyring, self._signer.member.public
         if self._node.is_retired:
-            await self._ask_for(keyring.prepare("member"))
-        if not self._node.trust.members.is_active(key):
-            return
-        if not self.in_progress and self.is_due and self._is_informed():
-            log.info("the key is due, by its age or an admin's order; rotating it")
-            keyring.prepare("member")
+            await self._ask_for(self.keyring.prepare("member"))
+        elif self._node.trust.members.is_active(self._signer.member.public):
+            await self._advance()
+        if self.in_progress:
+            return UNFINISHED
+        self.refusal = None
+        return due_s if (due_s := self._until_due_s()) > 0 else UNFINISHED
+
+    async def _advance(self) -> None:
         if old := self._unretired():
             await self._retire(old)
-        elif (new := keyring.waiting.get("member")) and self._is_informed():
+        elif (self.in_progress or self.is_due) and not self._objection(
+            ASK_FOR_NEXT_KEY, self._node.peers()
+        ):
+            if not self.in_progress:
+                log.info("the key is due, by its age or an admin's order; rotating it")
+            new, key = self.keyring.prepare("member"), self._signer.member.public
             if set(self._node.trust.members.successors.get(key, ())) - {new.public}:
                 raise refused(FORKED)
             await self._ask_for(new)
 
     async def _ask_for(self, new: SecretKey) -> None:
         proof = new.sign(Domain.ROTATE, self.keyring.cluster, self._signer.member.public)
-        await self._ask(GrantSuccessor(new.public, proof), self.admins_online())
+        await self._ask(GrantSuccessor(new.public, proof), self._node.peers().admins)
 
-    def _is_informed(self) -> bool:
-        """A home that was put back may hold a key that was rotated since, and must not fork it."""
-        return self._node.completeness.is_informed(alone=any(r.alone for r in self._operators))
+    def _objection(self, act: Act, peers: Peers) -> str | None:
+        return None if any(request.alone for request in self._operators) else act.objection(peers)
 
     async def _retire(self, old: bytes) -> None:
         """What the digest leaves out stops counting, so none of the key's ops may be missing."""
-        completeness = self._node.completeness
-        if self._is_informed() and (self._operators or completeness.has_consulted_everyone()):
-            admins = [admin for admin in self.admins_online() if completeness.has_all_of(admin)]
+        peers = self._node.peers()
+        act = RETIRE_KEY_BY_HAND if self._operators else RETIRE_KEY_UNATTENDED
+        if not self._objection(act, peers):
+            admins = [*filter(peers.has_all_of, peers.admins)]
             # On the writer's thread, and so after the last commit under the old key.
             await self._ask(await self._store.write(describe_ops, old), admins)
 
@@ -197,34 +193,30 @@ class Rotation:
             await self._store.write(serve, self._signer, self._signer.member.public, request)
         elif admins:
             self._attempts += 1
-            admin = admins[self._attempts % len(admins)]
-            self._asked = admin.run
-            self._replication.protocol.session.send(admin, request)
-            self._replication.pump()
+            self._asked = admins[self._attempts % len(admins)].run
+            self._replication.send(self._asked, request)
 
     def receive(self, peer: Peer, note: Note) -> None:
-        if isinstance(note, RotationRefused):
-            if peer.run == self._asked and self.in_progress:
-                self._refused(note.reason)
-        elif self._signer.is_admin(self._node.trust):
-            self._node.spawn(self._serve_peer(peer, note))
+        if not isinstance(note, RotationRefused):
+            if self._signer.is_admin(self._node.trust):
+                self._node.spawn(self._serve_peer(peer, note))
+        elif peer.run == self._asked and self.in_progress:
+            if note.reason != self.refusal:
+                log.error("%s: %s", HELD_UP, note.reason)
+            self.refusal = note.reason
 
     async def _serve_peer(self, peer: Peer, request: Step) -> None:
-        session = self._replication.protocol.session
         standing = self._node.trust.members.keys.get(peer.key)
         is_returning = isinstance(request, GrantSuccessor) and standing and standing.is_retired
-        if not (session.is_member(peer) or is_returning):
+        if not (peer.is_member or is_returning):
             return  # it will learn of a revocation, or we of its grant
-        if (
-            isinstance(request, RetirePredecessor)
-            and not self._node.completeness.has_consulted_those_in_reach()
-        ):
-            return  # a member of the first release asks without having looked around itself
+        is_retirement = isinstance(request, RetirePredecessor)
+        if is_retirement and RETIRE_KEY_OF_A_PEER.objection(self._node.peers()):
+            return
         try:
             await self._store.write(serve, self._signer, peer.key, request)
         except ReplicaError as error:
-            session.send(peer, RotationRefused(str(error)[:512]))
-            self._replication.pump()
+            self._replication.send(peer.run, RotationRefused(str(error)[:512]))
 
 
 def describe_ops(tx: Transaction, key: bytes) -> RetirePredecessor:

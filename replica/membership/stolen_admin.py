@@ -14,10 +14,12 @@ from crypto.ids import to_text
 from crypto.statements import Grant, Revocation
 from crypto.trust import Standing
 from replica.api import membership as api
+from replica.api import plans
 from replica.errors import invalid, refused
 from replica.membership import admins, review, revocation
 from replica.membership.members import find_holder
 from replica.node.node import Node
+from replica.node.preconditions import REVOKE_MEMBER
 from replica.store import ops, quarantine
 from replica.store.signer import Signer
 from replica.store.transaction import Transaction
@@ -32,8 +34,11 @@ async def recover(node: Node, request: api.RecoverRequest) -> api.Recovery:
     if own or holder.name == node.given_name:
         raise refused("this replica's own keys are the stolen ones; run this on another host")
     stolen = [s.key for s in node.trust.members.keys.values() if s.name == holder.name]
-    warnings = await revocation.pull_first(node, stolen)
-    found = await node.store.write(_finish if request.finish else _plan, node.signer, request)
+    warnings = (await REVOKE_MEMBER.consult(node, stolen)).cautions
+    if request.finish:
+        found = await node.store.write(_finish, node.signer, request)
+    else:
+        found = plans.checked(request.plan, await node.store.write(_plan, node.signer, request))
     return replace(found, warnings=(*warnings, *found.warnings))
 
 

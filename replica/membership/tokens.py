@@ -5,9 +5,10 @@ A secret is 256 random bits, so a plain hash of it can't be guessed from.
 
 import logging
 import os
+from collections.abc import Callable, Iterator
 from hashlib import sha256
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeVar, TypeVarTuple
 
 import msgspec
 from msgspec import Meta
@@ -22,10 +23,15 @@ from replica.api.tokens import NewToken, RevokeTokenRequest, Token, TokenRequest
 from replica.errors import ReplicaError, refused
 from replica.files.text import bad_file, read_text
 from replica.node.node import Node
+from replica.problems import Code, Problem
 from replica.store.database import Connection, scalar
+from replica.store.store import Priority
 from replica.times import from_us, to_us
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
 
 _PREFIX = "sft1"
 
@@ -100,7 +106,7 @@ class Tokens:
 
     async def load(self, file: Path | None) -> None:
         """Before a listener opens."""
-        self._own, self.cursor_key = await self._node.store.on_trust_file(_load)
+        self._own, self.cursor_key = await self._on_file(_load)
         if file:
             self._file, self._stamp, self._filed = file, _stamp(file), read_file(file)
 
@@ -114,8 +120,9 @@ class Tokens:
                 self._file_failure = f"the tokens of a file are refused: {error}"
                 log.error("%s", self._file_failure)
 
-    def warnings(self) -> list[str]:
-        return [self._file_failure] if self._file_failure else []
+    def problems(self) -> Iterator[Problem]:
+        if self._file_failure:
+            yield Problem(Code.TOKENS_FILE_UNREADABLE, self._file_failure)
 
     def find(self, secret: str) -> Token | None:
         token = self._own.get(digest := _hash(secret)) or self._filed.get(digest)
@@ -123,19 +130,24 @@ class Tokens:
         return None if expired else token
 
     async def create(self, request: TokenRequest) -> NewToken:
-        made = await self._node.store.on_trust_file(self._create, request)
+        made = await self._on_file(self._create, request)
         log.info("made a token for the agent %r", made.name)
         return made
 
     async def revoke(self, request: RevokeTokenRequest) -> Token:
         if any(token.name == request.name for token in self._filed.values()):
             raise refused(f"that token is in {self._file}; revoke it there, with --file")
-        gone = await self._node.store.on_trust_file(self._revoke, request.name)
+        gone = await self._on_file(self._revoke, request.name)
         log.info("revoked the token of the agent %r", gone.name)
         return gone
 
     async def list_all(self, _: Empty) -> Page[Token]:
-        return listed(await self._node.store.on_trust_file(_stored) | self._filed)
+        return listed(await self._on_file(_stored) | self._filed)
+
+    async def _on_file(self, work: Callable[[Connection, *Args], T], *args: *Args) -> T:
+        return await self._node.store.write(
+            lambda tx: work(tx.trust_file, *args), priority=Priority.PROMPT
+        )
 
     # On the writer's thread, so that what is in force never lags behind the file.
 

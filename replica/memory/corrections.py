@@ -31,7 +31,8 @@ def others(new: Claim, claims: Sequence[Claim], rule: Rule) -> Others:
     for claim, differs in zip(ordered, groups, strict=True):
         is_within = contexts.is_within(claim.context, new.context)
         if not differs:
-            found.equal.extend([claim] * (is_within and overlap(claim, new)))
+            if is_within and overlap(claim, new):
+                found.equal.append(claim)
         elif overlap(claim, new) and contexts.overlap(claim.context, new.context):
             (found.rivals if is_within else found.wider).append(claim)
     same = (claim for claim, differs in zip(ordered, groups, strict=True) if not differs)

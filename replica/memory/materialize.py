@@ -228,7 +228,8 @@ def _rivalry(key: Key, claims: Sequence[Claim], groups: Sequence[int]) -> Confli
     reason = f"{len(values)} distinct values are active for a predicate that takes one"
     others = {canonical(value) for value in values if not isinstance(value, str | list | dict)}
     if others and any(isinstance(v, str) and canonical(twin(v)) in others for v in values):
-        reason += f", and {'between two of them ' * (len(values) > 2)}{ONLY_THE_TYPE}"
+        where = "between two of them " if len(values) > 2 else ""
+        reason += f", and {where}{ONLY_THE_TYPE}"
     return conflict_set(key, claims, groups, reason)
 
 

@@ -78,7 +78,8 @@ def _preference(claim: Claim, prefer: Sequence[str]) -> int:
     for position, name in enumerate(prefer):
         if name == claim.author or (isinstance(agent, str) and name == nfc(agent)):
             # Any writer can name any agent, so a proven author of that name comes first.
-            return 2 * (len(prefer) - position) - (name != claim.author)
+            place = 2 * (len(prefer) - position)
+            return place if name == claim.author else place - 1
     return 0
 
 

@@ -61,6 +61,7 @@ class Retraction(Struct, frozen=True):
     target_claim_ref: str | None = None
     supersedes_claim_id: str | None = None
     supersedes_claim_ref: str | None = None
+    provenance: dict[str, Json] = {}
 
 
 class Decision(Struct, frozen=True):
@@ -103,6 +104,11 @@ class Stale(Struct, frozen=True):
     because: tuple[Cause, ...]
     key: Key
     value: Json
+
+
+def agent_of(said: Claim | Retraction) -> str | None:
+    agent = said.provenance.get("agent")
+    return agent if isinstance(agent, str) else None
 
 
 def is_valid_at(claim: Claim, instant: datetime) -> bool:

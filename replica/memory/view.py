@@ -76,7 +76,8 @@ def build_view(state: MemoryState, resolver: Resolver, prefer: Sequence[str] = (
         selected.extend(chosen(explanation, key_state.claims))
         conflict = key_state.conflict
         if conflict and len(conflict.candidates) == len(key_state.claims):
-            unresolved += [conflict] * (explanation.status == "unresolved")
+            if explanation.status == "unresolved":
+                unresolved.append(conflict)
         elif key_state.problem or key_state.depends_on:
             unresolved.append(
                 conflict_set(key, key_state.claims, key_state.groups, explanation.reason)

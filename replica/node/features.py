@@ -6,9 +6,9 @@ from replica.errors import refused
 from replica.node import waiting
 from replica.node.node import Node
 from replica.printable import name_some
-from replica.store.database import Connection
+from replica.store.store import Priority
+from replica.store.transaction import Transaction
 from sync.messages import Feature
-from sync.peers import NEVER
 
 
 class Features:
@@ -17,23 +17,20 @@ class Features:
         self._saved: dict[bytes, int] = {}
 
     async def note(self) -> None:
-        keys, peers = self._node.trust.members.keys, self._node.replication.protocol.session.peers
-        answered = (p for p in peers.values() if p.contact_at != NEVER and p.key in keys)
+        answered = (peer for peer in self._node.peers().runs if peer.has_answered)
         latest = sorted(answered, key=lambda peer: peer.contact_at)
-        heard = {keys[peer.key].first_key: peer.state.features for peer in latest}
+        heard = {peer.member: peer.features for peer in latest if peer.member}
         if news := dict(heard.items() - self._saved.items()):
-            await self._node.store.on_trust_file(_save, news)
+            await self._node.store.write(_save, news, priority=Priority.PROMPT)
             self._saved |= news
 
     async def lacking(self, feature: Feature) -> list[str]:
         """The active members that were last heard without it."""
         await waiting.hear_peers(self._node)
         await self.note()
-        known, trust = await self._node.store.on_trust_file(_load), self._node.trust
-        others = self._node.completeness.others()
-        return sorted(
-            trust.members.labels[k] for k in others if not known.get(k, feature) & feature
-        )
+        known = await self._node.store.write(_load, priority=Priority.PROMPT)
+        others = self._node.peers().others
+        return sorted(name for key, name in others.items() if not known.get(key, feature) & feature)
 
     async def require(self, feature: Feature, otherwise: str, *, force: bool) -> None:
         if not force and (names := await self.lacking(feature)):
@@ -43,16 +40,9 @@ class Features:
             )
 
 
-def lacking_in_reach(node: Node, feature: Feature) -> list[str]:
-    """The members in reach whose version lacks a feature."""
-    session, now = node.replication.protocol.session, node.replication.now()
-    near = (p for p in session.peers.values() if p.is_present(now) and session.is_member(p))
-    return sorted({peer.name for peer in near if not peer.state.features & feature})
+def _save(tx: Transaction, news: Mapping[bytes, int]) -> None:
+    tx.trust_file.executemany("INSERT OR REPLACE INTO features VALUES (?, ?)", news.items())
 
 
-def _save(db: Connection, news: Mapping[bytes, int]) -> None:
-    db.executemany("INSERT OR REPLACE INTO features VALUES (?, ?)", news.items())
-
-
-def _load(db: Connection) -> dict[bytes, int]:
-    return dict(db.execute("SELECT member, bits FROM features"))
+def _load(tx: Transaction) -> dict[bytes, int]:
+    return dict(tx.trust_file.execute("SELECT member, bits FROM features"))

@@ -14,6 +14,7 @@ from crypto.patterns import fits, reaches
 from crypto.trust import Trust
 from replica.errors import ReplicaError
 from replica.node.catch_up import Completeness
+from replica.node.jobs import Job
 from replica.node.replication import Replication
 from replica.node.signal import Signal
 from replica.node.verifier import Verifier
@@ -46,7 +47,9 @@ class Node:
         """Fires after a commit that leaves an eviction unfinished."""
         self.changed = Signal()
         """Fires after every commit."""
-        self.on_trust_change: Callable[[], None] = lambda: None
+        self.trust_changed = Signal()
+        self.purged = Signal()
+        self.jobs: list[Job] = []
         self.on_control: Callable[[list[Signed]], None] = lambda entered: None
         self.failed: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
         """Set if a background task dies of a bug, after which the node is not to be trusted."""
@@ -56,6 +59,7 @@ class Node:
         self.replication = Replication(
             store, self.signer, identity, self.verifier, link, self.spawn
         )
+        self.peers, self.wait_until = self.replication.peers, self.replication.wait_until
         self.completeness = Completeness(store, self.replication)
         store.on_commit = self._committed
 
@@ -90,6 +94,11 @@ class Node:
                 "ask a replica that holds it",
             )
 
+    def start(self, *jobs: Job) -> None:
+        for job in jobs:
+            self.jobs.append(job)
+            self.spawn(job.run())
+
     def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
         self._tasks[task] = None
@@ -110,9 +119,11 @@ class Node:
             if self._trust.members.is_active(key) and (
                 problem := why_not_a_member(self.trust, key)
             ):
-                log.error("%s", problem)
+                log.error("%s", problem.message)
             self._trust = self.trust
-            self.on_trust_change()
+            self.trust_changed.fire()
+        if changes.purged:
+            self.purged.fire()
         if self.store.is_evicting:
             self.evicting.fire()
         self.changed.fire()

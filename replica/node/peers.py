@@ -1,90 +1,216 @@
-"""What a replica says of its peers and of its link to them."""
+"""What a replica knows of its peers at one instant. All questions about them are put to this."""
 
-from collections import defaultdict
-from datetime import datetime
+from collections.abc import Iterable, Mapping
 
-from crypto.ids import to_text
-from crypto.patterns import fits
-from replica.api.reads import Read
-from replica.api.status import BrokerStatus, LinkRequest, PeerState, PeerStatus
-from replica.node.node import Node
-from replica.times import from_us
-from sync.link import LinkState
-from sync.messages import Lane
-from sync.peers import NEVER, Peer
+from msgspec import Struct
 
+from crypto.trust import Trust
+from replica.api.status import PeerState
+from sync import limits, peers
+from sync.messages import Feature, Lane
+from sync.peers import FOREVER, NEVER
+from sync.protocol import Protocol
 
-def clock_offset_s(node: Node, peer: Peer) -> float:
-    """How far the peer's clock is ahead of ours."""
-    return peer.clock_minus_now_s + node.replication.now() - node.clock_us() / 1e6
+DISCOVERY_S = 1.0
+"""How long after connecting peers are given to make themselves known."""
+_DOUBT_S = 8.0
+"""How long after connecting a peer is waited for that answers nothing, or has no grant here."""
 
 
-def _wall_time(node: Node, at: float) -> datetime:
-    return from_us(node.clock_us() - int((node.replication.now() - at) * 1e6))
+class Peer(Struct, frozen=True, kw_only=True):
+    """One run of another replica. Times are on the event loop's clock."""
+
+    run: bytes
+    key: bytes
+    name: str
+    member: bytes | None
+    """Its first key, if it has a grant here."""
+    state: PeerState
+    is_present: bool
+    is_member: bool
+    is_admin: bool
+    is_complete: bool
+    """Whether it says that it has caught up itself."""
+    has_left: bool
+    may_hold_more: bool
+    has_excluded_ops: bool
+    pull_failure: str | None
+    features: int
+    pin: bytes
+    ops: int
+    clock_offset_s: float
+    """How far its clock is ahead of ours."""
+    first_heard: float
+    heard_at: float
+    contact_at: float
+
+    @property
+    def has_answered(self) -> bool:
+        return self.contact_at != NEVER
 
 
-def _peer_state(node: Node, peer: Peer) -> PeerState:
-    members = node.trust.members
+class Pulled(Struct, frozen=True):
+    """How an act's own pull went."""
+
+    unfinished: tuple[str, ...]
+    """The members in reach that it could not finish with."""
+    missed: tuple[str, ...]
+    """The other active members that it did not hear, for whatever reason."""
+    was_online: bool = True
+
+
+class Peers(Struct, frozen=True, kw_only=True):
+    now: float
+    runs: tuple[Peer, ...]
+    others: Mapping[bytes, str]
+    """The name of every other active member, by its first key."""
+    unconsulted: Mapping[bytes, str]
+    """Those that have not been pulled from since the daemon started, or a purge was undone."""
+    ephemeral: frozenset[bytes]
+    has_link: bool
+    is_online: bool
+    is_echoed: bool
+    """False while the broker takes what we publish, and does not deliver it."""
+    online_for_s: float
+    first_online_ago_s: float
+    hears_newer_protocol: bool
+    is_member: bool
+    is_complete: bool
+    """Whether this database is a cluster's first, or has caught up since it was made."""
+    pulled: Pulled | None = None
+
+    @property
+    def present(self) -> list[Peer]:
+        return [peer for peer in self.runs if peer.is_present]
+
+    @property
+    def members(self) -> list[Peer]:
+        """Those in reach."""
+        return [peer for peer in self.runs if peer.is_present and peer.is_member]
+
+    @property
+    def admins(self) -> list[Peer]:
+        return [peer for peer in self.members if peer.is_admin]
+
+    @property
+    def worth_waiting_for(self) -> list[Peer]:
+        """The members in reach and, for a while, those that may turn out to be such."""
+        in_doubt = self.online_for_s < _DOUBT_S
+        return [
+            peer
+            for peer in self.runs
+            if (peer.is_present and peer.is_member)
+            or (in_doubt and peer.state != "revoked" and peer.may_hold_more)
+        ]
+
+    @property
+    def has_looked_around(self) -> bool:
+        return self.online_for_s >= DISCOVERY_S
+
+    @property
+    def has_caught_up(self) -> bool:
+        """With every peer in reach, one of which is complete itself."""
+        awaited = self.worth_waiting_for
+        return (
+            self.has_looked_around
+            and not any(peer.may_hold_more for peer in awaited)
+            and any(peer.is_complete and self.has_all_of(peer) for peer in awaited)
+        )
+
+    def has_all_of(self, peer: Peer) -> bool:
+        """Whether, at some moment of this run, nothing was left to fetch from an active member."""
+        return self.is_member and peer.is_present and peer.is_member and not peer.may_hold_more
+
+    def lacking(self, feature: Feature) -> list[str]:
+        """The members in reach whose version lacks a feature."""
+        return sorted({peer.name for peer in self.members if not peer.features & feature})
+
+
+def look(
+    protocol: Protocol,
+    now: float,
+    clock_us: int,
+    *,
+    has_link: bool,
+    is_complete: bool,
+    first_online_at: float,
+) -> Peers:
+    session = protocol.session
+    trust, own = session.trust, session.identity.key.public
+    names = other_members(trust, own)
+    consulted = _first_keys(trust, protocol.puller.pulled_from)
+    return Peers(
+        now=now,
+        runs=tuple(look_at(protocol, peer, now, clock_us) for peer in session.peers.values()),
+        others=names,
+        unconsulted={key: name for key, name in names.items() if key not in consulted},
+        ephemeral=frozenset(filter(trust.members.is_ephemeral, names)),
+        has_link=has_link,
+        is_online=protocol.online,
+        is_echoed=now - session.unechoed_since <= limits.ECHO_TIMEOUT_S,
+        online_for_s=now - protocol.online_since,
+        first_online_ago_s=now - first_online_at,
+        hears_newer_protocol=now - protocol.newer_version_at < limits.PRESENCE_S,
+        is_member=trust.members.is_active(own),
+        is_complete=is_complete,
+    )
+
+
+def look_at(protocol: Protocol, peer: peers.Peer, now: float, clock_us: int) -> Peer:
+    trust = protocol.session.trust
+    standing = trust.members.keys.get(peer.key)
+    return Peer(
+        run=peer.run,
+        key=peer.key,
+        name=trust.label(peer.key) or peer.name,
+        member=standing.first_key if standing else None,
+        state=state_of(protocol, peer, now),
+        is_present=peer.is_present(now),
+        is_member=protocol.session.is_member(peer),
+        is_admin=peer.state.admin,
+        is_complete=peer.state.complete,
+        has_left=peer.order[1],
+        may_hold_more=_may_hold_more(protocol, peer, now),
+        has_excluded_ops=peer.state.excluded is not None,
+        pull_failure=peer.pull_failure,
+        features=peer.state.features,
+        pin=peer.state.pin or trust.cluster,
+        ops=peer.state.ops,
+        clock_offset_s=peer.clock_minus_now_s + now - clock_us / 1e6,
+        first_heard=peer.first_heard,
+        heard_at=peer.heard_at,
+        contact_at=peer.contact_at,
+    )
+
+
+def state_of(protocol: Protocol, peer: peers.Peer, now: float) -> PeerState:
+    members = protocol.session.trust.members
     if peer.key in members.keys and not members.is_active(peer.key):
         return "revoked"
-    if not peer.is_present(node.replication.now()):
+    if not peer.is_present(now):
         return "away"
     if peer.key not in members.keys:
         return "untrusted"
-    shared = node.replication.protocol.puller.trie(Lane.OPS, peer)
+    shared = protocol.puller.trie(Lane.OPS, peer)
     if shared is not None and peer.state.roots[Lane.OPS] == shared.root:
         return "in_sync"
     return "failing" if peer.pull_failure else "syncing"
 
 
-def read_block(node: Node, valid_at: datetime, namespace: str | None) -> Read:
-    """It counts only the peers that can hold what was read."""
-    protocol = node.replication.protocol
-    session = protocol.session
-    peers = [
-        peer
-        for peer in filter(session.is_member, session.peers.values())
-        if (fits(peer.reads, namespace) if namespace else session.can_hold_all_of_ours(peer))
-    ]
-    in_sync = {peer.key for peer in peers if _peer_state(node, peer) == "in_sync"}
-    contact_at = max((peer.contact_at for peer in peers), default=NEVER)
-    last_contact = None if contact_at == NEVER else _wall_time(node, contact_at)
-    alone = node.replication.link is None and not node.completeness.others()
-    return Read(valid_at, protocol.online, len(in_sync), last_contact, alone)
+def other_members(trust: Trust, own: bytes) -> dict[bytes, str]:
+    members, ours = trust.members, _first_keys(trust, [own])
+    return {s.first_key: members.labels[s.key] for s in members.active if s.first_key not in ours}
 
 
-def describe(node: Node) -> tuple[PeerStatus, ...]:
-    """Each live run, and for a member that has none, the last one. A hello alone lists nobody."""
-    now = node.replication.now()
-    runs: defaultdict[str, list[Peer]] = defaultdict(list)
-    for peer in node.replication.protocol.session.peers.values():
-        if peer.contact_at != NEVER:
-            runs[node.trust.label(peer.key) or peer.name].append(peer)
-    return tuple(
-        PeerStatus(
-            name,
-            to_text(peer.key),
-            _peer_state(node, peer),
-            peer.state.ops,
-            _wall_time(node, peer.contact_at),
-            round(clock_offset_s(node, peer), 3),
-        )
-        for name, known in sorted(runs.items())
-        for peer in [p for p in known if p.is_present(now)]
-        or [max(known, key=lambda p: p.contact_at)]
-    )
+def _first_keys(trust: Trust, keys: Iterable[bytes]) -> set[bytes]:
+    known = trust.members.keys
+    return {known[key].first_key for key in keys if key in known}
 
 
-def broker(node: Node) -> BrokerStatus:
-    protocol, link = node.replication.protocol, node.replication.link
-    state = link.state if link else LinkState()
-    traffic = state.frames_sent, state.bytes_sent, state.frames_received, state.bytes_received
-    dropped = {fault.value: count for fault, count in protocol.dropped.items()}
-    return BrokerStatus(
-        state.url, protocol.online, state.error, state.connections, *traffic, dropped
-    )
-
-
-async def set_link(node: Node, request: LinkRequest) -> LinkRequest:
-    await node.replication.set_online(request.online)
-    return request
+def _may_hold_more(protocol: Protocol, peer: peers.Peer, now: float) -> bool:
+    if not peer.is_present(now):
+        return peer.challenge_at != FOREVER  # it was heard, and its answer may be on the way
+    pulled = peer.settled.get(Lane.OPS)
+    if pulled and pulled.complete == peer.state.complete:
+        return False
+    return not protocol.puller.has_nothing_new(peer, now)

@@ -12,12 +12,13 @@ from crypto.envelope import Forged, Op, Signed
 from crypto.trust import Trust
 from replica import limits
 from replica.errors import ReplicaError
-from replica.node.shares import Shares
+from replica.node import peers
+from replica.node.scope_tries import ScopeTries
 from replica.node.signal import Signal
 from replica.node.verifier import Verifier
 from replica.store import admission, ops, quarantine
 from replica.store.signer import Signer
-from replica.store.store import Store
+from replica.store.store import Priority, Store
 from replica.store.transaction import Changes, Snapshot, Transaction
 from sync.answers import Load
 from sync.frames import UNSCOPED, Frame
@@ -30,6 +31,7 @@ from sync.session import Identity, Publish
 log = logging.getLogger(__name__)
 
 _BATCH_OPS = 3000
+_LOOK_AGAIN_S = 0.1
 _LONG_LIST_BYTES = 16 * 1024
 """An op of this size may purge hundreds, so it ends its batch."""
 
@@ -54,7 +56,7 @@ class Replication:
         """What peers are told of the database. See `Completeness`."""
         self.heard = Signal()
         """Fires when what is known of peers may have changed."""
-        self.on_note: Callable[[Peer, Note], None] = lambda peer, note: None
+        self.on_note: Callable[[peers.Peer, Note], None] = lambda peer, note: None
         self.on_join: Callable[[Frame], Coroutine[Any, Any, None]] | None = None
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
@@ -66,10 +68,10 @@ class Replication:
         """As `Puller.pulled_from`, since the daemon started, and so across rotations."""
         self.first_online_at = FOREVER
         self.reads = self._identity().reads
-        self.shares = Shares(self._store, self.reads, self._shares_are_ready)
+        self.scopes = ScopeTries(self._store, self.reads, self._scopes_are_ready)
         self.protocol = self._new_protocol()
 
-    def _shares_are_ready(self) -> None:
+    def _scopes_are_ready(self) -> None:
         self.protocol.changed(self._store.control.trust, (), self.now(), removed=0)
         self.pump()
 
@@ -77,7 +79,7 @@ class Replication:
         store = self._store
         flags = lambda: self._signer.is_admin(store.control.trust), lambda: self.complete
         about = self._identity(), store.control.trust, store.tries, store.clock_us
-        protocol = Protocol(*about, *flags, self._wants_excluded, self.shares.tries)
+        protocol = Protocol(*about, *flags, self._wants_excluded, self.scopes.tries)
         protocol.puller.pulled_from = self.pulled_from
         return protocol
 
@@ -85,13 +87,13 @@ class Replication:
         trust = self._store.control.trust
         muted = peer.key in self._store.reports.muted and not trust.members.is_active(peer.key)
         is_ready = self._signer.is_admin(trust) and not self._store.is_evicting
-        return is_ready and not muted and self.has_room_for_reports(peer)
+        return is_ready and not muted and self.has_room_for_reports(peer.key, peer.name)
 
-    def has_room_for_reports(self, peer: Peer) -> bool:
+    def has_room_for_reports(self, key: bytes, name: str) -> bool:
         """A revoked key can sign any number of ops, and hand them to us or to an unwary peer."""
         trust, spent = self._store.control.trust, self._store.reports.bytes_by_source
-        total = limits.MAX_REPORTED_BYTES // (1 if trust.members.is_active(peer.key) else 2)
-        own = spent.get(_source(trust, peer), 0)
+        total = limits.MAX_REPORTED_BYTES // (1 if trust.members.is_active(key) else 2)
+        own = spent.get(_source(trust, key, name), 0)
         return own < limits.MAX_REPORTED_BYTES_PER_PEER and sum(spent.values()) < total
 
     def now(self) -> float:
@@ -157,13 +159,57 @@ class Replication:
 
     # What the replica calls
 
+    def peers(self) -> peers.Peers:
+        return peers.look(
+            self.protocol,
+            self.now(),
+            self._store.clock_us(),
+            has_link=self.link is not None,
+            is_complete=self.complete,
+            first_online_at=self.first_online_at,
+        )
+
+    async def wait_until(
+        self,
+        condition: Callable[[], object],
+        timeout: float,
+        next_look: Callable[[], float] = lambda: FOREVER,
+    ) -> bool:
+        """False if time ran out. It looks at each frame and commit, and now and then between."""
+        deadline = self.now() + timeout
+        while not condition():
+            if (now := self.now()) >= deadline:
+                return False
+            await self.heard.wait(min(now + _LOOK_AGAIN_S, next_look(), deadline) - now)
+        return True
+
+    def send(self, run: bytes, note: Note) -> None:
+        if peer := self.protocol.session.peers.get(run):
+            self.protocol.session.send(peer, note)
+            self.pump()
+
+    def announce(self) -> None:
+        if self.protocol.online:
+            self.protocol.session.announce(self.now())
+            self.pump()
+
+    def hurry(self) -> None:
+        """Pull without the usual rests."""
+        self.protocol.puller.hurry(self.now())
+        self.pump()
+
+    def fetch_again(self) -> None:
+        """Ops were taken out here that peers still hold."""
+        self.protocol.puller.forget_roots()
+        self.hurry()
+
     def committed(self, changes: Changes) -> None:
         if (
             changes.ops
             or changes.excluded
             or self._store.control.trust is not self.protocol.session.trust
         ):
-            self.shares.committed(changes)
+            self.scopes.committed(changes)
             removed = len(changes.ops) - sum(changes.ops.values())
             trust = self._store.control.trust
             self.protocol.changed(trust, changes.local, self.now(), removed=removed)
@@ -183,7 +229,9 @@ class Replication:
                 case Load():
                     self._spawn(self._load(protocol, effect))
                 case NoteReceived(peer, note):
-                    self.on_note(peer, note)
+                    self.on_note(
+                        peers.look_at(protocol, peer, self.now(), self._store.clock_us()), note
+                    )
                 case JoinReceived(frame) if self._signer.admin and self.on_join:
                     self._spawn(self.on_join(frame))
         # A timer that is too early costs one idle poll, so only an earlier deadline moves it.
@@ -222,7 +270,7 @@ class Replication:
 
     async def _commit(self, batch: _Batch, checked: Sequence[Signed | Forged]) -> None:
         try:
-            stored = await self._store.write_now(_admit, batch, checked)
+            stored = await self._store.write(_admit, batch, checked, priority=Priority.SHARED)
         except ReplicaError as error:
             log.warning("could not store ops from peers: %s", error)
             stored = [None] * len(batch)
@@ -240,9 +288,9 @@ class Replication:
         self.pump()
 
 
-def _source(trust: Trust, peer: Peer) -> str:
-    kind = "peer" if trust.members.is_active(peer.key) else "outsider"
-    return f"{kind} {trust.label(peer.key) or peer.name}"
+def _source(trust: Trust, key: bytes, name: str) -> str:
+    kind = "peer" if trust.members.is_active(key) else "outsider"
+    return f"{kind} {trust.label(key) or name}"
 
 
 def _admit(tx: Transaction, batch: _Batch, checked: Sequence[Signed | Forged]) -> list[int | None]:
@@ -252,7 +300,7 @@ def _admit(tx: Transaction, batch: _Batch, checked: Sequence[Signed | Forged]) -
     for _, group in groupby((delivery for _, delivery in batch), lambda d: (d.peer.run, d.pull)):
         run = list(group)
         arriving = list(islice(remaining, sum(len(delivery.ops) for delivery in run)))
-        source, pull = _source(tx.trust, run[0].peer), run[0].pull
+        source, pull = _source(tx.trust, run[0].peer.key, run[0].peer.name), run[0].pull
         reported = pull is not None and pull.lane is Lane.EXCLUDED
         stored += [admission.admit(tx, arriving, source, reported=reported).stored]
         stored += [0] * (len(run) - 1)

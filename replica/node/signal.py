@@ -4,14 +4,20 @@ import asyncio
 
 
 class Signal:
-    def __init__(self) -> None:
+    def __init__(self, source: "Signal | None" = None) -> None:
+        """It also fires whenever `source` does."""
         self.count = 0
+        self._followers: list[Signal] = []
+        if source:
+            source._followers.append(self)
         self._waiters: dict[asyncio.Future[None], None] = {}
 
     def fire(self) -> None:
         self.count += 1
         for waiter in self._waiters:
             _wake(waiter)
+        for follower in self._followers:
+            follower.fire()
 
     async def wait(self, timeout: float, *, since: int | None = None) -> None:
         """Until the next `fire` or the time-out. Returns at once if `count` is past `since`."""

@@ -1,18 +1,17 @@
 """Waiting on peers. Only answers to challenges made during the wait count."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from crypto.ids import to_text
 from replica.api.status import Synced, SyncRequest
 from replica.errors import ReplicaError
-from replica.node.catch_up import INCOMPLETE
 from replica.node.node import Node
-from replica.node.warnings import link_warnings
+from replica.node.peers import Pulled
+from replica.node.problems import link_problems
 from sync.limits import MAX_PROBE_IDS
 from sync.messages import UNKNOWN, Lane
-from sync.peers import Peer
+from sync.peers import FOREVER, Peer
 
 _REACH_S = 3.0
 """A peer that answers no challenge for this long is out of reach."""
@@ -23,19 +22,20 @@ _MAX_POLL_S = 0.5
 _PULL_FIRST_S = 15.0
 
 
-class _Poll:
+class _Round:
     """Challenges peers again and again, less and less often, until a deadline."""
 
     def __init__(self, node: Node, timeout: float) -> None:
-        self.node = node
-        self._replication = node.replication
+        self._node, self._replication, self._timeout = node, node.replication, timeout
         self.started = self._replication.now()
-        self._deadline = self.started + timeout
         self._next: dict[bytes, tuple[float, float]] = {}
 
+    def present(self) -> list[Peer]:
+        now = self._replication.now()
+        return [p for p in self._replication.protocol.session.peers.values() if p.is_present(now)]
+
     def members(self) -> list[Peer]:
-        session, now = self._replication.protocol.session, self._replication.now()
-        return [p for p in session.peers.values() if session.is_member(p) and p.is_present(now)]
+        return [*filter(self._replication.protocol.session.is_member, self.present())]
 
     def in_reach(self) -> list[Peer]:
         now = self._replication.now()
@@ -52,61 +52,74 @@ class _Poll:
             self._replication.protocol.session.challenge(peer, now, probe)
             self._replication.pump()
 
-    async def pause(self) -> bool:
-        """Wait for news or for the next challenge. False once time is up."""
+    async def until(self, is_done: Callable[[], bool]) -> bool:
+        """`is_done` challenges whoever it still waits for."""
+        return await self._replication.wait_until(is_done, self._timeout, self._next_challenge)
+
+    def _next_challenge(self) -> float:
         now = self._replication.now()
-        due = min((at for at, _ in self._next.values() if at > now), default=now + 0.1)
-        await self._replication.heard.wait(min(due, self._deadline) - now)
-        return self._replication.now() < self._deadline
+        return min((at for at, _ in self._next.values() if at > now), default=FOREVER)
 
     def has_looked_around(self) -> bool:
         protocol = self._replication.protocol
         return protocol.online and self._replication.now() - protocol.online_since >= _DISCOVERY_S
 
-    def timed_out(self, code: str, what: str, details: Sequence[str] = ()) -> ReplicaError:
-        causes = [*details, *link_warnings(self.node)] or ["no other peer answered"]
-        waited = self._deadline - self.started
-        return ReplicaError(code, f"after {waited:g} s, {what}: {'; '.join(causes)}")
+    def timed_out(self, what: str, details: Sequence[str] = ()) -> str:
+        of_the_link = link_problems(self._node, self._node.peers())
+        causes = [*details, *(p.message for p in of_the_link)] or ["no other peer answered"]
+        return f"after {self._timeout:g} s, {what}: {'; '.join(causes)}"
 
 
-def _distinct_members(node: Node, peers: Collection[Peer]) -> set[str]:
+def _names(node: Node, peers: Iterable[Peer]) -> set[str]:
     return {node.trust.label(peer.key) or peer.name for peer in peers}
 
 
 async def sync(node: Node, request: SyncRequest) -> Synced:
-    poll, replication = _Poll(node, request.timeout), node.replication
-    replication.protocol.puller.hurry(poll.started)
+    asking, replication = _Round(node, request.timeout), node.replication
+    replication.hurry()
     # Ours with each peer during the wait: under steady writes, none lasts long.
     roots = defaultdict[bytes, set[bytes]](set)
-    while True:
+
+    def agrees(peer: Peer) -> bool:
+        roots[peer.run].add(replication.protocol.puller.root(Lane.OPS, peer))
+        shown = peer.proof.root if peer.proof and asking.has_answered(peer) else UNKNOWN
+        return shown != UNKNOWN and shown in roots[peer.run]
+
+    def agreeing() -> set[str]:
+        whole = filter(replication.protocol.session.can_hold_all_of_ours, asking.members())
+        return _names(node, filter(agrees, whole))
+
+    def is_done() -> bool:
         node.signer.check_member(node.trust)
-        puller, session = replication.protocol.puller, replication.protocol.session
-        for peer in poll.members():
-            roots[peer.run].add(puller.root(Lane.OPS, peer))
-        root, answered = puller.root(Lane.OPS), filter(poll.has_answered, poll.members())
-        agreed = [p for p in answered if p.proof and p.proof.root in roots[p.run] - {UNKNOWN}]
-        runs = {peer.run for peer in agreed}
-        differing = [peer for peer in poll.in_reach() if peer.run not in runs]
-        names = _distinct_members(node, [*filter(session.can_hold_all_of_ours, agreed)])
-        ready = poll.has_looked_around() or (not request.peers and not replication.protocol.online)
-        if len(names) >= request.peers and not differing and ready:
-            synced = Synced(to_text(root), len(node.store.tries[Lane.OPS]), tuple(sorted(names)))
-            await node.completeness.note_sync(poll.started + request.timeout - replication.now())
-            return synced
-        for peer in poll.members():
-            if peer.run not in runs:
-                poll.challenge(peer)
-        if not await poll.pause():
-            details = [
-                f"{node.trust.label(peer.key)} still differs, with {peer.state.ops:,} ops"
-                if poll.has_answered(peer)
-                else f"{node.trust.label(peer.key)} did not answer"
-                for peer in poll.members()
-                if peer.run not in runs
-            ]
-            scoped = sorted(_distinct_members(node, agreed) - names)
-            details += [f"{name} may hold only a part, and so does not count" for name in scoped]
-            raise poll.timed_out("timeout", f"{len(names)} of {request.peers} peers agree", details)
+        has_nobody_to_ask = not request.peers and not replication.protocol.online
+        differing = [peer for peer in asking.members() if not agrees(peer)]
+        if (
+            len(agreeing()) >= request.peers
+            and all(map(agrees, asking.in_reach()))
+            and (asking.has_looked_around() or has_nobody_to_ask)
+        ):
+            return True
+        for peer in differing:
+            asking.challenge(peer)
+        return False
+
+    is_synced, names = await asking.until(is_done), agreeing()
+    if not is_synced:
+        details = [
+            f"{node.trust.label(peer.key)} still differs, with {peer.state.ops:,} ops"
+            if asking.has_answered(peer)
+            else f"{node.trust.label(peer.key)} did not answer"
+            for peer in asking.members()
+            if not agrees(peer)
+        ]
+        scoped = sorted(_names(node, filter(agrees, asking.members())) - names)
+        details += [f"{name} may hold only a part, and so does not count" for name in scoped]
+        what = f"{len(names)} of {request.peers} peers agree"
+        raise ReplicaError("timeout", asking.timed_out(what, details))
+    opset = node.store.tries[Lane.OPS]
+    synced = Synced(to_text(opset.root), len(opset), tuple(sorted(names)))
+    await node.completeness.note_sync(asking.started + request.timeout - replication.now())
+    return synced
 
 
 async def replicated(node: Node, op_ids: Sequence[bytes], peers: int, timeout: float) -> None:
@@ -115,29 +128,32 @@ async def replicated(node: Node, op_ids: Sequence[bytes], peers: int, timeout: f
     An ephemeral member needs a lasting one among them, since pods may all go at once.
     """
     is_safe = not (peers and node.trust.members.is_ephemeral(node.signer.member.public))
-    poll = _Poll(node, timeout)
+    asking = _Round(node, timeout)
     confirmed: dict[bytes, int] = {}
     holders: set[str] = set()
-    while True:
-        for peer in poll.members():
+
+    def is_done() -> bool:
+        nonlocal is_safe
+        for peer in asking.members():
             if peer.reads is not None and not _may_hold(node, peer, op_ids):
                 continue
             at = before = confirmed.get(peer.run, 0)
             while at < len(op_ids) and tuple(op_ids[at : at + MAX_PROBE_IDS]) in peer.held:
                 at = confirmed[peer.run] = at + MAX_PROBE_IDS
             if at >= len(op_ids):
-                holders |= _distinct_members(node, [peer])
+                holders.update(_names(node, [peer]))
                 is_safe |= not node.trust.members.is_ephemeral(peer.key)
             else:
-                poll.challenge(peer, op_ids[at : at + MAX_PROBE_IDS], at_once=at > before)
-        if len(holders) >= peers and is_safe:
-            return
-        if not await poll.pause():
-            what = f"only {len(holders)} of {peers} peers hold the write"
-            if len(holders) >= peers:
-                what = "only ephemeral members hold the write"
-            error = poll.timed_out("not_replicated", what)
-            raise ReplicaError(error.code, f"{error}. It stands locally, and will spread later")
+                asking.challenge(peer, op_ids[at : at + MAX_PROBE_IDS], at_once=at > before)
+        return len(holders) >= peers and is_safe
+
+    if not await asking.until(is_done):
+        what = f"only {len(holders)} of {peers} peers hold the write"
+        if len(holders) >= peers:
+            what = "only ephemeral members hold the write"
+        raise ReplicaError(
+            "not_replicated", f"{asking.timed_out(what)}. It stands locally, and will spread later"
+        )
 
 
 def _may_hold(node: Node, peer: Peer, op_ids: Sequence[bytes]) -> bool:
@@ -148,76 +164,59 @@ def _may_hold(node: Node, peer: Peer, op_ids: Sequence[bytes]) -> bool:
 
 async def hear_peers(node: Node) -> None:
     """Give the peers in reach time to make themselves known."""
-    poll = _Poll(node, _REACH_S)
-    while node.replication.link and node.replication.wanted_online and not poll.has_looked_around():
-        if not await poll.pause():
-            return
+    if node.replication.link and node.replication.wanted_online:
+        asking = _Round(node, _REACH_S)
+        await asking.until(asking.has_looked_around)
 
 
-async def pull_trust(node: Node) -> list[str]:
-    """From anyone in reach: under a thief's root, nobody may be a member. Names those unheard."""
+def _missed(node: Node, heard_keys: Iterable[bytes]) -> tuple[str, ...]:
+    heard = set(map(node.trust.members.labels.get, heard_keys))
+    return tuple(sorted(name for name in node.peers().others.values() if name not in heard))
+
+
+async def pull_trust(node: Node) -> Pulled:
+    """From anyone in reach: under a thief's root, nobody may be a member."""
     await hear_peers(node)
-    poll, protocol, heard = _Poll(node, _REACH_S), node.replication.protocol, set[bytes]()
-    while protocol.online:
-        now = node.replication.now()
-        protocol.puller.hurry(now)
-        near = [peer for peer in protocol.session.peers.values() if peer.is_present(now)]
-        for peer in filter(poll.has_answered, near):
-            if protocol.puller.lane_to_pull(peer, now) is not Lane.TRUST:
+    asking, heard = _Round(node, _REACH_S), set[bytes]()
+
+    def is_done() -> bool:
+        puller, now = node.replication.protocol.puller, node.replication.now()
+        puller.hurry(now)
+        for peer in filter(asking.has_answered, asking.present()):
+            if puller.lane_to_pull(peer, now) is not Lane.TRUST:
                 heard.add(peer.key)
-        left = [peer for peer in near if peer.key not in heard]
+        left = [peer for peer in asking.present() if peer.key not in heard]
         for peer in left:
-            poll.challenge(peer)
-        if not (left and await poll.pause()):
-            break
-    labels = node.trust.members.labels
-    return sorted({labels[key] for key in node.completeness.others()} - {*map(labels.get, heard)})
+            asking.challenge(peer)
+        return not left
+
+    await asking.until(is_done)
+    return Pulled((), _missed(node, heard), node.replication.protocol.online)
 
 
-async def let_back_in(node: Node, timeout: float) -> None:
-    """A member that returns from retirement gets a new key within moments."""
-    deadline = node.replication.now() + timeout
-    while node.is_retired and (left_s := deadline - node.replication.now()) > 0:
-        await node.changed.wait(min(left_s, _MAX_POLL_S))
+async def pull_ops(node: Node, except_keys: Collection[bytes] = ()) -> Pulled:
+    """Fetch what the members in reach hold."""
+    asking, done = _Round(node, _PULL_FIRST_S), dict[bytes, bytes]()
+    if not node.replication.protocol.online:
+        return Pulled((), _missed(node, except_keys), was_online=False)
 
+    def awaited() -> list[Peer]:
+        return [p for p in asking.in_reach() if p.run not in done and p.key not in except_keys]
 
-class Pulled(NamedTuple):
-    shortfalls: list[str]
-    """A warning for each thing that went wrong."""
-    missed: list[str]
-    """The other active members that were not pulled from, for whatever reason."""
-
-
-async def pull_from_others(node: Node, except_keys: Collection[bytes] = ()) -> Pulled:
-    """Fetch what the peers in reach hold."""
-    poll, replication = _Poll(node, _PULL_FIRST_S), node.replication
-
-    def missed(pulled: Iterable[Peer]) -> list[str]:
-        members = node.trust.members
-        keys = {node.signer.member.public, *except_keys, *(peer.key for peer in pulled)}
-        names = {members.labels[standing.key] for standing in members.active}
-        return sorted(names - {members.labels.get(key) for key in keys})
-
-    if not replication.protocol.online:
-        offline = "this replica is offline: writes that only its peers hold will be quarantined"
-        return Pulled([offline], missed([]))
-    done: dict[bytes, Peer] = {}
-    while True:
-        puller, now = replication.protocol.puller, replication.now()
+    def is_done() -> bool:
+        puller, now = node.replication.protocol.puller, node.replication.now()
         puller.stop_waiting_for_evictions()
         puller.hurry(now)
-        for peer in poll.members():
+        for peer in asking.members():
             pulled = peer.settled.get(Lane.OPS)
-            if (pulled and pulled.began >= poll.started) or (
-                poll.has_answered(peer) and puller.has_nothing_new(peer, now)
+            if (pulled and pulled.began >= asking.started) or (
+                asking.has_answered(peer) and puller.has_nothing_new(peer, now)
             ):
-                done[peer.run] = peer
-        waiting = [p for p in poll.in_reach() if p.run not in done and p.key not in except_keys]
-        for peer in waiting:
-            poll.challenge(peer)
-        if (not waiting and poll.has_looked_around()) or not await poll.pause():
-            names = sorted(_distinct_members(node, waiting))
-            unfinished = [f"could not finish pulling from {name} first" for name in names]
-            if not node.completeness.reached:
-                unfinished.append(f"{INCOMPLETE}: ops that it lacks will be quarantined")
-            return Pulled(unfinished, missed(done.values()))
+                done[peer.run] = peer.key
+        for peer in (left := awaited()):
+            asking.challenge(peer)
+        return not left and asking.has_looked_around()
+
+    await asking.until(is_done)
+    unfinished = tuple(sorted(_names(node, awaited())))
+    return Pulled(unfinished, _missed(node, [*except_keys, *done.values()]))

@@ -12,7 +12,7 @@ from replica.memory.contracts import Functions
 from replica.node.node import Node
 from replica.store import admission, ops
 from replica.store.database import chunks, connect, copying, get_meta, scalar, set_meta
-from replica.store.file_guard import RESCUED
+from replica.store.disk.file_guard import RESCUED
 from replica.store.ledger import Ledger, new_epoch
 from replica.store.transaction import Index, Snapshot
 from replica.times import wall_clock_us

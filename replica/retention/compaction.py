@@ -1,7 +1,5 @@
 """Compaction: purging long-retracted claims, and what only they needed."""
 
-import asyncio
-import logging
 from datetime import datetime
 from functools import partial
 
@@ -11,14 +9,15 @@ from crypto.envelope import read_header
 from crypto.ids import from_text, to_text
 from crypto.patterns import matches
 from crypto.statements import MAX_LIST_IDS
+from replica.api import plans
 from replica.api import retention as api
 from replica.errors import ReplicaError, refused
 from replica.facts.rows import Rows, id_of
 from replica.memory import compaction
 from replica.memory.materialize import Mentions
 from replica.memory.records import Claim, Evidence, Record, Retraction, is_valid_at
-from replica.node import waiting
 from replica.node.node import Node
+from replica.node.preconditions import COMPACT, COMPACT_UNATTENDED
 from replica.retention.purging import Plan, purge
 from replica.retention.scrubbing import Scrubber
 from replica.store import ops, quarantine
@@ -26,35 +25,22 @@ from replica.store.bodies import ClaimAdded, read_body
 from replica.store.transaction import Snapshot
 from replica.times import to_us
 
-log = logging.getLogger(__name__)
-
 _MAX_SCHEDULE_GAP_S = 86400.0
 _RETRY_S = 1.0
 
 
 async def compact(node: Node, scrubber: Scrubber, request: api.CompactRequest) -> api.Purge:
-    # A member that is away may be citing any evidence, so that goes only when none is.
-    missed = (await waiting.pull_from_others(node)).missed if node.completeness.others() else []
-    plan = partial(plan_compaction, request=request, with_evidence=not missed)
-    return await purge(node, scrubber, plan, "compaction", dry_run=request.dry_run)
+    is_anyone_away = bool(node.peers().others and (await COMPACT.consult(node)).cautions)
+    plan = partial(plan_compaction, request=request, with_evidence=not is_anyone_away)
+    return await purge(node, scrubber, plan, "compaction", request)
 
 
-async def compact_on_schedule(node: Node, scrubber: Scrubber, request: api.CompactRequest) -> None:
+async def compact_on_schedule(node: Node, scrubber: Scrubber, request: api.CompactRequest) -> float:
     """At the start, and then four times in a grace period, or daily if that is more often."""
-    while True:
-        # A home that was put back may still take a revoked thief's retractions for good ones.
-        if not (
-            node.signer.is_admin(node.trust)
-            and node.completeness.is_informed()
-            and (node.replication.link is None or node.replication.protocol.online)
-        ):
-            await asyncio.sleep(_RETRY_S)
-            continue
-        try:
-            await compact(node, scrubber, request)
-        except ReplicaError as error:
-            log.error("the scheduled compaction failed, and will be tried again: %s", error)
-        await asyncio.sleep(min(_MAX_SCHEDULE_GAP_S, max(_RETRY_S, request.grace_s / 4)))
+    if not node.signer.is_admin(node.trust) or COMPACT_UNATTENDED.objection(node.peers()):
+        return _RETRY_S
+    await compact(node, scrubber, request)
+    return min(_MAX_SCHEDULE_GAP_S, max(_RETRY_S, request.grace_s / 4))
 
 
 def _load(rows: Rows, key_id: int, now: datetime) -> tuple[list[Claim], list[Retraction]]:
@@ -75,8 +61,8 @@ def _load(rows: Rows, key_id: int, now: datetime) -> tuple[list[Claim], list[Ret
 def plan_compaction(
     snapshot: Snapshot, request: api.CompactRequest, *, with_evidence: bool
 ) -> Plan:
-    plan, rows, trust = Plan(), Rows(snapshot), snapshot.trust
-    cut_us, cited = snapshot.now_us - int(request.grace_s * 1e6), set[str]()
+    cut_us = min(snapshot.now_us - int(request.grace_s * 1e6), plans.reach_of(request.plan))
+    plan, rows, trust, cited = Plan(reach=cut_us), Rows(snapshot), snapshot.trust, set[str]()
     relied_on: dict[bytes, bytes] = {}  # for each retracted claim, a retraction that lets it go
     for key_id, namespace, has_retractions in rows.keys_with_a_past():
         lets_expire = any(matches(pattern, namespace) for pattern in request.expired)

@@ -25,7 +25,7 @@ from replica.store.transaction import Snapshot
 
 async def erase(node: Node, scrubber: Scrubber, request: api.EraseRequest) -> api.Purge:
     plan = partial(_plan_with_warnings, request=request)
-    return await purge(node, scrubber, plan, request.reason, dry_run=request.dry_run)
+    return await purge(node, scrubber, plan, request.reason, request)
 
 
 def _plan_with_warnings(snapshot: Snapshot, request: api.EraseRequest) -> Plan:

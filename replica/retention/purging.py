@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from crypto.envelope import read_header
 from crypto.statements import Purged
+from replica.api import plans
 from replica.api import retention as api
 from replica.api.membership import OpSummary
 from replica.membership import review
@@ -30,6 +31,8 @@ class Plan:
     """The ops of one group go in one `Purged`, so that no claim is ever left unretracted."""
     keys_checked: int = 0
     warnings: list[str] = field(default_factory=list)
+    reach: int = 0
+    """See `plans`."""
     check_again: Callable[[Snapshot, list[bytes]], object] = lambda snapshot, ids: None
     """Raises if these of its ids may no longer go. Writes go on while a plan is carried out."""
 
@@ -39,13 +42,13 @@ async def purge(
     scrubber: Scrubber,
     make_plan: Callable[[Snapshot], Plan],
     reason: str,
-    *,
-    dry_run: bool,
+    request: api.CompactRequest | api.EraseRequest,
 ) -> api.Purge:
+    dry_run = request.dry_run
     if not dry_run:
         node.signer.admin_key(node.trust)
         await node.store.finish_evicting()
-    plan, report = await node.store.read(_prepare, make_plan, reader="bulk")
+    plan, report = await node.store.read(_prepare, make_plan, request.plan, reader="bulk")
     after, warnings = report.disk_bytes_before, report.warnings
     if not node.signer.is_admin(node.trust):
         warnings += ("this replica is not an admin, so it can only plan a purge",)
@@ -61,9 +64,12 @@ async def purge(
     return replace(report, dry_run=dry_run, disk_bytes_after=after, warnings=warnings)
 
 
-def _prepare(snapshot: Snapshot, make_plan: Callable[[Snapshot], Plan]) -> tuple[Plan, api.Purge]:
+def _prepare(
+    snapshot: Snapshot, make_plan: Callable[[Snapshot], Plan], confirmed: str | None
+) -> tuple[Plan, api.Purge]:
     """The plan, and what a dry run reports of it."""
     db, plan = snapshot.db, make_plan(snapshot)
+    shown = plans.check(confirmed, plan.groups, plan.reach)
     kinds: Counter[str] = Counter()
     examples: list[OpSummary] = []
     size = 0
@@ -85,6 +91,7 @@ def _prepare(snapshot: Snapshot, make_plan: Callable[[Snapshot], Plan]) -> tuple
         keys_checked=plan.keys_checked,
         examples=tuple(examples),
         warnings=tuple(plan.warnings),
+        plan=shown,
     )
 
 

@@ -1,10 +1,11 @@
 """Claims whose own ops can't come back, as new claims by this replica."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import IO
 
 import msgspec
-from msgspec.structs import asdict, replace
+from msgspec.structs import asdict, astuple, replace
 
 from crypto.envelope import Signed, check, read_header
 from crypto.ids import to_text
@@ -23,12 +24,13 @@ from replica.facts.writing import writes
 from replica.limits import MAX_OP_BYTES
 from replica.memory.contracts import Contract, Registry
 from replica.memory.records import Claim
-from replica.memory.values import ref_to_text
+from replica.memory.values import canonical, ref_digest, ref_to_text
 from replica.node.node import Node
 from replica.retention import bundles
 from replica.store.bodies import ClaimAdded, Entry, read_body, to_record
 from replica.store.database import chunks
 from replica.store.transaction import Snapshot
+from replica.times import to_us
 
 _SOURCE_BYTES = 512
 _BATCH_CLAIMS = 2000
@@ -56,14 +58,20 @@ def again(claim: Claim) -> ClaimRequest:
 
 
 async def carry_over(node: Node, found: Snapshot) -> tuple[int, list[str]]:
-    """Claim what another cluster's database holds. Returns how many claims, and what was left."""
+    """Claim what another cluster's database holds. Returns how many claims, and what was left.
+
+    Run again after it was cut short, it goes on after the last claim that is here.
+    """
     left: list[str] = []
     for predicate, rule in found.control.registry.rules.items():
+        if node.store.control.registry[predicate].contract == rule.contract:
+            continue
         if rule.contract.version and node.signer.is_admin(node.trust):
             await node.store.write(node.signer.control, "ContractSet", rule.contract)
         elif rule.contract.version:
             left.append(f"an admin must set the contract of `{predicate}` again")
-    rows, new_ids, count = Rows(found), dict[str, str](), 0
+    rows, (done, new_ids) = Rows(found), await _carried_already(node, found)
+    count = len(new_ids)
 
     async def write(some: dict[str, ClaimRequest | EvidenceRequest]) -> int:
         """One that is refused, as one at the limit of size may be, must not hold up the others."""
@@ -87,7 +95,7 @@ async def carry_over(node: Node, found: Snapshot) -> tuple[int, list[str]]:
         inputs = tuple(new_ids.get(i, i) for i in claim.derived_from)
         return replace(claim, evidence_ids=cited, derived_from=inputs)
 
-    for claims in chunks(_inputs_first(rows.unretracted_claims()), _BATCH_CLAIMS):
+    for claims in chunks(islice(_in_order(found), done, None), _BATCH_CLAIMS):
         cited = (e for e in rows.evidence(claims) if e.evidence_id not in new_ids)
         await write(
             {e.evidence_id: EvidenceRequest(e.namespace, e.pointer, e.metadata) for e in cited}
@@ -102,13 +110,40 @@ async def carry_over(node: Node, found: Snapshot) -> tuple[int, list[str]]:
     for what, number in zip(("ban", "decision"), rows.count_bans_and_decisions(), strict=True):
         if number:
             left.insert(0, f"{what}s are not carried over, and there were {number:,}")
-    rest = len(left) - _MAX_WARNINGS
-    return count, left[:_MAX_WARNINGS] + [f"{rest:,} more were left behind"] * (rest > 0)
+    if len(left) > _MAX_WARNINGS:
+        left[_MAX_WARNINGS:] = [f"{len(left) - _MAX_WARNINGS:,} more were left behind"]
+    return count, left
 
 
-def _inputs_first(claims: Iterable[Claim]) -> Iterator[Claim]:
+async def _carried_already(node: Node, found: Snapshot) -> tuple[int, dict[str, str]]:
+    """How far an earlier run got, and the new ids. A claim before that and not here was erased."""
+    done, new_ids = 0, dict[str, str]()
+    for some in chunks(enumerate(_in_order(found), 1), _BATCH_CLAIMS):
+        copies = await node.store.read(_copies_of, [claim for _, claim in some])
+        done = max([done, *(place for place, claim in some if claim.claim_id in copies)])
+        new_ids |= copies
+    return done, new_ids
+
+
+def _copies_of(snapshot: Snapshot, claims: Sequence[Claim]) -> dict[str, str]:
+    refs = [ref_digest(c.key.namespace, c.key.subject, c.key.predicate, c.value) for c in claims]
+    here: dict[tuple[object, ...], Entry] = {
+        (entry.namespace, b.subject, b.predicate, b.timestamp, canonical(b.provenance or {})): entry
+        for entry in Rows(snapshot).claims_with(refs)
+        if isinstance(b := entry.body, ClaimAdded)
+    }
+    copies = {}
+    for claim in claims if here else ():
+        said = to_us(claim.timestamp), canonical(again(claim).provenance)
+        if entry := here.get((*astuple(claim.key), *said)):
+            copies[claim.claim_id] = to_text(entry.op_id)
+    return copies
+
+
+def _in_order(found: Snapshot) -> Iterator[Claim]:
+    """Conclusions come after their inputs."""
     conclusions = []
-    for claim in claims:
+    for claim in Rows(found).unretracted_claims():
         if claim.derived_from:
             conclusions.append(claim)
         else:

@@ -5,7 +5,6 @@ The row `scrub_due` is cleared last, so a scrub that a crash cuts short starts o
 
 import asyncio
 import errno
-import logging
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -16,18 +15,16 @@ from pathlib import Path
 from replica.errors import ReplicaError
 from replica.facts import index as key_index
 from replica.facts.writing import receipts
+from replica.node.jobs import AT_ONCE, IDLE, Job
 from replica.node.node import Node
 from replica.search.index import SearchIndex
 from replica.store.database import empty_wal, get_meta, set_meta
-from replica.store.rewriting import Rewrite
-
-log = logging.getLogger(__name__)
+from replica.store.disk.rewriting import Rewrite
 
 _UNDER_WAY, _COPIED = 2, 3
 """Values of `scrub_due`. A purge sets it to 1, so one that comes during a scrub gets another."""
 _TICK_S = 1.0
 _AT_LEAST_EVERY = 60
-_LONGEST_PAUSE_S = 60.0
 _PATIENCE_MS = 50
 
 
@@ -35,41 +32,31 @@ class Scrubber:
     def __init__(self, node: Node, search: SearchIndex) -> None:
         self._node, self._store, self._search = node, node.store, search
         self._turn = asyncio.Lock()
+        self.job = Job("scrubbing", self._step, node.purged)
 
-    async def run(self) -> None:
-        waited, purges, pause, last_error = 0, len(self._node.trust.purges), _TICK_S, None
-        while True:
-            # A large purge comes as many ops, and one scrub after the last does for all.
-            before, purges = purges, len(self._node.trust.purges)
-            waited = waited + 1 if self._store.scrub_due else 0
-            if waited and (purges == before or waited % _AT_LEAST_EVERY == 0):
-                try:
-                    await self.scrub()
-                    pause = _TICK_S
-                except ReplicaError as error:
-                    if error.message != last_error:
-                        log.error("scrubbing failed, and will be tried again: %s", error)
-                    pause, last_error = min(2 * pause, _LONGEST_PAUSE_S), error.message
-            await asyncio.sleep(pause)
+    async def _step(self) -> float:
+        # A large purge comes as many ops, and one scrub after the last does for all.
+        for _ in range(_AT_LEAST_EVERY):
+            seen = self._node.purged.count
+            await asyncio.sleep(_TICK_S)
+            if seen == self._node.purged.count:
+                break
+        return IDLE if await self.scrub() else AT_ONCE
 
     async def scrub(self) -> bool:
         """Finish any purge that is still to be scrubbed from the files. False if that must wait."""
         async with self._turn:
             store = self._store
-            store.scrub_due, done = False, False
             try:
                 if await store.run(_begin, None):
                     await self._scrub()
-                done = await store.run(_end, None)
+                return await store.run(_end, None)
             except OSError as error:
                 raise ReplicaError(
                     "storage_full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "storage",
                     "purged ops are not yet scrubbed from the files, since no copy can be made in "
                     f"the home ({error.strerror}); it is tried again until it works",
                 ) from error
-            finally:
-                store.scrub_due |= not done
-            return done
 
     async def _scrub(self) -> None:
         store = self._store

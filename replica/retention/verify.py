@@ -51,13 +51,10 @@ async def verify(node: Node, search: SearchIndex, request: api.VerifyRequest) ->
     if not (found.problems and request.repair):
         return api.Verified(not found.problems, found.ops, tuple(found.problems))
     await store.write(_repair, list(found.damaged))
-    replication = node.replication
-    replication.protocol.puller.forget_roots()
-    replication.protocol.puller.hurry(replication.now())
-    replication.pump()
-    deadline = replication.now() + (_REFETCH_S if replication.protocol.online else 0)
-    while (missing := _missing(node, found)) and replication.now() < deadline:
-        await node.changed.wait(deadline - replication.now())
+    node.replication.fetch_again()
+    patience_s = _REFETCH_S if node.peers().is_online else 0
+    await node.wait_until(lambda: not _missing(node, found), patience_s)
+    missing = _missing(node, found)
     return api.Verified(not missing, found.ops, tuple(found.problems), True, missing)
 
 

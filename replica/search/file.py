@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Callable
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import TypeVar, TypeVarTuple
@@ -28,6 +28,9 @@ NAME = "search.db"
 SPACE_SHIFT = 36
 """A document's id is its namespace's id above its own number, so a namespace is a range of ids."""
 NUMBER = (1 << SPACE_SHIFT) - 1
+
+WORDLESS = "terms = '\t\t'"
+"""A condition on documents, such as links, that no list shows."""
 
 _VERSION = f"1 {words.VERSION}"
 _READERS = 2
@@ -83,7 +86,12 @@ def prepare(db: sqlite3.Connection) -> bool:
         db.executescript(f"BEGIN; {SCHEMA}")
         with db:
             set_meta(db, "version", _VERSION)
-    return bool(get_meta(db, "version") == _VERSION)
+    if get_meta(db, "version") != _VERSION:
+        return False
+    # It only saves time, so it needs no new version, which would have every claim embedded again.
+    with suppress(sqlite3.OperationalError):
+        db.execute(f"CREATE INDEX IF NOT EXISTS wordless ON documents (space) WHERE {WORDLESS}")
+    return True
 
 
 def _transact(db: sqlite3.Connection, begin: str, work: Callable[[], T]) -> T:

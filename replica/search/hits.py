@@ -1,6 +1,7 @@
 """Answers a search: the index ranks values, and the database says what holds of them now."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 from replica.api.paging import from_cursor, take_page, to_cursor
 from replica.api.reads import Hit, Page, RecentQuery, SearchQuery
@@ -16,21 +17,31 @@ from replica.store.transaction import Snapshot
 _SPARE = 200
 """The index knows no contexts, so a search in one ranks more than a page."""
 
+PageOf = Callable[[Snapshot], Page[Hit]]
+
 
 async def search(index: SearchIndex, meaning: Meaning, query: SearchQuery) -> Page[Hit]:
-    start = from_cursor(query.cursor, 0)
-    wanted = range(start, start + query.limit + 1 + _SPARE * bool(query.context))
-    sense = await meaning.sense(query.q) if query.q.strip() else None
-    ranked = await index.read(ranking.rank, query, sense, index.node.clock_us(), wanted)
-    return await index.node.store.read(_page, query, ranked, wanted)
+    return await index.node.store.read(await best(index, meaning, query))
 
 
 async def recent(index: SearchIndex, query: RecentQuery) -> Page[Hit]:
+    return await index.node.store.read(await newest(index, query))
+
+
+async def best(index: SearchIndex, meaning: Meaning, query: SearchQuery) -> PageOf:
+    start, spare = from_cursor(query.cursor, 0), _SPARE if query.context else 0
+    wanted = range(start, start + query.limit + 1 + spare)
+    sense = await meaning.sense(query.q) if query.q.strip() else None
+    ranked = await index.read(ranking.rank, query, sense, index.node.clock_us(), wanted)
+    return partial(_page, query=query, ranked=ranked, wanted=wanted)
+
+
+async def newest(index: SearchIndex, query: RecentQuery) -> PageOf:
     start = from_cursor(query.cursor, 0)
     wanted = range(start, start + query.limit + 1)
     ranked = await index.read(ranking.newest, query, index.node.clock_us(), wanted)
     anything = SearchQuery("", query.namespace, limit=query.limit)
-    return await index.node.store.read(_page, anything, ranked, wanted)
+    return partial(_page, query=anything, ranked=ranked, wanted=wanted)
 
 
 def _page(

@@ -12,12 +12,14 @@ from typing import TypeVar, TypeVarTuple
 from replica.errors import ReplicaError
 from replica.facts import changes
 from replica.facts.reads import apply_clock
+from replica.node.jobs import AT_ONCE, IDLE, Job
 from replica.node.node import Node
 from replica.node.signal import Signal
 from replica.search import documents, file
 from replica.search.documents import Place
 from replica.search.file import DamagedError, SearchFile
 from replica.store.database import Connect, connect, uninterrupted
+from replica.store.store import Priority
 from replica.store.transaction import Snapshot
 
 log = logging.getLogger(__name__)
@@ -27,7 +29,9 @@ Args = TypeVarTuple("Args")
 
 _PAUSE_S = 0.25
 _RETRY_S = 5.0
-_IDLE_S = 3600.0
+_BULK, _BULK_READS = 200, 2
+"""More changes than this in one pause, or more reads for peers, are no light stream."""
+_GIVE_WAY_S = 10.0
 _REST = 5
 _BUSY = 4
 _MAX_BACKLOG = 200_000
@@ -40,7 +44,9 @@ class SearchIndex:
     def __init__(self, node: Node) -> None:
         self.node, self._store = node, node.store
         self.file = SearchFile(self._store.path and self._store.path.with_name(file.NAME))
-        self.failure: ReplicaError | None = None
+        harm = "search may miss recent claims"
+        self.job = Job("indexing for search", self._follow, Signal(node.changed), harm=harm)
+        self._gives_way_until = 0.0
         self.changed = Signal()
         """Fires when documents came or went."""
         self.generation = 0
@@ -61,29 +67,25 @@ class SearchIndex:
         if self._place and not await self._store.read(documents.is_of_this_copy, self._place):
             await self._reset()
 
-    async def run(self) -> None:
-        while True:
-            await self.node.changed.wait(_IDLE_S, since=self._commits)
-            seen = self._traffic()
-            await asyncio.sleep(_PAUSE_S)
-            try:
-                backlog = await self.backlog()
-                if backlog <= documents.STEP:
-                    await self.catch_up()
-                while backlog > documents.STEP and (
-                    backlog > _MAX_BACKLOG or self._is_quiet_since(seen)
-                ):
-                    _, backlog = await self._advance()
-                await self._trim(_TRIM_EVERY)
-                self.failure = None
-            except ReplicaError as error:
-                if self.failure is None:
-                    log.error("indexing for search failed, and will be tried again: %s", error)
-                self.failure = error
-                await asyncio.sleep(_RETRY_S)
-
-    def warnings(self) -> list[str]:
-        return [f"search may miss recent claims: {self.failure}"] if self.failure else []
+    async def _follow(self) -> float:
+        """It gives way to a bulk of writes, or a peer that is catching up, but never for good."""
+        loop, store = asyncio.get_running_loop(), self._store
+        seen, served, before = self._traffic(), store.reads["peers"], await self.backlog()
+        self._gives_way_until = self._gives_way_until or loop.time() + _GIVE_WAY_S
+        await asyncio.sleep(_PAUSE_S)
+        backlog = await self.backlog()
+        is_busy = backlog - before > _BULK or store.reads["peers"] - served > _BULK_READS
+        if backlog <= documents.STEP:
+            await self.catch_up()
+        elif is_busy and backlog <= _MAX_BACKLOG and loop.time() < self._gives_way_until:
+            return AT_ONCE
+        else:
+            _, backlog = await self._advance()
+            while backlog > _MAX_BACKLOG or (backlog and self._is_quiet_since(seen)):
+                _, backlog = await self._advance()
+        self._gives_way_until = 0.0
+        await self._trim(_TRIM_EVERY)
+        return IDLE if self._commits == self.node.changed.count else AT_ONCE
 
     def _traffic(self) -> int:
         """A peer that is catching up needs this host's time as much as a writer does."""
@@ -141,7 +143,7 @@ class SearchIndex:
 
         self._place, self._commits, self._trimmed = None, -1, 0
         self.generation += 1
-        self.node.changed.fire()  # for `run`
+        self.job.wake.fire()
         await uninterrupted(replace())
 
     async def _trim(self, least: int) -> None:
@@ -153,7 +155,7 @@ class SearchIndex:
         ):
             first, _ = await self._store.read(_span)
             for upto in (*range(first + _TRIM_STEP, place.change, _TRIM_STEP), place.change):
-                await self._store.write_now(changes.trim, upto)
+                await self._store.write(changes.trim, upto, priority=Priority.SHARED)
             self._trimmed = place.change
 
     async def refresh(self) -> None:
@@ -164,7 +166,8 @@ class SearchIndex:
         except ReplicaError as error:  # searches go on while writes fail, which status reports
             if error.code != "storage_full":
                 raise
-            self.failure = error
+            self.job.fail(error)
+            self.job.wake.fire()
 
     async def read(self, work: Callable[[sqlite3.Connection, *Args], T], *args: *Args) -> T:
         """Run `work` on an index that has every acknowledged write."""

@@ -116,7 +116,8 @@ def _by_letters(word: str, roots: tuple[str, ...]) -> float:
             shared = len([*takewhile(bool, map(eq, stem, root))])
             if stem == root or (len(stem) == 1 and not stem.isascii() and stem in root):
                 return 1.0
-            if shared >= 3 and shared >= min(len(stem), len(root)) - (shared >= 5):
+            slack = 1 if shared >= 5 else 0
+            if shared >= 3 and shared >= min(len(stem), len(root)) - slack:
                 fit = _SAME_ROOT
     return fit
 

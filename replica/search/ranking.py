@@ -16,7 +16,7 @@ from replica.api.reads import RecentQuery, SearchQuery
 from replica.facts.changes import Handle
 from replica.limits import MAX_EXACT_TOTAL
 from replica.search import periods, postings, words
-from replica.search.file import NUMBER, SPACE_SHIFT
+from replica.search.file import NUMBER, SPACE_SHIFT, WORDLESS
 from replica.search.postings import Scope, Term
 from replica.store.database import in_namespaces, select_in
 
@@ -123,12 +123,14 @@ def newest(db: sqlite3.Connection, query: RecentQuery, now_us: int, wanted: rang
     named, values = in_namespaces("name", query.namespace, query.within)
     spaces = f"space {'=' if query.namespace else 'IN'} (SELECT id FROM spaces WHERE {named})"
     found = db.execute(
-        f"SELECT key, value FROM documents WHERE {spaces} AND terms != char(9, 9) "
+        f"SELECT key, value FROM documents WHERE {spaces} AND NOT {WORDLESS} "
         "AND ifnull(starts, 0) <= ? ORDER BY observed DESC, n DESC LIMIT ? OFFSET ?",
         (*values, now_us, len(wanted), wanted.start),
     )
-    size = Scope.of(db, query.namespace, within=query.within).size
-    return Ranked([(handle, 0.0) for handle in found], size)
+    wordless = f"SELECT space << {SPACE_SHIFT} | n FROM documents WHERE {spaces} AND {WORDLESS}"
+    scope = Scope.of(db, query.namespace, within=query.within)
+    hidden = scope.not_yet_valid(now_us).union(n for (n,) in db.execute(wordless, values))
+    return Ranked([(handle, 0.0) for handle in found], scope.size - len(hidden))
 
 
 def _rest(
@@ -190,9 +192,9 @@ def _closer_look(
     return {
         found: fit[found] / top
         + _MEANING * max(0, meaning.get(found, usual))
-        + _EVERY_TERM * all(found in term.holders for term in terms)
-        + _SUBJECT * bool(document.subject and said.issuperset(document.subject))
-        + _MONTH * bool(is_named and is_named(document.observed_us))
+        + (_EVERY_TERM if all(found in term.holders for term in terms) else 0)
+        + (_SUBJECT if document.subject and said.issuperset(document.subject) else 0)
+        + (_MONTH if is_named and is_named(document.observed_us) else 0)
         for found, document in documents.items()
     }
 

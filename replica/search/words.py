@@ -116,7 +116,8 @@ def _whole(text: str, shape: str, segments: list[_Span], end: int) -> str:
     """An identifier without its joiners. Between digits one stays, since 3.14 is not 314."""
     spelled, after = list[str](), 0
     for low, high in segments:
-        spelled += "." * bool(after and shape[after - 1] == shape[low] == "0"), text[low:high]
+        is_between_digits = after and shape[after - 1] == shape[low] == "0"
+        spelled += "." if is_between_digits else "", text[low:high]
         after = high
     return "".join(spelled) + text[after:end]
 

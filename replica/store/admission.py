@@ -38,6 +38,14 @@ def flush(tx: Transaction) -> None:
     tx.changes.local += [signed.op for signed in staged]
 
 
+def settle(tx: Transaction) -> None:
+    """Admit what was staged, and answer those who staged it, before any of it can be undone."""
+    flush(tx)
+    unanswered, tx.unanswered = tx.unanswered, []
+    for answer in unanswered:
+        answer.work_out()
+
+
 def admit(
     tx: Transaction, checked: Sequence[Signed | Forged], source: str, *, reported: bool = False
 ) -> Admitted:

@@ -45,16 +45,20 @@ class ClaimAdded(_FirstClaimAdded, frozen=True):
         return self.valid_from is not None or self.valid_until is not None or bool(self.context)
 
 
-class ClaimRetracted(Struct, frozen=True, omit_defaults=True):
+class _FirstClaimRetracted(Struct, frozen=True, omit_defaults=True):
     reason: str
     target_claim_id: Bytes32 | None = None
     target_claim_ref: Bytes32 | None = None
     supersedes_claim_id: Bytes32 | None = None
     supersedes_claim_ref: Bytes32 | None = None
 
+
+class ClaimRetracted(_FirstClaimRetracted, frozen=True):
+    provenance: dict[str, Json] | None = None
+
     @property
     def names(self) -> list[bytes]:
-        return [name for name in msgspec.structs.astuple(self)[1:] if name]
+        return [name for name in msgspec.structs.astuple(self)[1:5] if name]
 
 
 class EvidenceAdded(Struct, frozen=True):
@@ -72,6 +76,10 @@ Body = ClaimAdded | ClaimRetracted | EvidenceAdded | DecisionAdded
 _DECODERS: dict[str, msgspec.msgpack.Decoder[Body]] = {
     kind.__name__: msgspec.msgpack.Decoder(kind)
     for kind in (ClaimAdded, ClaimRetracted, EvidenceAdded, DecisionAdded)
+}
+_FIRST_FORMS: dict[object, type[Struct]] = {
+    ClaimAdded: _FirstClaimAdded,
+    ClaimRetracted: _FirstClaimRetracted,
 }
 
 
@@ -107,13 +115,13 @@ def _decode(decoder: msgspec.msgpack.Decoder[Body], packed: bytes) -> Body:
             and contexts.check(body.context) != body.context
         ):
             raise ValueError("its context is not in NFC")
-    except ValueError:
-        if decoder.type is not ClaimAdded:
+        if type(body) is ClaimRetracted:
+            check_value(body.provenance, "provenance")
+    except (ValueError, TypeError, OverflowError):
+        if (first := _FIRST_FORMS.get(decoder.type)) is None:
             raise
-        # The first release shows such a claim, so its newer fields count as absent.
-        return ClaimAdded(
-            *msgspec.structs.astuple(msgspec.msgpack.decode(packed, type=_FirstClaimAdded))
-        )
+        # An earlier release obeys such an op, so its newer fields count as absent.
+        body = decoder.type(*msgspec.structs.astuple(msgspec.msgpack.decode(packed, type=first)))
     return body
 
 
@@ -171,6 +179,7 @@ def to_record(entry: Entry, author: str, registry: Registry) -> Record:
             ref_to_text(body.target_claim_ref) if body.target_claim_ref else None,
             to_text(body.supersedes_claim_id) if body.supersedes_claim_id else None,
             ref_to_text(body.supersedes_claim_ref) if body.supersedes_claim_ref else None,
+            body.provenance or {},
         )
     if isinstance(body, EvidenceAdded):
         return Evidence(op_id, entry.namespace, body.pointer, body.metadata, author, time)

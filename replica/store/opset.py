@@ -43,7 +43,8 @@ def load_control(tx: Transaction) -> list[bytes]:
     for stored in chain.from_iterable(ops.scan(tx.db, "control")):
         if isinstance(signed := check(stored.signed.op, tx.trust.cluster), Signed):
             _second_stage(tx, signed)
-            trust_ids += [signed.op.op_id] * _is_trust_op(signed)
+            if _is_trust_op(signed):
+                trust_ids.append(signed.op.op_id)
     return trust_ids
 
 

@@ -112,10 +112,6 @@ def delete(tx: Transaction, numbers: Iterable[int], *, for_good: bool = False) -
     return sum(_delete(tx, "n = ?", n, for_good=for_good) for n in numbers)
 
 
-def drop_junk(tx: Transaction) -> int:
-    return _delete(tx, "standing = 'junk'", for_good=True)
-
-
 def delete_purged(tx: Transaction, ids: Sequence[bytes]) -> None:
     delete(tx, [item.n for item in having(tx.db, "op_id", ids) if item.control_kind is None])
 
@@ -171,7 +167,7 @@ def successions(db: sqlite3.Connection, after: bytes) -> list[Signed]:
 
 def having(
     db: sqlite3.Connection,
-    column: Literal["op_id", "author", "control_kind"],
+    column: Literal["op_id", "author", "control_kind", "standing"],
     values: Iterable[bytes | str],
 ) -> list[Item]:
     return [Item(*row) for row in select_in(db, f"{_SELECT_ITEMS} WHERE {column} IN (?)", values)]

@@ -4,14 +4,18 @@ The file has one version, so its history is in one place. Everywhere else, only 
 has SQL for it. docs/architecture.md lists the owners.
 """
 
+import logging
 import sqlite3
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from replica.errors import ReplicaError
 
+log = logging.getLogger(__name__)
+
 APPLICATION_ID = 0x53465250  # "SFRP"
 
-_VERSION_1 = """
+_OPS_AND_KEY_INDEX = """
 CREATE TABLE meta (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
 INSERT INTO meta VALUES ('junk_bytes', 0);
 
@@ -130,7 +134,7 @@ CREATE INDEX decisions_by_scope ON decisions (namespace, scope, conflict_id);
 CREATE VIRTUAL TABLE search USING fts5 (text, content='', tokenize='porter unicode61');
 """
 
-_VERSION_2 = """
+_RECORDS_OF_PURGES = """
 -- Whose ops a purge removed here, and when they had come. See `purges`.
 CREATE TABLE purged (
     author BLOB NOT NULL,
@@ -143,7 +147,7 @@ CREATE TABLE purged (
 CREATE TABLE dropped (op_id BLOB PRIMARY KEY) WITHOUT ROWID;
 """
 
-_VERSION_3 = """
+_PAST_AND_EVICTIONS = """
 -- What current reads need not see: claims that are retracted or expired (state -1), and a row for
 -- each retraction of each of them. `time` is the op's. It follows from the ops.
 CREATE TABLE past (
@@ -170,7 +174,7 @@ INSERT INTO meta VALUES ('past_due', 1);
 INSERT INTO meta SELECT 'unscrubbed', 1 FROM ops LIMIT 1;
 """
 
-_VERSION_4 = """
+_LINKS_AND_CONCLUSIONS = """
 -- Search has a file of its own, which follows `changes`.
 DROP TABLE search;
 INSERT OR REPLACE INTO meta SELECT 'unscrubbed', 1 FROM ops LIMIT 1;
@@ -237,7 +241,7 @@ CREATE INDEX depends_by_seq ON depends (seq);
 INSERT INTO meta VALUES ('reindex_due', 1);
 """
 
-_TRUST_VERSION_1 = """
+_TRUST_OPS_AND_INVITATIONS = """
 CREATE TABLE trust_ops (id BLOB NOT NULL UNIQUE, signature BLOB NOT NULL, content BLOB NOT NULL);
 
 -- Each grant names its invitation, so `uses` never changes. Cancelling sets `cancelled`.
@@ -252,7 +256,7 @@ CREATE TABLE invitations (
 ) WITHOUT ROWID;
 """
 
-_TRUST_VERSION_2 = """
+_PINS_AND_TOKENS = """
 -- How long a member that joined by it may be away, in seconds.
 ALTER TABLE invitations ADD COLUMN ephemeral REAL;
 ALTER TABLE invitations ADD COLUMN reads TEXT;
@@ -274,12 +278,27 @@ CREATE TABLE tokens (name TEXT PRIMARY KEY, hash BLOB NOT NULL, terms BLOB NOT N
 CREATE TABLE cursor_key (secret BLOB NOT NULL);
 """
 
-TRUST_MIGRATIONS: Sequence[str] = (_TRUST_VERSION_1, _TRUST_VERSION_2)
-MIGRATIONS: Sequence[str] = (_VERSION_1, _VERSION_2, _VERSION_3, _VERSION_4)
+
+class Migration(NamedTuple):
+    name: str
+    script: str
+
+
+MIGRATIONS = (
+    Migration("ops and the key index", _OPS_AND_KEY_INDEX),
+    Migration("records of purges", _RECORDS_OF_PURGES),
+    Migration("the past, and evictions in steps", _PAST_AND_EVICTIONS),
+    Migration("links and conclusions", _LINKS_AND_CONCLUSIONS),
+)
 """Entry n takes a database from version n to n + 1. A released entry is never edited."""
 
+TRUST_MIGRATIONS = (
+    Migration("trust ops and invitations", _TRUST_OPS_AND_INVITATIONS),
+    Migration("pins and tokens", _PINS_AND_TOKENS),
+)
 
-def migrate(db: sqlite3.Connection, migrations: Sequence[str] = MIGRATIONS) -> None:
+
+def migrate(db: sqlite3.Connection, migrations: Sequence[Migration] = MIGRATIONS) -> None:
     """Run the outstanding migrations in one transaction: all of them, or none."""
     version = db.execute("PRAGMA user_version").fetchone()[0]
     is_ours = db.execute("PRAGMA application_id").fetchone()[0] == APPLICATION_ID
@@ -295,7 +314,9 @@ def migrate(db: sqlite3.Connection, migrations: Sequence[str] = MIGRATIONS) -> N
         return
     db.execute("BEGIN IMMEDIATE")
     with db:
-        for script in migrations[version:]:
+        for name, script in migrations[version:]:
+            if version:
+                log.info("migrating the database: %s", name)
             for statement in _statements(script):
                 db.execute(statement)
         db.execute(f"PRAGMA application_id = {APPLICATION_ID}")

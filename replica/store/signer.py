@@ -10,6 +10,7 @@ from crypto.ids import to_text
 from crypto.keys import SecretKey
 from crypto.trust import Trust
 from replica.errors import ReplicaError
+from replica.problems import Code, Problem
 from replica.store.transaction import Transaction
 
 _MAX_NUDGE_US = 10_000_000
@@ -47,7 +48,7 @@ class Signer:
 
     def check_member(self, trust: Trust) -> None:
         if problem := why_not_a_member(trust, self.member.public):
-            raise ReplicaError("revoked", problem)
+            raise ReplicaError("revoked", problem.message)
 
     def _check_may_write(self, trust: Trust, namespace: str) -> None:
         self.check_member(trust)
@@ -111,26 +112,31 @@ class Signer:
             raise ReplicaError("too_large", str(error)) from None
 
 
-def why_not_a_member(trust: Trust, key: bytes) -> str | None:
+def why_not_a_member(trust: Trust, key: bytes) -> Problem | None:
     """Why this replica's own key is no good, and what to do about it."""
     standing = trust.members.keys.get(key)
     if standing is not None and not standing.revoked:
         return None
     if not trust.roots.is_known:
-        return (
+        return Problem(
+            Code.ROOT_UNKNOWN,
             "nothing counts here until the statement of the pinned root arrives from a peer. "
-            "If that key was mistyped, pin the right one: nothing is lost"
+            "If that key was mistyped, pin the right one: nothing is lost",
         )
     if standing is None:
-        return (
+        fix = f"replica member readmit {to_text(key)}"
+        return Problem(
+            Code.KEY_UNGRANTED,
             "this replica's key has no grant that counts: the admin who made it was revoked or "
             "undone. It takes no writes until it joins again in a new home, or an admin runs "
-            f"`replica member readmit {to_text(key)}`"
+            f"`{fix}`",
+            fix,
         )
     if standing.is_retired:
-        return (
+        return Problem(
+            Code.KEY_RETIRED,
             "this replica was retired while it was away. It takes no writes until the admin that "
-            "invited it has let it back in, which it asks for by itself"
+            "invited it has let it back in, which it asks for by itself",
         )
     revocation = min(standing.covers, key=lambda c: c.revocation.body.spare is not None).revocation
     if revocation.body.spare is None:
@@ -146,7 +152,8 @@ def why_not_a_member(trust: Trust, key: bytes) -> str | None:
             "this replica's key is revoked because the key before it was rotated twice, "
             "by two holders, so it may have been stolen"
         )
-    return (
+    return Problem(
+        Code.KEY_REVOKED,
         f"{cause}. It takes no more writes. Save what it wrote with `replica export`, "
-        "and join again in a new home"
+        "and join again in a new home",
     )

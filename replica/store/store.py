@@ -5,16 +5,19 @@ import logging
 import os
 import sqlite3
 from collections import Counter, deque
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import partial
+from itertools import islice, takewhile
 from pathlib import Path
-from typing import Any, Generic, Literal, NamedTuple, Protocol, Self, TypeVar, TypeVarTuple
+from typing import Any, Literal, NamedTuple, Self, TypeVar, TypeVarTuple
 
 from replica import limits
 from replica.errors import ReplicaError
 from replica.store import admission, eviction, ops, quarantine
+from replica.store.committing import Outcome, Work, commit
 from replica.store.database import (
     Connect,
     Database,
@@ -24,9 +27,9 @@ from replica.store.database import (
     storage_error,
     uninterrupted,
 )
-from replica.store.file_guard import FileGuard
+from replica.store.disk.file_guard import FileGuard
+from replica.store.disk.rewriting import Rewrite
 from replica.store.ledger import Ledger
-from replica.store.rewriting import Rewrite
 from replica.store.transaction import Changes, Snapshot, Transaction
 from sync.digest import IdTrie
 from sync.messages import Lane
@@ -34,7 +37,6 @@ from sync.messages import Lane
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-Answer_co = TypeVar("Answer_co", covariant=True)
 Args = TypeVarTuple("Args")
 
 Reader = Literal["api", "peers", "search", "bulk"]
@@ -45,38 +47,25 @@ _MAX_GROUP = 256
 _MAX_WAL_BYTES = 64 * 1024 * 1024
 
 
-class Job(Protocol[Answer_co]):
-    """A write in two steps, so that the ops of a whole group are admitted between them."""
+class Priority(Enum):
+    """How a write fits in among the others. All are taken in the order in which they came."""
 
-    def stage(self, tx: Transaction) -> None: ...
-
-    def answer(self, tx: Transaction) -> Answer_co: ...
-
-
-@dataclass
-class _Alone(Generic[T]):
-    """Work that sees all the writes before it."""
-
-    work: Callable[[Transaction], T]
-    after_evictions: bool = False
-
-    def stage(self, tx: Transaction) -> None:
-        admission.flush(tx)
-        if self.after_evictions:
-            eviction.finish(tx)  # one may have begun while this waited in line
-        self._result = self.work(tx)
-        admission.flush(tx)
-
-    def answer(self, tx: Transaction) -> T:
-        return self._result
+    SHARED = auto()
+    """For agents and peers: one commit with whatever else is waiting, even between the steps of
+    an eviction. The work may run more than once, and only its last run counts."""
+    PROMPT = auto()
+    """As early, but it runs once and commits alone. So it may change `trust.db`."""
+    SETTLED = auto()
+    """As `PROMPT`, but it sees no eviction half done, and waits for any that it begins."""
 
 
-class _Outcome(NamedTuple):
-    result: Any = None
-    error: Exception | None = None
+_Committed = tuple[list[Outcome], list[Changes]]
 
 
-_Committed = tuple[list[_Outcome], list[Changes]]
+class _Waiting(NamedTuple):
+    work: Work
+    priority: Priority
+    done: asyncio.Future[Any]
 
 
 def _try_writing(tx: Transaction) -> None:
@@ -103,10 +92,8 @@ class Store:
         self._failure: ReplicaError | None = None
         self.on_commit: Callable[[Changes], None] = lambda _: None
         self.reads = Counter[Reader]()
-        self.scrub_due = True
-        """Whether a purge may have left traces in the files."""
         self.clock_us, self.functions, self.index = ledger.clock_us, ledger.functions, ledger.index
-        self._waiting: deque[tuple[Job[Any], asyncio.Future[Any]]] = deque()
+        self._waiting: deque[_Waiting] = deque()
         self._committer: asyncio.Task[None] | None = None
         self._turn = asyncio.Lock()
         self._closed = False
@@ -170,7 +157,7 @@ class Store:
         return await self.run(in_snapshot, reader)
 
     async def run(self, work: Callable[[sqlite3.Connection], T], reader: Reader | None) -> T:
-        """Run `work` outside any transaction. Without a reader, it holds up writes meanwhile."""
+        """Run `work` on a bare connection: without a reader, the writer's, for upkeep of files."""
         self._check_open()
         try:
             if reader:
@@ -204,58 +191,57 @@ class Store:
             # Or a reader could open the old file again.
             await uninterrupted(self.run(partial(rewrite.swap, self._guard), None))
 
-    async def write(self, work: Callable[[Transaction, *Args], T], *args: *Args) -> T:
-        """Run `work` in a transaction. It may run twice, and only the last run counts.
-
-        It sees no eviction half done, and any that it begins has ended when this returns.
-        """
-        await self.finish_evicting()
-        result = await self.submit(_Alone(lambda tx: work(tx, *args), after_evictions=True))
-        await self.finish_evicting()
-        return result
-
-    async def write_now(self, work: Callable[[Transaction, *Args], T], *args: *Args) -> T:
-        """As `write`, but between the steps of an eviction."""
-        return await self.submit(_Alone(lambda tx: work(tx, *args)))
-
-    async def on_trust_file(
-        self, work: Callable[[sqlite3.Connection, *Args], T], *args: *Args
+    async def write(
+        self,
+        work: Callable[[Transaction, *Args], T],
+        *args: *Args,
+        priority: Priority = Priority.SETTLED,
     ) -> T:
-        """Run `work` once, on `trust.db` alone."""
-        return await self.run(lambda _: work(self._ledger.trust_db, *args), None)
+        """Run `work` in a transaction, and return once that is durable."""
+        is_settled = priority is Priority.SETTLED
 
-    async def can_write(self) -> bool:
-        """After a failure it tries, since no other write may come to show that it has passed."""
-        if self._failure:
-            with suppress(ReplicaError):
-                await self.write_now(_try_writing)
-                await self.write_now(lambda tx: set_meta(tx.db, "probe", None))
-                self._failure = None
-        return self.failure is None
+        def run(tx: Transaction) -> T:
+            if is_settled:
+                eviction.finish(tx)  # one may have begun while this waited in line
+            return work(tx, *args)
 
-    async def finish_evicting(self) -> None:
-        while self.is_evicting:  # every transaction takes a step
-            await self.write_now(admission.flush)
-
-    async def apply_clock(self) -> None:
-        """Let claims lapse and future-dated ops through, if their time has come."""
-        is_due = self._ledger.clock_is_due(self.clock_us())
-        while is_due:
-            await self.write_now(admission.flush)
-            is_due = self._ledger.has_more_to_review(self.clock_us())
-
-    def submit(self, job: Job[T]) -> Awaitable[T]:
-        """The answer comes once the job's transaction is durable."""
+        if is_settled:
+            await self.finish_evicting()
         self._check_open()
         if len(self._waiting) >= limits.MAX_WAITING_WRITES:
             raise ReplicaError(
                 "busy", f"{limits.MAX_WAITING_WRITES:,} writes are already waiting; try again soon"
             )
-        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        self._waiting.append((job, future))
-        if self._committer is None or self._committer.done():
+        done: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._waiting.append(_Waiting(run, priority, done))
+        if not self.is_writing:
             self._committer = asyncio.create_task(self._commit_waiting())
-        return future
+        result = await done
+        if is_settled:
+            await self.finish_evicting()
+        return result
+
+    async def can_write(self) -> bool:
+        """After a failure it tries, since no other write may come to show that it has passed."""
+        if self._failure:
+            with suppress(ReplicaError):
+                await self.write(_try_writing, priority=Priority.PROMPT)
+                await self.write(
+                    lambda tx: set_meta(tx.db, "probe", None), priority=Priority.PROMPT
+                )
+                self._failure = None
+        return self.failure is None
+
+    async def finish_evicting(self) -> None:
+        while self.is_evicting:  # every transaction takes a step
+            await self.write(admission.flush, priority=Priority.SHARED)
+
+    async def apply_clock(self) -> None:
+        """Let claims lapse and future-dated ops through, if their time has come."""
+        is_due = self._ledger.clock_is_due(self.clock_us())
+        while is_due:
+            await self.write(admission.flush, priority=Priority.SHARED)
+            is_due = self._ledger.has_more_to_review(self.clock_us())
 
     async def check_digests(self, *, repair: bool) -> bool:
         """Whether the op-set's trie matches the stored ids. It takes its turn among commits."""
@@ -270,23 +256,28 @@ class Store:
         if self._closed:
             raise ReplicaError("shutting_down", "the replica is shutting down")
 
+    def _next_group(self) -> list[_Waiting]:
+        shared = takewhile(lambda waiting: waiting.priority is Priority.SHARED, self._waiting)
+        size = sum(1 for _ in islice(shared, _MAX_GROUP))
+        return [self._waiting.popleft() for _ in range(max(1, size))]
+
     async def _commit_waiting(self) -> None:
         while self._waiting:
-            group = [self._waiting.popleft() for _ in range(min(_MAX_GROUP, len(self._waiting)))]
+            group = self._next_group()
             async with self._turn:
-                jobs = [job for job, _ in group]
-                outcomes, commits = await self._writer.run(partial(self._commit_guarded, jobs))
+                works = [waiting.work for waiting in group]
+                outcomes, commits = await self._writer.run(partial(self._commit_guarded, works))
                 # Published first, so that a writer that has its answer finds its op everywhere.
                 self.control, self.is_evicting = self._ledger.control, self._ledger.is_evicting
                 for changes in commits:
                     self._publish(changes)
-            for (_, future), (result, error) in zip(group, outcomes, strict=True):
-                if future.cancelled():
+            for waiting, (result, error) in zip(group, outcomes, strict=True):
+                if waiting.done.cancelled():
                     continue
                 if error is None:
-                    future.set_result(result)
+                    waiting.done.set_result(result)
                 else:
-                    future.set_exception(error)
+                    waiting.done.set_exception(error)
 
     def _publish(self, changes: Changes) -> None:
         lanes = {
@@ -298,41 +289,34 @@ class Store:
             if ids:
                 self.tries[lane].add([op_id for op_id, present in ids.items() if present])
                 self.tries[lane].remove([op_id for op_id, present in ids.items() if not present])
-        self.scrub_due |= changes.purged
         self.on_commit(changes)
 
-    def _commit_guarded(self, jobs: Sequence[Job[Any]], db: sqlite3.Connection) -> _Committed:
+    def _commit_guarded(self, works: Sequence[Work], db: sqlite3.Connection) -> _Committed:
         try:
-            return self._guarded(partial(self._commit, jobs), db)
+            return self._guarded(partial(self._commit, works), db)
         except (ReplicaError, sqlite3.Error) as error:
             failure = storage_error(error) if isinstance(error, sqlite3.Error) else error
-            return [_Outcome(error=failure)] * len(jobs), []
+            return [Outcome(error=failure)] * len(works), []
 
-    def _commit(self, jobs: Sequence[Job[Any]], db: sqlite3.Connection) -> _Committed:
-        try:
-            with self._ledger.transaction() as tx:
-                for job in jobs:
-                    job.stage(tx)
-                admission.flush(tx)
-                outcomes = [_Outcome(job.answer(tx)) for job in jobs]
-                reports = quarantine.reports(db) if tx.changes.excluded else self.reports
-        except Exception as error:  # noqa: BLE001 - handed to the request that caused it
-            if len(jobs) > 1:  # one job spoiled the group, so each gets a transaction of its own
-                alone = [self._commit([job], db) for job in jobs]
-                return [o for found, _ in alone for o in found], [c for _, cs in alone for c in cs]
-            if not isinstance(error, sqlite3.Error):
-                return [_Outcome(error=error)], []
-            if self._failure is None:
-                log.error("a commit failed: %s", error)
-            self._failure = storage_error(error)
-            self._checkpoint(db)
-            return [_Outcome(error=self._failure)], []
-        self.reports = reports
-        if tx.changes.ops:
+    def _commit(self, works: Sequence[Work], db: sqlite3.Connection) -> _Committed:
+        outcomes, commits = commit(self._ledger, works)
+        if any(changes.excluded for changes in commits):
+            with suppress(sqlite3.Error):  # what was committed must be published all the same
+                self.reports = quarantine.reports(db)
+        if any(changes.ops for changes in commits):
             self._failure = None
             if self._guard and self._guard.wal_bytes > _MAX_WAL_BYTES:
                 self._checkpoint(db)
-        return outcomes, [tx.changes]
+        return [self._note_failure(outcome, db) for outcome in outcomes], commits
+
+    def _note_failure(self, outcome: Outcome, db: sqlite3.Connection) -> Outcome:
+        if not isinstance(outcome.error, sqlite3.Error):
+            return outcome
+        failure, self._failure = self._failure, storage_error(outcome.error)
+        if failure is None:
+            log.error("a commit failed: %s", outcome.error)
+        self._checkpoint(db)
+        return Outcome(error=self._failure)
 
     def _checkpoint(self, db: sqlite3.Connection) -> None:
         """Readers that always overlap keep SQLite from starting the WAL over, so wait for them."""

@@ -1,10 +1,12 @@
 """What the store hands to readers and writers, and what it asks of an index."""
 
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 from crypto.envelope import Op, Signed
 from crypto.statements import Scope, Statement
@@ -12,6 +14,8 @@ from crypto.trust import Trust
 from replica.memory.contracts import Contract, Functions, Registry
 from replica.store.bodies import Entry
 from replica.times import from_us
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,21 @@ class Changes:
     """Each root that the pin moved to, and whether the one before handed over."""
     local: list[Op] = field(default_factory=list)
     purged: bool = False
+
+    def copy(self) -> "Changes":
+        return Changes(**{name: copy(value) for name, value in vars(self).items()})
+
+
+class Later(Generic[T]):
+    """An answer that needs the ops which were staged to be admitted first."""
+
+    value: T
+
+    def __init__(self, work: Callable[[], T]) -> None:
+        self._work = work
+
+    def work_out(self) -> None:
+        self.value = self._work()
 
 
 @dataclass
@@ -72,6 +91,28 @@ class Transaction(Snapshot):
     """Ops that were signed here. Those of concurrent requests are admitted together."""
     judged_again: int = 0
     """How much of its share of an eviction it has done."""
+    unanswered: list[Later[Any]] = field(default_factory=list)
+
+    def later(self, work: Callable[[], T]) -> Later[T]:
+        self.unanswered.append(answer := Later(work))
+        return answer
+
+    @contextmanager
+    def or_nothing(self) -> Iterator[None]:
+        """If the block raises, the transaction goes on as if it had not run. Nothing is staged."""
+        before = self.control, self.changes.copy(), self.judged_again
+        self.db.execute("SAVEPOINT part")
+        try:
+            yield
+        except Exception:
+            self.control, self.changes, self.judged_again = before
+            self.staged, self.unanswered = [], []
+            if self.db.in_transaction:  # some of SQLite's own errors end it
+                self.db.execute("ROLLBACK TO part")
+            raise
+        finally:
+            if self.db.in_transaction:
+                self.db.execute("RELEASE part")
 
 
 class Index(Protocol):

@@ -85,7 +85,8 @@ class Run:
         record.write_bytes(b"")
         at = self._rng.randint(1, _EVENTS[work]) + (0 if work == "migration" else 30)
         settings = [f"POWERCUT_DIR={home.path}", f"POWERCUT_LOG={record}", f"POWERCUT_AT={at}"]
-        settings += [f"POWERCUT_IGNORE={self._ignore}"] * bool(self._ignore)
+        if self._ignore:
+            settings.append(f"POWERCUT_IGNORE={self._ignore}")
         serve = (
             sys.executable,
             "-m",

@@ -13,7 +13,9 @@ from crypto.statements import Granted, RootReplaced, RotationOrdered
 from replica import errors
 from replica.api import openapi
 from replica.cli.app import build
+from replica.problems import Code
 from replica.store.bodies import ClaimAdded
+from scripts import command_reference
 from sync import frames
 from sync.digest import IdTrie
 from sync.messages import UNKNOWN, Ask, Lane, State, fingerprint
@@ -88,10 +90,17 @@ def test_every_route_and_error_code_is_listed():
     assert all(f"`{code}`" in page("api.md") for code in errors._HTTP_STATUS)
 
 
-def test_every_command_is_listed():
+def test_every_command_is_listed_as_its_help_has_it():
+    reference = page("command-reference.md")
+    assert reference == command_reference.render(), "run scripts/reference"
     for name, command in build().commands.items():
         for subcommand in getattr(command, "commands", [""]):
-            assert f"`{name} {subcommand}".strip() in page("commands.md")
+            assert f"`{name} {subcommand}".strip() in reference
+
+
+def test_the_runbook_lists_every_problem_and_no_other():
+    table = page("runbook.md").partition("## Problems")[2].partition("\n## ")[0]
+    assert sorted(re.findall(r"(?m)^\| `(\w+)` \|", table)) == sorted(Code)
 
 
 def test_every_link_between_files_leads_somewhere():

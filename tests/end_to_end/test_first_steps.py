@@ -11,9 +11,9 @@ from pathlib import Path
 import mcp
 import pytest
 
+from replica.daemon import background
 from replica.home import Home
 from replica.lab.cluster import free_port
-from replica.starting import background
 from tests.support.tools import ROOT
 
 FACT = {"subject": "staging", "predicate": "port"}

@@ -19,9 +19,9 @@ from crypto import keyfile
 from crypto.ids import to_text
 from crypto.invitation import Invitation
 from replica import Replica
+from replica.agents import hosts, registering
 from replica.daemon import config, restoring
 from replica.home import Home
-from replica.starting import hosts, registering
 from tests.support.samples import as_known, unpack
 from tests.support.tools import KEY, run
 

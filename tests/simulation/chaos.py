@@ -38,8 +38,8 @@ def run_seed(seed):
         mock.patch.object(eviction, "STEP_OPS", step),
         mock.patch.object(purging, "STEP_IDS", step),
         # Nothing here judges search. One run in eight shows that it does no harm.
-        mock.patch.object(Suspects, "run", _idle) if seed % 8 else nullcontext(),
-        mock.patch.object(SearchIndex, "run", _idle) if seed % 8 else nullcontext(),
+        mock.patch.object(Suspects, "_fill", _idle) if seed % 8 else nullcontext(),
+        mock.patch.object(SearchIndex, "_follow", _idle) if seed % 8 else nullcontext(),
     ):
         return simulate(partial(_run, opening=opening), seed)
 

@@ -7,10 +7,10 @@ from unittest import mock
 
 from crypto.trust import Roots, Standing
 from replica.facts.indexing import Update
-from replica.membership import revocation, succession, warnings
+from replica.membership import problems, revocation, succession
 from replica.membership.rotation import Rotation
 from replica.memory import compaction
-from replica.node.shares import Shares
+from replica.node.scope_tries import ScopeTries
 from replica.store import admission, eviction, trust_file
 from replica.store.store import Store
 from sync.pull import Pull
@@ -39,8 +39,8 @@ BUGS = {
     "a schedule retires a key without hearing every member": (
         Rotation,
         "_retire",
-        "completeness.has_consulted_everyone()",
-        "True",
+        "else RETIRE_KEY_UNATTENDED",
+        "else RETIRE_KEY_BY_HAND",
     ),
     "keep lists leave out what was purged": (
         revocation,
@@ -58,12 +58,12 @@ BUGS = {
     "excluded writes stay where they are": (Puller, "_offers_excluded", "theirs is None", "True"),
     "a retired root goes on counting": (Roots, "counts", "and op_id in self.kept", ""),
     "no host follows a handover": (Roots, "hands_over_to", "isinstance(said, Succession)", "False"),
-    "a share misses new ops": (Shares, "committed", "if self.tries:", "if False:"),
+    "a share misses new ops": (ScopeTries, "committed", "if self.tries:", "if False:"),
     "a successor sheds its scope": (succession, "_grant", "standing.reads", "None"),
     "releases cancel out": (Standing, "objections", "all(", "any("),
     "missing keep lists are no cause for a warning": (
-        warnings,
-        "trust_warnings",
+        problems,
+        "trust_problems",
         "cover.lists is None",
         "False",
     ),

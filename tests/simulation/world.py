@@ -198,6 +198,9 @@ class Host:
     async def warnings(self):
         return " ".join((await self.status()).warnings)
 
+    async def codes(self):
+        return [problem.code for problem in (await self.status()).problems]
+
     @property
     def root(self):
         return self.node.store.tries[Lane.OPS].root
@@ -214,7 +217,7 @@ class Host:
         if self.reads is None and other.reads is None:
             return self.root == other.root
         ours, theirs = (
-            a.node.replication.shares.tries.get(b.reads) for a, b in permutations((self, other))
+            a.node.replication.scopes.tries.get(b.reads) for a, b in permutations((self, other))
         )
         return None not in (ours, theirs) and ours.root == theirs.root
 

@@ -4,11 +4,11 @@ from typing import Annotated
 
 import typer
 
+from replica.agents.hosts import HostName, hook_answer
 from replica.cli import options as opt
 from replica.cli.output import print_json, say, tell
 from replica.errors import ReplicaError
-from replica.starting import brief as briefing
-from replica.starting.hosts import HostName, hook_answer
+from replica.limits import DEFAULT_BRIEF_CHARS, MIN_BRIEF_CHARS
 
 
 def brief(
@@ -19,8 +19,8 @@ def brief(
         str | None, typer.Option(metavar="TEXT", help="Prefer what bears on this to what is new.")
     ] = None,
     budget: Annotated[
-        int, typer.Option(metavar="CHARS", min=briefing.MIN_BUDGET, help="The most to print.")
-    ] = 4000,
+        int, typer.Option(metavar="CHARS", min=MIN_BRIEF_CHARS, help="The most to print.")
+    ] = DEFAULT_BRIEF_CHARS,
     start: opt.Start = False,
     hook: Annotated[
         HostName | None, typer.Option(help="Answer as this host's hooks must, and never fail.")
@@ -30,10 +30,10 @@ def brief(
     """Print what an agent should know: conflicts and stale conclusions, and then other facts."""
     try:
         if start:
-            from replica.starting import background
+            from replica.daemon import background
 
             background.ensure(home, tell)
-        text = briefing.brief(client, namespace, about, budget)
+        text = client.brief(namespace, about, budget=budget).text
     except (ReplicaError, OSError) as error:
         if not hook:
             raise

@@ -31,7 +31,7 @@ def mcp(
     import asyncio
 
     from replica.client.asynchronous import AsyncClient
-    from replica.starting import background
+    from replica.daemon import background
 
     try:
         from replica.mcp.server import serve

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from replica.agents.hosts import HostName, locate
 from replica.cli import options as opt
 from replica.cli.output import print_json, say, tell
 from replica.errors import ReplicaError, missing_extra, refused
 from replica.home import Home
-from replica.starting.hosts import HostName, locate
 
 if TYPE_CHECKING:
-    from replica.starting.registering import Change, Commands
+    from replica.agents.registering import Change, Commands
 
 _MODEL = "Xenova/all-MiniLM-L6-v2"
 _SEMANTIC = ("huggingface_hub", "numpy", "onnxruntime", "tokenizers")
@@ -36,7 +36,7 @@ def setup(
     as_json: opt.AsJson = False,
 ) -> None:
     """Give a coding agent memory: register the MCP server, and a hook that briefs it."""
-    from replica.starting import registering
+    from replica.agents import registering
 
     if namespace is None:
         namespace = (Path.cwd().name if project else "") or "memory"
@@ -65,9 +65,10 @@ def setup(
             say(f"{found.title} has no replica tools now. The memory stays in {home.path}.")
             return
         say(f"{found.title} has memory from its next start, in the namespace {namespace}.", "green")
-        for advice in (found.advice, "These files name this machine's paths." * project):
-            if advice:
-                say(advice)
+        if found.advice:
+            say(found.advice)
+        if project:
+            say("These files name this machine's paths.")
 
 
 def _check_scope(home: Home, namespace: str) -> None:
@@ -95,8 +96,7 @@ def _print_changes(changes: list["Change"], wanted: "Commands | None") -> None:
 
 
 def _prepare(home: Home) -> None:
-    from replica.daemon import config
-    from replica.starting import background
+    from replica.daemon import background, config
 
     if not find_spec("mcp"):
         raise ReplicaError("missing_extra", missing_extra("mcp", "`replica setup`"))

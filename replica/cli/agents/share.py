@@ -23,7 +23,7 @@ def share(
     as_json: opt.AsJson = False,
 ) -> None:
     """Run a broker inside this daemon, and print the one command for another host."""
-    from replica.starting import background
+    from replica.daemon import background
 
     background.ensure(home, tell)
     shared, invited = client.share(listen, advertise=advertise), client.invite()

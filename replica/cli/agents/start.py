@@ -6,7 +6,7 @@ from replica.cli.output import show, tell
 
 def start(home: opt.Located, as_json: opt.AsJson = False) -> None:
     """Start the daemon in the background, unless it is running. Returns once it answers."""
-    from replica.starting import background
+    from replica.daemon import background
 
     if not background.is_made(home):
         from replica.daemon.homes import without_keys
@@ -14,13 +14,13 @@ def start(home: opt.Located, as_json: opt.AsJson = False) -> None:
         raise without_keys(home)
     with background.one_at_a_time(home):
         status = background.start(home, tell)
-    log = f" Its log is {home.log}." * background.is_in_background(home)
+    log = f" Its log is {home.log}." if background.is_in_background(home) else ""
     show(status, as_json, f"{status.name} is running.{log}", "green")
 
 
 def stop(home: opt.Located, as_json: opt.AsJson = False) -> None:
     """Stop the daemon, and wait until it has ended."""
-    from replica.starting import background
+    from replica.daemon import background
 
     stopped = background.stop(home)
     show({"stopped": stopped}, as_json, "Stopped." if stopped else "No daemon was running.")

@@ -7,15 +7,18 @@ import typer
 
 from replica.api.writes import Claimed, Corrected
 from replica.cli import options as opt
+from replica.cli.option_groups import From
 from replica.cli.output import count, say, show, warn
 from replica.cli.showing import print_near
-from replica.cli.spreading import From
 from replica.client.calls import ClaimOptions
 from replica.memory.values import Json
 
 Observed = Annotated[datetime | None, opt.time_option("When it was observed, if not now.")]
 Cited = Annotated[list[str] | None, typer.Option(metavar="ID", help="From `replica evidence`.")]
 Inputs = Annotated[list[str] | None, typer.Option(metavar="ID", help="A claim that it rests on.")]
+Sources = Annotated[
+    list[str] | None, typer.Option(metavar="PATH", help="A path or URL that shows it.")
+]
 Agent = Annotated[str | None, typer.Option(help="The agent that says so, as provenance.")]
 Statement = tuple[str, str, str, Json]
 
@@ -30,7 +33,7 @@ def _statement(
     json_value: opt.JsonValue = False,
 ) -> Statement:
     opt.not_options(namespace, subject, predicate, value)
-    return namespace, subject, predicate, opt.json_argument(value, "VALUE") if json_value else value
+    return namespace, subject, predicate, opt.value_of(value, json_value)
 
 
 def _options(
@@ -44,6 +47,7 @@ def _options(
     valid_until: Annotated[datetime | None, opt.time_option("When it stops holding.")] = None,
     ttl: Annotated[float | None, opt.duration_option("How long it holds, such as 30d.")] = None,
     derived_from: Inputs = None,
+    source: Sources = None,
 ) -> ClaimOptions:
     return ClaimOptions(
         confidence=confidence,
@@ -55,6 +59,7 @@ def _options(
         ttl=ttl,
         context=context,
         derived_from=derived_from or (),
+        sources=source or (),
         wait_for=waiting["wait_for"],
         timeout=waiting["timeout"],
     )
@@ -64,7 +69,7 @@ Said = Annotated[Statement, From(_statement)]
 Options = Annotated[ClaimOptions, From(_options)]
 
 
-def _report(result: Claimed) -> None:
+def report(result: Claimed) -> None:
     colour = {"active": "green", "conflict": "yellow", "suppressed": "red"}[result.status]
     say(f"{result.claim_id}  {result.status}", colour)
     if isinstance(result, Corrected):
@@ -77,7 +82,7 @@ def _report(result: Claimed) -> None:
 
 def claim(client: opt.Connected, said: Said, options: Options, as_json: opt.AsJson = False) -> None:
     """Assert a value. A rival value becomes a conflict, and is never overwritten."""
-    show(client.claim(*said, **options), as_json, _report)
+    show(client.claim(*said, **options), as_json, report)
 
 
 def correct(
@@ -88,7 +93,7 @@ def correct(
     as_json: opt.AsJson = False,
 ) -> None:
     """Assert a value, and retract the rival claims that this replica sees."""
-    show(client.correct(*said, reason, **options), as_json, _report)
+    show(client.correct(*said, reason, **options), as_json, report)
 
 
 def retract(
@@ -106,6 +111,7 @@ def retract(
     namespace: Annotated[
         str | None, typer.Option(metavar="NS", help="Needed for a claim not yet seen here.")
     ] = None,
+    agent: Agent = None,
     as_json: opt.AsJson = False,
 ) -> None:
     """Retract one claim by its id, or a value for good."""
@@ -114,10 +120,11 @@ def retract(
         raise typer.BadParameter("give one CLAIM_ID, or --value and NS SUBJECT PREDICATE VALUE")
     if by_value:
         namespace, subject, predicate, text = target
-        value = opt.json_argument(text, "VALUE") if json_value else text
+        value = opt.value_of(text, json_value)
         key: dict[str, Any] = {"subject": subject, "predicate": predicate, "value": value}
     else:
         key = {"target_claim_id": target[0]}
+    key["provenance"] = {"agent": agent} if agent else {}
     result = client.retract(reason=reason, namespace=namespace, context=context, **key, **waiting)
     show(result, as_json, result.op_id)
     warn(result.warnings)

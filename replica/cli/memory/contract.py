@@ -18,7 +18,7 @@ def _print_contracts(page: Page[ContractInfo]) -> None:
             c.predicate,
             c.version or "default",
             "many" if c.multi else "one",
-            (c.normalize or "") + " (refs too)" * c.normalize_ref,
+            f"{c.normalize} (refs too)" if c.normalize_ref else c.normalize or "",
             c.equal or "exact",
             c.problem or "ok",
         )

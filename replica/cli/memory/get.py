@@ -7,9 +7,9 @@ import typer
 
 from replica.api.reads import Page, ResolverName, View
 from replica.cli import options as opt
+from replica.cli.option_groups import From
 from replica.cli.output import count, more, name_of, say, show, spell, table
 from replica.cli.showing import print_claims, print_dispute, print_near, show_fact, warn_if_isolated
-from replica.cli.spreading import From
 from replica.client.calls import ViewOptions
 from replica.memory.records import Conflict
 from replica.memory.view import Explanation, disputes_of, own_conflicts
@@ -64,7 +64,9 @@ def _print_view(page: View) -> None:
     def doubts(e: Explanation) -> str:
         found = [*filter(None, [own.get(e.key)]), *disputes_of(e, page)]
         rivals = [" vs ".join(map(spell, conflict.distinct_values)) for conflict in found]
-        notes = [f"depends on {name}" for name in e.depends_on] + ["stale"] * bool(e.stale)
+        notes = [f"depends on {name}" for name in e.depends_on]
+        if e.stale:
+            notes.append("stale")
         return "; ".join(rivals + notes)
 
     rows = [

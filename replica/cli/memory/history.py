@@ -23,14 +23,16 @@ def _happened(entry: HistoryEntry) -> str:
     )
 
 
+def _who(entry: HistoryEntry) -> str:
+    said = entry.claim or entry.retraction
+    return source_of(said) if said else entry.author
+
+
 def _print_history(page: Page[HistoryEntry]) -> None:
     if not page.items:
         say("Nothing was claimed here.")
         return
-    rows = (
-        (when(e.time), short(e.op_id), source_of(e.claim) if e.claim else e.author, _happened(e))
-        for e in page.items
-    )
+    rows = ((when(e.time), short(e.op_id), _who(e), _happened(e)) for e in page.items)
     table(("time", "op", "who", "what"), rows)
     more(page.next)
 
@@ -55,7 +57,7 @@ def _print_event(event: Event) -> None:
     elif event.claim:
         detail = f"{spell(event.claim.value)} by {source_of(event.claim)}"
     elif event.retraction:
-        detail = f"by {event.retraction.author}: {event.retraction.reason}"
+        detail = f"by {source_of(event.retraction)}: {event.retraction.reason}"
     elif event.conflict:
         detail = " vs ".join(map(spell, event.conflict.distinct_values))
     where = name_of(event.key) if event.key else event.namespace

@@ -15,14 +15,15 @@ def _print_hits(page: Page[Hit]) -> None:
     rows = [
         (
             name_of(hit.claim.key),
-            spell(hit.claim.value) + "  (stale)" * bool(hit.stale),
+            spell(hit.claim.value) + ("  (stale)" if hit.stale else ""),
             " vs ".join(map(spell, hit.conflict.distinct_values)) if hit.conflict else "",
             short(hit.claim.claim_id),
         )
         for hit in page.items
     ]
     table(("fact", "value", "disputed", "claim"), rows)
-    say(f"{count(page.total, 'claim')}{' or more' * (page.total == MAX_EXACT_TOTAL)} found.")
+    at_least = " or more" if page.total == MAX_EXACT_TOTAL else ""
+    say(f"{count(page.total, 'claim')}{at_least} found.")
     more(page.next)
 
 
@@ -59,13 +60,13 @@ def similar(client: opt.Connected, claim_id: opt.Word, as_json: opt.AsJson = Fal
 def _print_paths(page: Page[Path]) -> None:
     for path in page.items:
         say(
-            spell(path.value) + "  (disputed)" * path.disputed,
+            spell(path.value) + ("  (disputed)" if path.disputed else ""),
             "yellow" if path.disputed else "green",
         )
         for step in path.steps:
             rivals = step.conflict.distinct_values if step.conflict else ()
-            doubt = f"  {step.status}: {' vs '.join(map(spell, rivals))}" * bool(rivals)
-            stale = "  (stale)" * bool(step.stale)
+            doubt = f"  {step.status}: {' vs '.join(map(spell, rivals))}" if rivals else ""
+            stale = "  (stale)" if step.stale else ""
             say(f"  {step.key.subject} / {step.key.predicate}: {spell(step.value)}{doubt}{stale}")
     if not page.items:
         say("The question names no subject of this namespace. Try `replica search`.")

@@ -1,7 +1,6 @@
 """Add, rotate and revoke admins, and undo a theft, with the root key."""
 
 from datetime import datetime
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -11,9 +10,10 @@ from msgspec.structs import replace
 from replica.api import endpoints
 from replica.api.membership import Recovery
 from replica.cli import options as opt
+from replica.cli.confirming import drafting, previewed
 from replica.cli.operator.key import Alone
-from replica.cli.operator.member import Holder, Since, preview, report
-from replica.cli.output import confirm, count, say, short, show, warn, working
+from replica.cli.operator.member import EVEN_SO, Holder, Since, ask_to_revoke, preview, report
+from replica.cli.output import count, say, short, show, warn, working
 from replica.cli.showing import print_ops
 from replica.client.blocking import Client
 from replica.client.methods import make
@@ -65,17 +65,14 @@ def revoke(
     from replica.root_key import RootSigner
 
     root = RootSigner(client, root_key)
-    with working("Pulling from peers first"):
-        plan = client._send(make(endpoints.ADMIN_REVOKE, name=name, since=since, undo=undo or ()))
-    if not (yes or dry_run):
-        preview(plan)
-        confirm(f"Revoke the admin {plan.name}?")
+    act = drafting(client, endpoints.ADMIN_REVOKE, name=name, since=since, undo=undo or ())
+    plan = previewed(act, ask_to_revoke, "Revoking", dry_run=dry_run, yes=yes, even_so=EVEN_SO)
     if not dry_run:
         root.revoke(plan.drafts)
     show(replace(plan, drafts=(), revoked=not dry_run), as_json, report)
 
 
-def _preview_recovery(plan: Recovery) -> None:
+def _preview_recovery(plan: Recovery) -> str:
     say(f"Revoking the admin key of {plan.name} undoes {count(len(plan.undone), 'act')}.", err=True)
     print_ops(plan.undone, 0)
     if plan.kept:
@@ -84,6 +81,7 @@ def _preview_recovery(plan: Recovery) -> None:
     for member in plan.members:
         preview(member)
     warn(plan.warnings)
+    return "Go ahead?"
 
 
 def _report_recovery(plan: Recovery) -> None:
@@ -113,21 +111,16 @@ def recover(
     """After the theft of an admin's home: revoke both its keys, and undo what was done since."""
     from replica.root_key import RootSigner
 
-    root, call = (
-        RootSigner(client, root_key),
-        partial(make, endpoints.ADMIN_RECOVER, name=name, since=since),
-    )
-    with working("Pulling from peers first"):
-        plan = client._send(call(keep=keep or ()))
-    if not (yes or dry_run):
-        _preview_recovery(plan)
-        confirm("Go ahead?")
+    root, theft = RootSigner(client, root_key), {"name": name, "since": since}
+    act = drafting(client, endpoints.ADMIN_RECOVER, **theft, keep=keep or ())
+    plan = previewed(act, _preview_recovery, "Planning", dry_run=dry_run, yes=yes, even_so=EVEN_SO)
     if not dry_run:
         with working("Recovering"):
             root.revoke(plan.drafts)
             if not client.status().admin:
                 root.add_admin()
-            plan = replace(plan, members=client._send(call(finish=True)).members, done=True)
+            finished = client._send(make(endpoints.ADMIN_RECOVER, **theft, finish=True))
+            plan = replace(plan, members=finished.members, done=True)
     show(replace(plan, drafts=()), as_json, _report_recovery)
 
 

@@ -11,7 +11,13 @@ from replica.cli.output import count, more, say, short, show, table, when
 
 def _print_entries(page: Page[AuditEntry]) -> None:
     rows = (
-        (when(e.received), short(e.op_id), e.kind, e.by, e.summary + " (undone)" * (not e.counts))
+        (
+            when(e.received),
+            short(e.op_id),
+            e.kind,
+            e.by,
+            e.summary if e.counts else f"{e.summary} (undone)",
+        )
         for e in page.items
     )
     table(("received", "op", "kind", "by", "what"), rows)

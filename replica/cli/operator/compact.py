@@ -1,13 +1,14 @@
 """`compact` and `erase`."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Annotated
 
 import typer
 
 from replica.api.retention import Purge
 from replica.cli import options as opt
-from replica.cli.output import confirm, count, say, show, warn, working
+from replica.cli.confirming import previewed
+from replica.cli.output import count, say, show, warn
 from replica.cli.showing import print_ops
 
 
@@ -30,16 +31,11 @@ def _print_purge(purge: Purge, *, err: bool = False) -> None:
     warn(purge.warnings)
 
 
-def _purge(run: Callable[[bool], Purge], dry_run: bool, yes: bool, as_json: bool) -> None:
-    if not (yes or dry_run):
-        with working("Planning"):
-            plan = run(True)
-        if plan.ops:
-            _print_purge(plan, err=True)
-            confirm("Go ahead?")
-    with working("Planning" if dry_run else "Purging"):
-        result = run(dry_run)
-    show(result, as_json, _print_purge)
+def _preview(plan: Purge) -> str | None:
+    if not plan.ops:
+        return None
+    _print_purge(plan, err=True)
+    return "Go ahead?"
 
 
 def compact(
@@ -54,12 +50,8 @@ def compact(
     as_json: opt.AsJson = False,
 ) -> None:
     """Purge long-retracted claims from every replica, leaving all views as they are."""
-    _purge(
-        lambda dry: client.compact(grace_s=grace, dry_run=dry, expired=expired or ()),
-        dry_run,
-        yes,
-        as_json,
-    )
+    act = partial(client.compact, grace_s=grace, expired=expired or ())
+    show(previewed(act, _preview, "Purging", dry_run=dry_run, yes=yes), as_json, _print_purge)
 
 
 def erase(
@@ -71,4 +63,5 @@ def erase(
     as_json: opt.AsJson = False,
 ) -> None:
     """Erase ops from every replica's files, for good."""
-    _purge(lambda dry: client.erase(op_ids, reason, dry_run=dry), dry_run, yes, as_json)
+    act = partial(client.erase, op_ids, reason)
+    show(previewed(act, _preview, "Purging", dry_run=dry_run, yes=yes), as_json, _print_purge)

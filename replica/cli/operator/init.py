@@ -82,7 +82,7 @@ def join(
     import asyncio
 
     from replica.daemon import homes, logs
-    from replica.starting.moving_in import join_and_start
+    from replica.daemon.lone_join.command import join_and_start
 
     invitation = _invitation(token)
     settings = broker_config(home, access, broker, invitation)
@@ -110,7 +110,7 @@ def _report_restored(restored: "Restored") -> None:
     say(f"Start it with: replica --home {shlex.quote(restored.home)} serve")
     warn(restored.warnings)
     for rank, key in restored.lost_keys.items():
-        root = " --root-key FILE" * (rank == "admin")
+        root = " --root-key FILE" if rank == "admin" else ""
         say(f"Then revoke the lost {rank} key: replica {rank} revoke {key[:12]}{root}")
 
 

@@ -28,9 +28,8 @@ def rotate(
         with working("Rotating"):
             ordered = client.rotate_all(timeout)
         done = f"Rotated: {', '.join(ordered.rotated) or 'none yet'}."
-        rest = f" Still to finish by themselves: {', '.join(ordered.pending)}." * bool(
-            ordered.pending
-        )
+        pending = ", ".join(ordered.pending)
+        rest = f" Still to finish by themselves: {pending}." if pending else ""
         show(ordered, as_json, done + rest, "green")
         warn(ordered.warnings)
         return

@@ -1,15 +1,17 @@
 """List and revoke members."""
 
 from datetime import datetime
+from functools import partial
 from typing import Annotated
 
 import typer
 
 from replica.api import endpoints
-from replica.api.membership import Member, Revocation
+from replica.api.membership import Member, Readmitted, Revocation
 from replica.api.reads import Page
 from replica.cli import options as opt
-from replica.cli.output import confirm, count, say, short, show, table, warn, working
+from replica.cli.confirming import previewed
+from replica.cli.output import count, say, short, show, table, warn
 from replica.cli.showing import print_ops
 from replica.client.methods import make
 from replica.printable import name_some
@@ -19,6 +21,7 @@ Holder = Annotated[str, typer.Argument(metavar="NAME", help="A name, or the star
 Since = Annotated[
     datetime | None, opt.time_option("Keep only what this replica had received before then.")
 ]
+EVEN_SO = "That key is still in use. Go ahead, whatever more it signs meanwhile?"
 
 
 def _print_members(page: Page[Member]) -> None:
@@ -53,6 +56,11 @@ def preview(plan: Revocation) -> None:
     warn(plan.warnings)
 
 
+def ask_to_revoke(plan: Revocation) -> str:
+    preview(plan)
+    return f"Revoke {'the admin ' if plan.rank == 'admin' else ''}{plan.name}?"
+
+
 def report(plan: Revocation) -> None:
     if plan.revoked:
         say(f"Revoked {plan.name}: {plan.kept:,} kept, {plan.dropped:,} quarantined.", "green")
@@ -70,14 +78,15 @@ def revoke(
     as_json: opt.AsJson = False,
 ) -> None:
     """Revoke a member and every key that it has had. It works offline too."""
-    if not (yes or dry_run):
-        with working("Pulling from peers first"):
-            plan = client.revoke(name, since=since, dry_run=True)
-        preview(plan)
-        confirm(f"Revoke {plan.name}?")
-    with working("Revoking"):
-        plan = client.revoke(name, since=since, dry_run=dry_run)
-    show(plan, as_json, report)
+    act = partial(client.revoke, name, since=since)
+    done = previewed(act, ask_to_revoke, "Revoking", dry_run=dry_run, yes=yes, even_so=EVEN_SO)
+    show(done, as_json, report)
+
+
+def _preview_readmission(plan: Readmitted) -> str:
+    writes = " ".join(plan.namespaces) or "nothing"
+    say(f"{plan.name} will read {' '.join(plan.reads)} and write {writes}.", err=True)
+    return "Let it back in, with all that it wrote?"
 
 
 def readmit(
@@ -88,13 +97,10 @@ def readmit(
     as_json: opt.AsJson = False,
 ) -> None:
     """Let a member back in whose grant was undone with the admin that made it."""
-    plan = client.readmit(key, dry_run=True)
-    writes = " ".join(plan.namespaces) or "nothing"
-    say(f"{plan.name} will read {' '.join(plan.reads)} and write {writes}.", err=True)
-    if not dry_run:
-        if not yes:
-            confirm("Let it back in, with all that it wrote?")
-        plan = client.readmit(key)
+    act = partial(client.readmit, key)
+    plan = previewed(act, _preview_readmission, "Readmitting", dry_run=dry_run, yes=yes)
+    if yes or dry_run:
+        _preview_readmission(plan)
     show(plan, as_json, f"Readmitted {plan.name}." if plan.readmitted else "Nothing was changed.")
 
 

@@ -8,12 +8,12 @@ import typer
 from msgspec.structs import replace
 
 from replica.api import endpoints
-from replica.api.membership import OpSummary, QuarantineDetail, QuarantineItem, Released
+from replica.api.membership import Dropped, OpSummary, QuarantineDetail, QuarantineItem, Released
 from replica.api.reads import Page
 from replica.cli import options as opt
+from replica.cli.confirming import previewed
 from replica.cli.output import (
     agrees,
-    confirm,
     count,
     more,
     say,
@@ -127,6 +127,16 @@ def _is_vouched_for(op: OpSummary) -> bool:
     return agrees("Let that count again, on every replica?")
 
 
+def _ask_to_drop(preview: Dropped) -> str | None:
+    if not preview.releasable:
+        return None
+    say(
+        f"This drops {count(preview.dropped, 'op')}, {preview.releasable:,} by a revoked key.",
+        err=True,
+    )
+    return "Ops of a revoked key can't be released once they are dropped. Drop them?"
+
+
 def drop(
     client: opt.Connected,
     ids: Annotated[list[str] | None, typer.Argument(metavar="ID")] = None,
@@ -137,10 +147,13 @@ def drop(
     """Delete the named items here. With none named, all that were never in the op-set."""
     if ids and author is not None:
         raise typer.BadParameter("give some ids or --author NAME, not both")
+
+    def act(*, dry_run: bool = False, plan: str | None = None) -> Dropped:
+        which = {"ids": ids or (), "author": author}
+        return client._send(make(endpoints.DROP, **which, dry_run=dry_run, plan=plan))
+
     asks = sys.stdin.isatty() and not (ids or yes)
-    if asks and client.quarantine("revoked_key", author, limit=1).total:
-        confirm("Ops of a revoked key can't be released once they are dropped. Drop them?")
-    result = client._send(make(endpoints.DROP, ids=ids or (), author=author))
+    result = previewed(act, _ask_to_drop, "Dropping", dry_run=False, yes=not asks)
     show(result, as_json, f"Dropped {count(result.dropped, 'op')}.")
     if not (ids or author or as_json) and (left := client.quarantine(limit=1).total):
         say(

@@ -1,6 +1,7 @@
 """Show, pin and replace the root key."""
 
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -11,8 +12,9 @@ from replica.api import endpoints
 from replica.api.membership import Root, RootChange
 from replica.cli import options as opt
 from replica.cli import output
-from replica.cli.output import confirm, count, say, short, tell, warn, working
-from replica.client.methods import make
+from replica.cli.confirming import drafting, previewed
+from replica.cli.operator.member import EVEN_SO
+from replica.cli.output import count, say, short, tell, warn
 from replica.errors import refused
 
 
@@ -28,7 +30,7 @@ def show(client: opt.Connected, as_json: opt.AsJson = False) -> None:
     output.show(client.root(), as_json, _print_root)
 
 
-def _preview(plan: RootChange) -> None:
+def _preview(plan: RootChange, question: str = "") -> str:
     for acts, fate in ((plan.kept, "stay valid"), (plan.undone, "are undone")):
         if acts:
             tell(f"These acts of root {fate}:")
@@ -37,6 +39,7 @@ def _preview(plan: RootChange) -> None:
     if plan.admins:
         tell(f"That leaves {count(len(plan.admins), 'admin')}: {', '.join(plan.admins)}.")
     warn(plan.warnings)
+    return question
 
 
 def pin(
@@ -47,13 +50,10 @@ def pin(
     as_json: opt.AsJson = False,
 ) -> None:
     """Trust that root on this host, whatever any op says."""
-    with working("Pulling from peers first"):
-        plan = client.pin_root(key, dry_run=True)
-    _preview(plan)
-    if not dry_run:
-        if not yes:
-            confirm("Pin it?")
-        plan = client.pin_root(key)
+    ask = partial(_preview, question="Pin it?")
+    plan = previewed(partial(client.pin_root, key), ask, "Pinning", dry_run=dry_run, yes=yes)
+    if yes or dry_run:
+        _preview(plan)
     output.show(plan, as_json, f"Pinned {plan.root}." if plan.pinned else "Nothing was changed.")
 
 
@@ -81,17 +81,17 @@ def replace(
     if new_key.exists() or new_key.is_symlink():
         raise refused(f"{new_key} exists, and may be a key; name another file")
     old = read_root(client, root_key) if root_key else None
-    drafting = make(endpoints.REPLACE_ROOT, since=since, keep=keep or (), force=force)
-    with working("Pulling from peers first"):
-        plan = client._send(drafting)
-    if old:
-        check_is_root(old, plan.earlier[-1], root_key)
-    _preview(plan)
+
+    def ask(plan: RootChange) -> str:
+        if old:
+            check_is_root(old, plan.earlier[-1], root_key)
+        return _preview(plan, "Replace the root?")
+
+    act = drafting(client, endpoints.REPLACE_ROOT, since=since, keep=keep or (), force=force)
+    plan = previewed(act, ask, "Planning", dry_run=dry_run, yes=yes, even_so=EVEN_SO)
+    if yes or dry_run:
+        ask(plan)
     if not dry_run:
-        if not yes:
-            confirm("Replace the root?")
-            if client._send(drafting).ids != plan.ids:
-                raise refused("root has acted since that preview; run this again")
         plan = replace_root(client, plan, new_key, old)
     if as_json:
         output.print_json(changed(plan, ids=b""))

@@ -19,7 +19,7 @@ def _print_status(status: Status, *, everyone: bool) -> None:
     ages = {member.key: describe_duration(member.key_age_s) for member in status.members}
     health = "healthy" if status.healthy else "needs attention"
     say(
-        f"{status.name}{' (admin)' * status.admin}: {health}",
+        f"{status.name}{' (admin)' if status.admin else ''}: {health}",
         "green" if status.healthy else "yellow",
     )
     say(f"  cluster  {status.cluster}")
@@ -56,8 +56,12 @@ def _print_status(status: Status, *, everyone: bool) -> None:
         table(("revoked", "role", "key"), ((m.name, m.role, short(m.key)) for m in revoked))
     elif hidden := len(status.peers) - len(listed):
         say(f"Away or revoked: {count(hidden, 'peer')}. Add --all to list them.")
+    problems = {problem.message: problem for problem in status.problems}  # an older daemon has none
     for warning in status.warnings:
-        say(f"warning: {warning}", "yellow")
+        problem = problems.get(warning)
+        say(f"warning: {warning}" + (f" [{problem.code}]" if problem else ""), "yellow")
+        if problem and problem.fix:
+            say(f"  try: {problem.fix}")
 
 
 def status(

@@ -30,7 +30,8 @@ from replica.memory.records import Claim, Evidence
 from replica.store.transaction import Snapshot
 
 _IDS: dict[str, type[Claim | Evidence]] = {
-    **dict.fromkeys(("claim_id", "derived_from", "target_claim_id", "supersedes_claim_id"), Claim),
+    **dict.fromkeys(("claim_id", "derived_from", "rivals"), Claim),
+    **dict.fromkeys(("target_claim_id", "supersedes_claim_id"), Claim),
     **dict.fromkeys(("evidence_id", "evidence_ids"), Evidence),
 }
 _STAMPED = ("provenance", "payload", "metadata")
@@ -61,7 +62,8 @@ class Confined:
             raise _denied("this token is only for /metrics")
         if reach != "confined" and not self._is_whole:
             raise _denied("this needs a token for all namespaces, and this one is limited to some")
-        if token.read_only and reach == "confined" and method != "GET":
+        is_write = reach == "confined" and method != "GET" and path not in endpoints.POSTED_READS
+        if token.read_only and is_write:
             raise _denied("this token is read-only")
 
     async def call(

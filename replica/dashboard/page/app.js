@@ -30,7 +30,7 @@ function showStatus(status) {
   fill("name", status.name);
   fill("health", status.healthy ? tag("healthy", "good") : tag("needs attention", "warn"));
   fill("disputed", status.conflicts > 0 && tag(`${number(status.conflicts)} in conflict`, "warn"));
-  fill("warnings", status.warnings.map((warning) => el("p", {}, warning)));
+  fill("warnings", status.problems.map(({ message, fix }) => el("p", {}, message, fix && [" Try ", el("code", {}, fix)])));
   fill("tabs",
     tab("inbox", {}, view.page === "inbox", "Inbox"),
     tab("browse", {}, ["browse", "fact"].includes(view.page), "Browse"),

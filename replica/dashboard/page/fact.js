@@ -13,7 +13,7 @@ function step(entry, entries) {
     const target = entries.find((other) => other.retracted_by.includes(entry.op_id))?.claim;
     return el("li", { class: "retraction" }, quiet(time(entry.time)),
       el("p", {},
-        el("strong", {}, entry.author), " retracted ", target ? code(target.value) : "a claim",
+        byline(retraction), " retracted ", target ? code(target.value) : "a claim",
         retraction.target_claim_ref !== null && " for good", ": ", retraction.reason));
   }
   const retracted = entry.retracted_by.length > 0;

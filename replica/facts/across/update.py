@@ -194,7 +194,8 @@ class Across:
                 query = f"SELECT seq, stale FROM {_FLAGGED} {JOIN_OPS} WHERE op.id = ?"
                 its_seq, flag = db.execute(query, (from_text(claim_id),)).fetchone()
                 stale |= bool(flag)
-                untracked.update([its_seq] * (flag is None))
+                if flag is None:
+                    untracked.add(its_seq)
         db.execute(
             "INSERT OR REPLACE INTO conclusions VALUES (?, ?, ?)", (seq, claim.key.namespace, stale)
         )

@@ -9,12 +9,13 @@ from replica.api import writes as api
 from replica.facts import near
 from replica.facts.indexing import value_hash
 from replica.facts.reading import Reading
-from replica.facts.rows import ACTIVE, JOIN_OPS, QUALIFIED, RETRACTED
+from replica.facts.rows import ACTIVE, EXPIRED, JOIN_OPS, QUALIFIED, RETRACTED
 from replica.memory import links
 from replica.memory.materialize import ONLY_THE_TYPE
 from replica.memory.records import Key
 from replica.memory.values import ref_to_text, twin
 from replica.store.database import scalar
+from replica.times import to_rfc_3339
 
 A = TypeVar("A")
 
@@ -46,8 +47,15 @@ def claimed(reading: Reading, request: api.ClaimRequest, op_id: bytes) -> api.Cl
     if state == RETRACTED:
         status = "suppressed"
         warnings.append("the claim is stored, but a retraction keeps it out of every view")
+    elif state == EXPIRED:
+        status = "suppressed"
+        warnings.append("the claim is stored, but it has expired, so no current view shows it")
+    elif request.valid_from and request.valid_from > reading.valid_at:
+        start = to_rfc_3339(request.valid_from)
+        warnings.append(f"the claim is not valid yet, so no current view shows it before {start}")
     ref = rule.shown_ref(rule.refs(key_of(request), request.value, request.context))
-    return api.Claimed(claim_id, ref_to_text(ref), status, tuple(filter(None, warnings)))
+    said = tuple(filter(None, warnings))
+    return api.Claimed(claim_id, ref_to_text(ref), status, said, expired=state == EXPIRED)
 
 
 def _as_a_link(request: api.ClaimRequest) -> str | None:
@@ -77,7 +85,7 @@ def linked(reading: Reading, request: api.AddLinkRequest, op_id: bytes) -> api.L
     return api.Linked(claim_id, (why,) if why else ())
 
 
-def with_near(reading: Reading, request: api.Write | api.BatchRequest, answer: A) -> A:
+def with_near(reading: Reading, request: object, answer: A) -> A:
     """Apart from the rest, which is stored for repeats: those must hold no other claim's value."""
     if isinstance(request, api.BatchRequest) and isinstance(answer, api.BatchWritten):
         pairs = zip(request.writes, answer.results, strict=True)

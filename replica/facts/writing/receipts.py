@@ -52,7 +52,7 @@ class Receipt:
         packed, encoded = b"".join(op_ids), msgspec.json.encode(response)
         size = len(packed) + len(encoded) + _ROW_OVERHEAD_BYTES
         # Two requests with one key in one group break the key's uniqueness here. The store then
-        # runs them one by one, and the second finds the first one's receipt.
+        # runs them in turn, and the second finds the first one's receipt.
         tx.db.execute(
             "INSERT INTO receipts VALUES "
             "(coalesce((SELECT max(upto) FROM receipts), 0) + ?, ?, ?, ?, ?, ?)",

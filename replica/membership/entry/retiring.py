@@ -5,33 +5,29 @@ member itself or from a peer that was down, are released. `succession` lets the 
 """
 
 import asyncio
-import logging
 
 from crypto.envelope import Reason
-from replica.errors import ReplicaError
+from crypto.trust import Trust
 from replica.membership import release, revocation
 from replica.membership.entry import invitations
-from replica.node import waiting
+from replica.node.jobs import AT_ONCE, IDLE, Job
 from replica.node.node import Node
-from replica.node.signal import Signal
+from replica.node.preconditions import RETIRE_ABSENT_MEMBER
 from replica.store import quarantine
 from replica.store.database import chunks
 from replica.store.signer import Signer
+from replica.store.store import Priority
 from replica.store.transaction import Transaction
-from sync.limits import ECHO_TIMEOUT_S
 from sync.messages import Lane
 
-log = logging.getLogger(__name__)
-
 _TICK_S = 1.0
-_IDLE_S = 3600.0
-_AT_ONCE = 64
+_IN_ONE_COMMIT = 64
 
 
 class Retiring:
     def __init__(self, node: Node) -> None:
-        self.wake = Signal()
-        """To be fired when trust changes."""
+        self.job = Job("retiring members", self._step, node.trust_changed)
+        self._known: Trust | None = None
         self._node = node
         self._leases: dict[bytes, float] = {}
         self._seen: dict[bytes, float] = {}
@@ -39,39 +35,28 @@ class Retiring:
         self._retired: list[bytes] = []
         self._reviewed: bytes | None = None
 
-    async def run(self) -> None:
-        known, last_error = None, None
-        while True:
-            node, seen = self._node, self.wake.count
-            try:
-                if known is not (trust := node.trust):
-                    await self._look()
-                    known = trust
-                await self._retire_those_away()
-                await self._release_late_ops()
-            except ReplicaError as error:
-                if error.message != last_error:
-                    log.error("retiring members failed, and will be tried again: %s", error)
-                last_error = error.message
-            if known is node.trust and not (self._leases or self._retired):
-                await self.wake.wait(_IDLE_S, since=seen)
-            await asyncio.sleep(_TICK_S)
+    async def _step(self) -> float:
+        if self._known is not (trust := self._node.trust):
+            await self._look()
+            self._known = trust
+        await self._retire_those_away()
+        await self._release_late_ops()
+        await asyncio.sleep(_TICK_S)  # a fleet that comes or goes changes trust all the time
+        return AT_ONCE if self._leases or self._retired else IDLE
 
     async def _look(self) -> None:
         node, keys = self._node, self._node.trust.members.keys
         self._leases, self._retired, self._reviewed = {}, [], None
         if node.signer.is_admin(node.trust):
-            self._leases = await node.store.write_now(invitations.leases)
+            self._leases = await node.store.write(invitations.leases, priority=Priority.PROMPT)
             self._retired = [
                 k for k, s in keys.items() if any(c.revocation.body.retired for c in s.covers)
             ]
 
     def _away_too_long(self) -> list[bytes]:
-        node, now = self._node, self._node.replication.now()
-        protocol, keys = node.replication.protocol, node.trust.members.keys
-        peers = (p for p in protocol.session.peers.values() if p.is_present(now) and p.key in keys)
-        here = {keys[peer.key].first_key for peer in peers}
-        if not protocol.online or protocol.session.unechoed_since < now - ECHO_TIMEOUT_S:
+        peers = self._node.peers()
+        now, here = peers.now, {peer.member for peer in peers.present}
+        if not (peers.is_online and peers.is_echoed):
             self._seen.clear()
         self._seen = {k: now if k in here else self._seen.get(k, now) for k in self._leases}
         return [key for key, at in self._seen.items() if now - at >= self._leases[key]]
@@ -80,12 +65,9 @@ class Retiring:
         node = self._node
         if not (self._leases and self._away_too_long()):
             return
-        # Nothing unattended retires a key until the lasting members have said what they hold.
-        if not all(map(node.trust.members.is_ephemeral, node.completeness.unconsulted_keys())):
-            return
-        if not (await waiting.pull_from_others(node)).shortfalls:
+        if not (await RETIRE_ABSENT_MEMBER.consult(node)).objection:
             due = self._away_too_long()
-            for some in chunks(due, _AT_ONCE):
+            for some in chunks(due, _IN_ONE_COMMIT):
                 await node.store.write(_retire, node.signer, some)
 
     async def _release_late_ops(self) -> None:

@@ -1,6 +1,7 @@
 """Joining, on the admin's side: the grants that invitations pay for."""
 
 import logging
+from collections.abc import Sequence
 
 from crypto.invitation import Invitation
 from crypto.statements import Granted
@@ -16,8 +17,8 @@ from replica.membership.entry.invitations import (
     lost_its_name,
     stored,
 )
-from replica.node import waiting
 from replica.node.node import Node
+from replica.node.preconditions import RETIRE_NAMESAKE
 from replica.store import admission
 from replica.store.signer import Signer
 from replica.store.transaction import Transaction
@@ -45,13 +46,14 @@ async def answer(node: Node, frame: Frame) -> bytes | None:
     try:
         return await node.store.write(_welcome, node.signer, frame, None)
     except _NameInUseError:
-        if (pulled := await waiting.pull_from_others(node)).shortfalls:
+        verdict = await RETIRE_NAMESAKE.consult(node)
+        if verdict.objection or not verdict.peers.pulled:
             return None  # the newcomer asks again
-        return await node.store.write(_welcome, node.signer, frame, pulled.missed)
+        return await node.store.write(_welcome, node.signer, frame, verdict.peers.pulled.missed)
 
 
 def _welcome(
-    tx: Transaction, signer: Signer, frame: Frame, absent: list[str] | None
+    tx: Transaction, signer: Signer, frame: Frame, absent: Sequence[str] | None
 ) -> bytes | None:
     """The frame that answers a join request, or None if it is not for this replica to answer."""
     if not (rows := stored(tx, "id = ?", join.invitation_id(frame))):
@@ -72,7 +74,7 @@ def _grant_applicant(
     signer: Signer,
     row: Stored,
     applicant: join.Applicant,
-    absent: list[str] | None,
+    absent: Sequence[str] | None,
 ) -> None:
     members = tx.trust.members
     if applicant.key in members.keys:  # a repeated request, which costs no second use

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import msgspec
 
-from replica.errors import missing_extra
+from replica.errors import ReplicaError, missing_extra
 from replica.search.meaning.messages import Answer, Failed, Progress, Ready, Vector, frame
 
 log = logging.getLogger(__name__)
@@ -21,8 +21,11 @@ _ANSWER_S = 30.0
 _ANSWER: msgspec.msgpack.Decoder[Answer] = msgspec.msgpack.Decoder(Answer)
 
 
-class ModelError(Exception):
+class ModelError(ReplicaError):
     """The model can't be used, for now."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__("internal", message)
 
 
 def is_installed() -> bool:
@@ -77,8 +80,9 @@ class Embedder:
 
     async def embed(self, text: str) -> bytes:
         async with self._turn:
-            if not (self._process and self._process.stdin and self._process.returncode is None):
-                raise ModelError("its process ended")
+            self.check()
+            assert self._process is not None
+            assert self._process.stdin is not None
             self._process.stdin.write(frame(text[:_MAX_CHARS].encode(errors="replace").decode()))
             self._owed += 1
             try:
@@ -91,6 +95,10 @@ class Embedder:
                 raise ModelError(f"it gave no answer within {_ANSWER_S:g} s") from None
             assert isinstance(answer, Vector)
             return answer.values
+
+    def check(self) -> None:
+        if self._process is None or self._process.returncode is not None:
+            raise ModelError("its process ended")
 
     async def ended(self) -> None:
         if self._process:

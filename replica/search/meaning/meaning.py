@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING
 from replica.errors import ReplicaError
 from replica.facts import changes
 from replica.facts.changes import Handle
+from replica.node.jobs import AT_ONCE, DONE, IDLE, Job
+from replica.node.signal import Signal
+from replica.problems import Code, Problem
 from replica.search import documents, texts
 from replica.search.file import NUMBER
 from replica.search.index import SearchIndex
@@ -28,12 +31,12 @@ log = logging.getLogger(__name__)
 _STEP = 16
 _WORTH_WAITING_FOR = 64
 """A search waits for this many new documents to be embedded, and goes ahead of any more."""
-_FIRST_RETRY_S, _LAST_RETRY_S = 2.0, 600.0
+_RETRY_S = 2.0, 600.0
 _REPORT_EVERY_S = 10.0
 _LOADING_S = 8.0
 """For this long after a start, the model is worth waiting for."""
-_IDLE_S = 3600.0
 _REMEMBERED, _SHORT_CHARS = 4096, 1000
+_CHANGED = "the search model changed, so claims are found by words until it has read them"
 
 
 class Meaning:
@@ -43,7 +46,10 @@ class Meaning:
         self.name = name
         self.model: Ready | None = None
         self._index, self._embedder = index, Embedder(name or "")
-        self._problem: str | None = None
+        harm = f"search is by words alone: the model {name} can't be used"
+        wake = Signal(index.changed)
+        self.job = Job("the search model", self._run, wake, _RETRY_S, harm, Code.MODEL_UNUSABLE)
+        self._report_at = 0.0
         self._was_replaced = False
         self._signs: tuple[object, Signs] | None = None
         self._recent: dict[str, bytes] = {}
@@ -57,21 +63,18 @@ class Meaning:
     @property
     def is_expected(self) -> bool:
         """Whether vectors are on their way, and so are worth waiting for."""
-        return self.name is not None and self._problem is None
+        return self.name is not None and self.job.failure is None
 
-    def warnings(self) -> Iterator[str]:
-        if self._problem:
-            yield f"search is by words alone: the model {self.name} can't be used: {self._problem}"
-        elif self._was_replaced:
-            yield "the search model changed, so claims are found by words until it has read them"
+    def problems(self) -> Iterator[Problem]:
+        if self._was_replaced and not self.job.failure:
+            yield Problem(Code.MODEL_CHANGED, _CHANGED)
 
     async def pending(self) -> int:
         """Documents without a vector, and 1 more while the model is not loaded."""
         if self.name is None:
             return 0
-        return (self.model is None) + await self._index.file.read(
-            documents.count_after, documents.EMBEDDED
-        )
+        waiting = await self._index.file.read(documents.count_after, documents.EMBEDDED)
+        return waiting if self.model else waiting + 1
 
     async def loading(self) -> None:
         """An agent that starts the daemon writes at once, and asks for look-alikes only then."""
@@ -80,56 +83,50 @@ class Meaning:
                 async with asyncio.timeout_at(self._loading_until):
                     await self._tried.wait()
 
-    async def run(self) -> None:
-        pause_s = _FIRST_RETRY_S
-        while self.name:
-            try:
-                await self._serve(await self._embedder.start())
-            except (ModelError, ReplicaError) as error:
-                pause_s = _FIRST_RETRY_S if self.model else min(_LAST_RETRY_S, 2 * pause_s)
-                was, self._problem, self.model = self._problem, str(error), None
-                self._tried.set()
-                if was != self._problem:
-                    log.warning("%s", next(self.warnings()))
-            finally:
-                await self._embedder.stop()
-            await asyncio.sleep(pause_s)
+    async def close(self) -> None:
+        self.model = None
+        await self._embedder.stop()
 
-    async def _serve(self, model: Ready) -> None:
+    async def _run(self) -> float | None:
+        if self.name is None:
+            return DONE
+        try:
+            return await self._fill(self.model) if self.model else await self._load()
+        except ReplicaError:
+            await self.close()
+            raise
+        finally:
+            self._tried.set()
+
+    async def _load(self) -> float:
+        model = await self._embedder.start()
         from replica.search.meaning import vectors  # noqa: F401 - so that no search waits for numpy
 
         async with self._turn:
             self._was_replaced |= await self._index.file.write(_adopt, model.fingerprint)
-        self.model, self._problem = model, None
-        self._tried.set()
+        self.model = model
         self._recent.clear()
+        self._index.node.spawn(self._wake_at_its_end())
         log.info("the search model %s is loaded", self.name)
-        for warning in self.warnings():
-            log.warning("%s", warning)
-        filling = asyncio.create_task(self._fill(model))
-        ended = asyncio.create_task(self._embedder.ended())
-        try:
-            await asyncio.wait([filling, ended], return_when=asyncio.FIRST_COMPLETED)
-            if filling.done():
-                filling.result()
-            raise ModelError("its process ended")
-        finally:
-            for task in (filling, ended):
-                task.cancel()
-            await asyncio.gather(filling, ended, return_exceptions=True)
+        if self._was_replaced:
+            log.warning("%s", _CHANGED)
+        return AT_ONCE
 
-    async def _fill(self, model: Ready) -> None:
-        index, loop = self._index, asyncio.get_running_loop()
-        report_at = loop.time() + _REPORT_EVERY_S
-        while True:
-            seen = index.changed.count
-            if not await index.in_the_background(lambda: self._step(model)):
-                self._was_replaced = False
-                await index.changed.wait(_IDLE_S, since=seen)
-                report_at = loop.time() + _REPORT_EVERY_S
-            elif loop.time() > report_at:
+    async def _wake_at_its_end(self) -> None:
+        await self._embedder.ended()
+        self.job.wake.fire()
+
+    async def _fill(self, model: Ready) -> float:
+        self._embedder.check()
+        if not await self._index.in_the_background(lambda: self._step(model)):
+            self._was_replaced, self._report_at = False, 0.0
+            return IDLE
+        now = asyncio.get_running_loop().time()
+        if now > self._report_at:
+            if self._report_at:
                 log.info("embedding claims for search: %s to go", f"{await self.pending():,}")
-                report_at = loop.time() + _REPORT_EVERY_S
+            self._report_at = now + _REPORT_EVERY_S
+        return AT_ONCE
 
     async def _step(self, model: Ready) -> bool:
         """Whether there was anything to do."""
@@ -157,7 +154,7 @@ class Meaning:
     async def catch_up(self) -> None:
         """Embed what was just written, unless that is a lot."""
         await self._index.refresh()
-        with suppress(ReplicaError, ModelError):  # such as a full disk
+        with suppress(ReplicaError):  # such as a full disk
             if (model := self.model) and (waiting := await self.pending()) <= _WORTH_WAITING_FOR:
                 for _ in range(0, waiting, _STEP):
                     await self._step(model)

@@ -8,9 +8,13 @@ import sqlite3
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+from msgspec.structs import replace
 
 from replica.api.reads import ClaimQuery, Hit, Page
+from replica.api.writes import Claimed
+from replica.errors import ReplicaError
 from replica.facts import changes, history, near
 from replica.facts.across import links
 from replica.facts.changes import Handle
@@ -18,7 +22,7 @@ from replica.facts.reading import Reading
 from replica.limits import MAX_LOOK_ALIKES
 from replica.memory import contexts
 from replica.memory.links import OF_VALUES, Spellings
-from replica.memory.records import Claim
+from replica.memory.records import Claim, Conflict
 from replica.memory.values import ref_to_text
 from replica.search import hits, postings, ranking, texts, words
 from replica.search.file import SPACE_SHIFT
@@ -30,6 +34,8 @@ from replica.search.rivals import judging
 from replica.search.rivals.judging import Counts, Said
 from replica.store.database import scalar
 from replica.store.transaction import Snapshot
+
+C = TypeVar("C", bound=Claimed)
 
 _CANDIDATES = 6
 """From each of the ways to find them."""
@@ -62,6 +68,24 @@ async def similar(index: SearchIndex, meaning: Meaning, query: ClaimQuery) -> Pa
     await meaning.catch_up()
     (rivals,) = await look_alikes(index, meaning, [asked])
     return await store.read(_as_hits, rivals)
+
+
+async def with_rivals(index: SearchIndex, meaning: Meaning, done: C) -> C:
+    """The claim is stored, and its writer must not take it for lost if this fails."""
+    query = ClaimQuery(done.claim_id)
+    try:
+        if done.status == "conflict":
+            done = replace(done, conflict=await index.node.store.read(_conflict, query))
+        if done.status != "suppressed":
+            done = replace(done, similar=(await similar(index, meaning, query)).items)
+    except ReplicaError as error:
+        done = replace(done, warnings=(*done.warnings, f"could not look for rivals: {error}"))
+    return done
+
+
+def _conflict(snapshot: Snapshot, query: ClaimQuery) -> Conflict | None:
+    claim = history.claim(snapshot, query)
+    return hits.hit(Reading(snapshot), claim, 0, claim.context).conflict
 
 
 def _by_id(snapshot: Snapshot, query: ClaimQuery) -> Asked:

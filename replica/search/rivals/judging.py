@@ -90,7 +90,7 @@ def sentences(a: Said, b: Said, counts: Counts, likeness: float | None) -> float
         return None
     shared = _rarities(a.terms & b.terms, counts)
     # A sentence tends to start with what it is about.
-    start = ((a.topic[0] in b.terms) + (b.topic[0] in a.terms)) / 2
+    start = [a.topic[0] in b.terms, b.topic[0] in a.terms].count(True) / 2
     is_filed_apart = not any(
         set(x.subject) <= y.terms.union(y.subject) for x, y in ((a, b), (b, a))
     )

@@ -1,7 +1,6 @@
 """The queue of suspects: look-alikes that nobody has linked. It is filled in the background."""
 
 import asyncio
-import logging
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -13,6 +12,7 @@ from replica.facts import changes
 from replica.facts.across import links
 from replica.facts.changes import Handle
 from replica.facts.reading import Reading
+from replica.node.jobs import AT_ONCE, IDLE, Job
 from replica.search import documents
 from replica.search.documents import COMPARED, EMBEDDED
 from replica.search.file import NUMBER
@@ -22,14 +22,11 @@ from replica.search.rivals import finding
 from replica.store.database import get_meta, in_namespaces, scalar, set_meta
 from replica.store.transaction import Snapshot
 
-log = logging.getLogger(__name__)
-
 _STEP = 32
 _WORTH_WAITING_FOR = 2000
 _LOOKED_AT = 2000
 """How many pairs one request checks against the links. Its `total` is exact up to that."""
 _PAUSE_S = 1.0
-_IDLE_S = 3600.0
 
 _Position = tuple[float, int, int]
 _Pair = tuple[_Position, Handle, Handle]
@@ -39,19 +36,13 @@ class Suspects:
     def __init__(self, index: SearchIndex, meaning: Meaning) -> None:
         self._index, self._meaning, self._store = index, meaning, index.node.store
         self._turn = asyncio.Lock()
+        self.job = Job("looking for suspects", self._fill, index.changed)
 
-    async def run(self) -> None:
-        index = self._index
-        while True:
-            seen = index.changed.count
-            try:
-                if await index.in_the_background(self._step):
-                    continue
-                if not await index.read_now(documents.count_after, COMPARED):
-                    await index.changed.wait(_IDLE_S, since=seen)
-            except ReplicaError as error:  # the index reports what is wrong with its file
-                log.debug("could not look for suspects: %s", error)
-            await asyncio.sleep(_PAUSE_S)
+    async def _fill(self) -> float:
+        if await self._index.in_the_background(self._step):
+            return AT_ONCE
+        await asyncio.sleep(_PAUSE_S)  # so that one step serves a run of writes
+        return AT_ONCE if await self._index.read_now(documents.count_after, COMPARED) else IDLE
 
     async def _step(self) -> bool:
         """Whether there was anything to do."""

@@ -355,3 +355,14 @@ def test_a_retired_root_key_is_refused_before_any_preview(lab, daemon, replica, 
     said = replica(f"{line}/third.key --dry-run", code=1)
     assert "root.key is not the root that this replica pins" in said
     assert "stay valid" not in said
+
+
+def test_keep_and_forget_from_the_command_line(lab, daemon):
+    home = lab.home("alpha").path
+    first = run_json("claim", *KEY, "a", "--source", "docs/plan.md:3", home=home)["claim_id"]
+    rival = daemon.claim(*KEY, "b").claim_id
+    assert "Retracted 1 rival" in run("keep", first, rival, "--reason", "r", home=home).stdout
+    forget = "forget", KEY[0], "--source", "docs", "--reason", "rewritten"
+    assert "retracts 2 claims" in run(*forget, home=home, input="n\n", code=1).stderr
+    assert daemon.get(*KEY).values == ("a",)
+    assert "Retracted 2 claims" in run(*forget, home=home, input="y\n").stdout

@@ -97,3 +97,9 @@ def test_an_import_checks_the_whole_file_first_and_adds_nothing_twice(daemon, tm
     daemon.correct(KEY[0], "s7", "is", "fixed", "checked")
     assert import_claims(daemon, read_claims(path, KEY[0])).duplicates == 2500
     assert daemon.get(KEY[0], "s7", "is").conflict is None
+
+
+async def test_joining_in_memory_says_what_it_takes():
+    with refusal("invalid_request", "takes a Replica.*given AsyncClient"):
+        async with Replica.in_memory(join=AsyncClient()):
+            pass

@@ -53,10 +53,11 @@ def attempts(fields, ids):
         "scope": "plan",
         "pointer": "p",
     }
-    aims = [{}, {"prefix": "team"}, {"under": "teama"}]
+    aims = [{}, {"prefix": "team"}, {"under": "teama"}, {"about": "plain"}]
     for name in ("claim_id", "target_claim_id", "evidence_id"):
         aims += [{name: i} for whole in ids.values() for i in (whole, whole[:12], whole[:40])]
     for whole in ids.values():
+        aims += ({"claim_id": ours, "rivals": [whole]} for ours in ids.values())
         aims += {"evidence_ids": [whole]}, {"derived_from": [whole]}, {"selected_claim_id": whole}
         aims += (
             {"payload": {"selected_claim_id": whole}},
@@ -75,9 +76,15 @@ def comparable(answer):
     return [*map(comparable, answer)] if isinstance(answer, list) else answer
 
 
-async def walk_routes(session, method, ids):
+async def walk_routes(session, like, ids):
+    """A read that is posted is walked with the other reads."""
     answers = []
-    for path in (path for m, path in ROUTES if m == method and path != endpoints.WATCH_PATH):
+    for method, path in ROUTES:
+        if (
+            like != ("GET" if path in endpoints.POSTED_READS else method)
+            or path == endpoints.WATCH_PATH
+        ):
+            continue
         endpoint = next((e for e in endpoints.ALL if (e.method, e.path) == (method, path)), None)
         fields = set(endpoint.request.__struct_fields__ if endpoint else ())
         tries = [*attempts(fields, ids)]
@@ -138,7 +145,7 @@ async def test_no_read_changes_when_another_namespace_is_filled(world, memory):
     served = {
         name for name, _, status, answer in before if status == 200 and "plain" in str(answer)
     }
-    lists = "view conflicts search recent suspects stale decisions history paths fact"
+    lists = "view conflicts search recent suspects stale decisions history paths fact brief"
     assert served >= {"recall", "search", "ask", *(f"/v1/{name}" for name in lists.split())}
 
 

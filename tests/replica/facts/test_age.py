@@ -25,7 +25,7 @@ def corrections(values, **more):
 async def steps(host, request):
     counted = []
     for disk in (host.disk, host.search_disk):
-        disk.db.set_progress_handler(lambda: counted.append(1), 10)
+        disk.db.set_progress_handler(lambda: counted.append(1), 1)
     await request
     for disk in (host.disk, host.search_disk):
         disk.db.set_progress_handler(None, 0)

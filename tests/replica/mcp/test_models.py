@@ -147,3 +147,13 @@ async def test_every_tool_works_through_the_converters_of_real_frameworks(box, c
             {"run": 7},
             {"env": "prod"},
         )
+
+
+async def test_a_wide_forget_only_previews_until_it_is_given_its_plan(memory):
+    box = Toolbox(memory, "memory", "tidier", read_only=False)
+    for value in ("red", "blue"):
+        await memory.claim("memory", *CI.values(), value, provenance={"agent": "scout"})
+    preview = await box.call("forget", {"agent": "scout", "value": None})
+    assert (preview.retracted, preview.would_retract, len(preview.present)) == (0, 2, 2)
+    assert (await box.call("forget", {"agent": "scout", "plan": preview.plan})).retracted == 2
+    assert (await box.call("history", CI)).items[-1].agent == "tidier"

@@ -13,8 +13,9 @@ from crypto.ids import from_text
 from crypto.statements import Purged
 from replica import Replica, ReplicaError
 from replica.search import file as search_file
-from replica.store import database, file_guard, rewriting
-from replica.store.rewriting import Rewrite
+from replica.store import database
+from replica.store.disk import file_guard, rewriting
+from replica.store.disk.rewriting import Rewrite
 from tests.support.tools import KEY, bytes_in, claims
 
 SECRET = "zqxjkv"

@@ -63,8 +63,7 @@ async def test_erasure_leaves_no_word_and_no_vector(home):
 async def test_a_model_that_is_missing_damaged_or_killed_leaves_words_and_comes_back(
     home, monkeypatch
 ):
-    monkeypatch.setattr(meaning, "_FIRST_RETRY_S", 0.2)
-    monkeypatch.setattr(meaning, "_LAST_RETRY_S", 0.2)
+    monkeypatch.setattr(meaning, "_RETRY_S", (0.2, 0.2))
     configure(home, "./model")
 
     async def warned(of):

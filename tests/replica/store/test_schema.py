@@ -4,10 +4,10 @@ from contextlib import closing
 import pytest
 
 from replica.store.database import connect, scalar
-from replica.store.schema import MIGRATIONS, migrate
+from replica.store.schema import MIGRATIONS, Migration, migrate
 from tests.support.tools import refusal
 
-NEXT = "CREATE TABLE added (x);\n"
+NEXT = Migration("next", "CREATE TABLE added (x);\n")
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def test_commits_are_synchronous(db):
 
 def test_a_failed_migration_leaves_no_trace_of_those_before_it(db):
     with pytest.raises(sqlite3.Error):
-        migrate(db, [*MIGRATIONS, NEXT, "INSERT INTO missing VALUES (1);\n"])
+        migrate(db, [*MIGRATIONS, NEXT, Migration("broken", "INSERT INTO missing VALUES (1);\n")])
     assert scalar(db, "PRAGMA user_version") == len(MIGRATIONS)
     assert not scalar(db, "SELECT 1 FROM sqlite_master WHERE name = 'added'")
 

@@ -11,6 +11,7 @@ from replica import Replica, ReplicaError
 from replica.api import endpoints
 from replica.retention import purging
 from replica.store import admission, eviction
+from replica.store.store import Priority
 from tests.simulation.world import simulated
 from tests.support.tools import KEY, bytes_in, claims
 
@@ -132,7 +133,7 @@ async def test_an_op_that_comes_again_before_its_eviction_is_not_taken_for_junk(
     job = asyncio.create_task(work())
     await until_begun(admin, counts)
     checked = await admin.node.verifier.check([op])
-    await admin.node.store.write_now(admission.admit, checked, "peer")
+    await admin.node.store.write(admission.admit, checked, "peer", priority=Priority.SHARED)
     await job
     assert admin.disk.db.execute("SELECT DISTINCT standing FROM quarantine").fetchall() == [
         ("evicted",)

@@ -1,0 +1,1 @@
+"""Coding agents: where each keeps its files, and registering with it."""

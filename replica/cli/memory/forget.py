@@ -1,0 +1,92 @@
+"""`forget` and `keep`."""
+
+from functools import partial
+from typing import Annotated
+
+import typer
+from msgspec import UNSET
+
+from replica.api.writes import Forgotten
+from replica.cli import options as opt
+from replica.cli.confirming import previewed
+from replica.cli.memory.claim import Agent, report
+from replica.cli.output import count, say, short, show, spell, table, warn
+from replica.cli.showing import source_of
+
+_EXAMPLE_CHARS = 100
+
+
+def _preview(plan: Forgotten) -> str | None:
+    if not plan.retracted:
+        return None
+    say(f"This retracts {count(len(plan.retracted), 'claim')}:", err=True)
+    rows = (
+        (
+            short(c.claim_id),
+            c.key.subject,
+            c.key.predicate,
+            spell(c.value)[:_EXAMPLE_CHARS],
+            source_of(c),
+        )
+        for c in plan.examples
+    )
+    table(("claim", "subject", "predicate", "value", "by"), rows, err=True)
+    if rest := len(plan.retracted) - len(plan.examples):
+        say(f"and {rest:,} more", err=True)
+    return "Forget them?"
+
+
+def _report(result: Forgotten) -> None:
+    if not result.retracted:
+        say("No active claim fits, so there is nothing to forget.")
+    elif result.examples:
+        _preview(result)
+    else:
+        say(f"Retracted {count(len(result.retracted), 'claim')}.", "green")
+    if result.more:
+        warn(["more claims fit than one write can take; run this again for the rest"])
+
+
+def forget(
+    client: opt.Connected,
+    namespace: opt.Namespace,
+    reason: opt.Why,
+    context: opt.Context,
+    waiting: opt.Waiting,
+    subject: opt.AnyWord = None,
+    predicate: opt.AnyWord = None,
+    value: opt.AnyWord = None,
+    agent: Annotated[str | None, typer.Option(metavar="NAME", help="Only its claims.")] = None,
+    source: Annotated[
+        str | None, typer.Option(metavar="PATH", help="Only those that cite this, or a part of it.")
+    ] = None,
+    json_value: opt.JsonValue = False,
+    dry_run: opt.DryRun = False,
+    yes: opt.Yes = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Retract the claims that fit. Their values can be claimed again."""
+    opt.not_options(namespace, *filter(None, (subject, predicate, value)))
+    key = namespace, subject, predicate, UNSET if value is None else opt.value_of(value, json_value)
+    act = partial(
+        client.forget, *key, reason=reason, context=context, agent=agent, source=source, **waiting
+    )
+    show(previewed(act, _preview, "Retracting", dry_run=dry_run, yes=yes), as_json, _report)
+
+
+def keep(
+    client: opt.Connected,
+    claim_id: opt.Word,
+    reason: opt.Why,
+    waiting: opt.Waiting,
+    rivals: Annotated[list[str] | None, typer.Argument(metavar="RIVAL_ID")] = None,
+    renew: Annotated[
+        bool, typer.Option("--renew", help="Rest a conclusion on what its inputs are now.")
+    ] = False,
+    agent: Agent = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Claim one side again, and retract only the rivals that you name."""
+    by = {"agent": agent} if agent else {}
+    kept = client.keep(claim_id, rivals or (), reason, renew=renew, provenance=by, **waiting)
+    show(kept, as_json, report)

@@ -1,0 +1,1 @@
+"""A lone replica that joins a cluster, and brings its facts along."""

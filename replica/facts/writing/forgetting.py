@@ -1,0 +1,129 @@
+"""`forget`: retracts the live claims that fit some selectors, each by its id. It bans nothing.
+
+They are chosen on a reader, since that may take a pass over a namespace, and go in one transaction.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+from msgspec import UNSET
+
+from crypto.ids import from_text
+from replica.api import plans
+from replica.api.reads import ClaimQuery
+from replica.api.writes import ForgetRequest, Forgotten
+from replica.errors import invalid, refused
+from replica.facts import history
+from replica.facts.reading import Reading
+from replica.facts.reads import apply_clock
+from replica.facts.rows import ACTIVE, FEW_CLAIMS, JOIN_OPS, SELECT_RECORDS
+from replica.facts.writing.writer import Writer
+from replica.limits import MAX_BATCH_WRITES
+from replica.memory import contexts
+from replica.memory.records import Claim, agent_of
+from replica.node.node import Node
+from replica.store import ops
+from replica.store.database import select_in
+from replica.store.transaction import Snapshot
+
+_EXAMPLES = 10
+
+
+class Chosen(NamedTuple):
+    ids: list[str]
+    more: bool
+    examples: list[Claim]
+    reach: int
+    """When the last of them was received."""
+
+
+async def choose(node: Node, request: ForgetRequest) -> Chosen:
+    await apply_clock(node)
+    is_narrow = request.subject or request.claim_id
+    return await node.store.read(_choose, request, reader="api" if is_narrow else "bulk")
+
+
+def preview(request: ForgetRequest, chosen: Chosen) -> Forgotten:
+    plan = plans.check(request.plan, chosen.ids, chosen.reach)
+    return Forgotten(tuple(chosen.ids), chosen.more, tuple(chosen.examples), plan)
+
+
+def forget(writer: Writer, request: ForgetRequest, chosen: Chosen) -> Forgotten:
+    plans.check(request.plan, chosen.ids, chosen.reach)
+    writer.catch_up()
+    query = f"SELECT op.id FROM claims {JOIN_OPS} WHERE op.id IN (?) AND state >= {ACTIVE}"
+    live = {op_id for (op_id,) in select_in(writer.tx.db, query, map(from_text, chosen.ids))}
+    going = tuple(claim_id for claim_id in chosen.ids if from_text(claim_id) in live)
+    for claim_id in going:
+        writer.withdraw(request.namespace, claim_id, request.reason, request.provenance)
+    return Forgotten(going, chosen.more)
+
+
+def _choose(snapshot: Snapshot, request: ForgetRequest) -> Chosen:
+    found = _fitting(snapshot, request)
+    ids, examples, reach = list[str](), list[Claim](), 0
+    for claim, received_us in islice(found, MAX_BATCH_WRITES):
+        ids.append(claim.claim_id)
+        reach = max(reach, received_us)
+        if len(examples) < _EXAMPLES:
+            examples.append(claim)
+    return Chosen(ids, next(found, None) is not None, examples, reach)
+
+
+def _fitting(snapshot: Snapshot, request: ForgetRequest) -> Iterator[tuple[Claim, int]]:
+    reading, reach = Reading(snapshot), plans.reach_of(request.plan)
+    like = None
+    if request.claim_id is not None:
+        like = history.claim(snapshot, ClaimQuery(request.claim_id))
+        if like.key.namespace != request.namespace:
+            raise invalid("`claim_id` is a claim in another namespace")
+    for some in _candidates(reading, request, like):
+        fitting = [claim for claim in some if _fits(reading, request, claim, like)]
+        received = ops.received(snapshot.db, (from_text(claim.claim_id) for claim in fitting))
+        timed = ((claim, received[from_text(claim.claim_id)]) for claim in fitting)
+        yield from (pair for pair in timed if pair[1] <= reach)
+
+
+def _candidates(
+    reading: Reading, request: ForgetRequest, like: Claim | None
+) -> Iterator[list[Claim]]:
+    """Those of the right keys, under any linked spelling."""
+    linked = reading.spellings(request.namespace)
+    conditions: list[str] = ["live = 1", "namespace = ?", f"state >= {ACTIVE}"]
+    values: list[object] = [request.namespace]
+    for column, groups in (("subject", linked.subjects), ("predicate", linked.predicates)):
+        if name := getattr(request, column) or (like and getattr(like.key, column)):
+            values += (names := groups.get(name, (name,)))
+            conditions.append(f"{column} IN ({', '.join('?' * len(names))})")
+    if request.agent:  # which spares decoding the others
+        conditions.append("instr(content, ?)")
+        values.append(request.agent.encode())
+    tables = f"keys INDEXED BY keys_in_order CROSS JOIN claims ON key = keys.id {JOIN_OPS}"
+    rows = reading.db.execute(f"{SELECT_RECORDS} {tables} WHERE {' AND '.join(conditions)}", values)
+    while some := rows.fetchmany(FEW_CLAIMS):
+        yield list(reading.rows.records(some, Claim).values())
+
+
+def _fits(reading: Reading, request: ForgetRequest, claim: Claim, like: Claim | None) -> bool:
+    if request.value is not UNSET:
+        rule = reading.registry[claim.key.predicate]
+        if rule.problem:
+            raise refused(f"values of `{claim.key.predicate}` can't be compared: {rule.problem}")
+        if rule.groups([request.value, claim.value]) != [0, 0]:
+            return False
+    if request.source is not None:
+        cited = (e for e in reading.rows.evidence([claim]) if e.namespace == request.namespace)
+        if not any(_is_within(evidence.pointer, request.source) for evidence in cited):
+            return False
+    return (
+        contexts.is_within(claim.context, request.context)
+        and request.agent in (None, agent_of(claim))
+        and (like is None or claim.claim_ref == like.claim_ref)
+    )
+
+
+def _is_within(pointer: str, source: str) -> bool:
+    """`src/a.py:3` is within `src/a.py` and `src`, but not within `src/a`."""
+    rest = pointer.removeprefix(whole := source.rstrip("/") or source)
+    return pointer.startswith(whole) and rest[:1] in ("", "/", ":", "#")

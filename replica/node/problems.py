@@ -1,0 +1,147 @@
+"""What is wrong with a replica's link, peers or store, and the likely cause."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import combinations
+
+from crypto.envelope import Reason
+from crypto.ids import to_text
+from replica.node.node import Node
+from replica.node.peers import Peer, Peers
+from replica.problems import Code, Problem
+from replica.store import quarantine
+from replica.store.store import Store
+from replica.store.transaction import Snapshot
+from replica.times import describe_duration
+from sync import limits
+
+_NOTICEABLE_SKEW_S = 60.0
+_UNANSWERED_S = 10.0
+_HELD = {
+    Reason.FUTURE_TIMESTAMP: (
+        Code.FUTURE_OPS,
+        "are dated in the future, and held until then; "
+        "the clock of that host, or of this one, is or was wrong",
+    ),
+    Reason.UNSUPPORTED: (
+        Code.NEWER_OPS,
+        "are from a newer version; upgrade statefuse-replica on this host to see them",
+    ),
+}
+
+
+def link_problems(node: Node, peers: Peers) -> Iterator[Problem]:
+    if (link := node.replication.link) is None:
+        return
+    if not node.replication.wanted_online:
+        yield Problem(Code.CUT_OFF, "this replica was cut off from its broker on request")
+    elif not peers.is_online:
+        why = link.state.error or f"not yet connected to the broker at {link.state.url}"
+        yield Problem(Code.BROKER_UNREACHABLE, why)
+    elif not peers.is_echoed:
+        yield Problem(
+            Code.BROKER_SILENT,
+            "the broker accepts our connection but does not deliver what we publish; "
+            "its ACL probably denies this client write or read access to statefuse/#",
+        )
+    if peers.hears_newer_protocol:
+        yield Problem(
+            Code.NEWER_PROTOCOL,
+            "a peer speaks a newer protocol version; upgrade statefuse-replica on this host",
+        )
+    for peer in peers.runs:
+        # Ever newer hellos can't be a replay, so that peer is alive and does not hear us.
+        if (
+            peers.is_online
+            and not (peer.has_answered or peer.has_left)
+            and peer.heard_at - peer.first_heard > _UNANSWERED_S
+            and peers.now - peer.heard_at < limits.PRESENCE_S
+        ):
+            yield Problem(
+                Code.PEER_DEAF,
+                f"{peer.name} is heard but answers no challenge; "
+                "the broker's ACL may deny the `to/` topics, or it may be replaying old frames",
+            )
+
+
+def twin_problems(peers: Peers) -> Iterator[Problem]:
+    runs: defaultdict[bytes, list[Peer]] = defaultdict(list)
+    for peer in peers.members:
+        runs[peer.key].append(peer)
+    for twins in runs.values():
+        # After a restart the earlier run may look present, but it answers nothing that is newer.
+        pairs = combinations(sorted(twins, key=lambda peer: peer.first_heard), 2)
+        if any(earlier.contact_at >= later.first_heard for earlier, later in pairs):
+            yield Problem(
+                Code.PEER_CLONED,
+                f"two replicas are running with the key of {twins[0].name}: a clone, a "
+                "restored copy or a thief. Stop one, or revoke that member if it is not yours",
+            )
+
+
+def peer_problems(node: Node, peers: Peers) -> Iterator[Problem]:
+    for peer in peers.present:
+        name, offset = peer.name, peer.clock_offset_s
+        if peer.key == node.signer.member.public:
+            yield Problem(
+                Code.KEY_CLONED,
+                "another replica is running with this one's key: a clone, a restored backup or a "
+                "thief. Nothing is lost, but give each host its own key with `replica invite`",
+            )
+        if abs(offset) > _NOTICEABLE_SKEW_S:
+            yield Problem(
+                Code.CLOCK_SKEW,
+                f"the clock of {name} is {describe_duration(offset)} "
+                f"{'ahead of' if offset > 0 else 'behind'} ours; check NTP on both hosts",
+            )
+        if peer.has_excluded_ops and not node.replication.has_room_for_reports(peer.key, name):
+            yield Problem(
+                Code.TOO_MANY_EXCLUDED,
+                f"{name} may hold more excluded ops than this admin fetches at a time; "
+                "release or drop those that are here",
+                "replica quarantine list --reason revoked_key",
+            )
+        if peer.pin != node.trust.roots.pin.key:
+            # The fix names no key: a thief can cause this warning.
+            yield Problem(
+                Code.OTHER_ROOT,
+                f"{name} pins another root, {to_text(peer.pin)[:12]}. Compare `replica root show` "
+                "with the key that you hold, and run `replica root pin KEY` wherever it differs",
+                "replica root pin KEY",
+            )
+        if peer.pull_failure:
+            yield Problem(
+                Code.PULL_FAILED, f"the last pull from {name} failed: {peer.pull_failure}"
+            )
+
+
+def held_problems(snapshot: Snapshot) -> list[Problem]:
+    return [
+        Problem(code, f"{count} ops by {snapshot.trust.label(author) or to_text(author)} {text}")
+        for reason, (code, text) in _HELD.items()
+        for author, count in quarantine.count_by_author(snapshot.db, reason).items()
+    ]
+
+
+def store_problems(store: Store) -> Iterator[Problem]:
+    if store.failure:
+        yield Problem(Code.WRITES_FAILING, store.failure.message)
+    if store.is_evicting:
+        yield Problem(
+            Code.EVICTING,
+            "a revocation is still being applied, so reads may show ops that no longer count",
+        )
+    for predicate, rule in store.control.registry.rules.items():
+        if rule.problem:
+            yield Problem(
+                Code.CONTRACT_UNUSABLE,
+                f"keys of `{predicate}` are left unresolved: {rule.problem}",
+            )
+
+
+def job_problems(node: Node) -> Iterator[Problem]:
+    """A job that fails only because writes do adds nothing to that."""
+    cause = node.store.failure
+    for job in node.jobs:
+        if job.failure and job.problem and not (cause and cause.message == job.failure.message):
+            yield job.problem

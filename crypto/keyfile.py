@@ -108,13 +108,15 @@ def write(path: Path, credential: Credential) -> None:
     write_private(path, msgspec.json.format(msgspec.json.encode(stored)) + b"\n")
 
 
-def write_private(path: Path, data: bytes) -> None:
-    """Replace a file atomically and durably, with mode 0600 from its first moment."""
+def write_private(path: Path, data: bytes, mode: int | None = None) -> None:
+    """Replace a file atomically and durably. By default with mode 0600, from its first moment."""
     partial = path.with_name(path.name + ".partial")
     partial.unlink(missing_ok=True)
     with os.fdopen(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
         file.write(data)
         file.flush()
+        if mode is not None:
+            os.fchmod(file.fileno(), mode)
         os.fsync(file.fileno())
     partial.replace(path)
     sync_directory(path.parent)

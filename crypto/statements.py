@@ -16,6 +16,8 @@ Role = Literal["admin", "writer", "reader"]
 Scope = tuple[str, ...] | None
 """Patterns of the namespaces that a member may read. None for all of them."""
 
+COMPACTION = "compaction"
+"""The reason of a purge that erases nothing."""
 MAX_LIST_IDS = 8000
 """As many ids as fit in one op, with room for its other fields."""
 
@@ -152,6 +154,8 @@ class Listing(msgspec.Struct, frozen=True):
     author: bytes
     purges: bool
     ids: IdList
+    erases: bool = False
+    """A purge that is no compaction."""
 
 
 Statement = Grant | Revocation | Listing | Succession | Order
@@ -197,7 +201,10 @@ def read_statement(signed: Signed) -> Statement | None:
                 return Revocation(op.op_id, header.author, revoked)
             case "KeepList" | "Purged":
                 ids = IdList(split_ids(msgspec.msgpack.decode(body, type=_Ids).ids))
-                return Listing(op.op_id, header.author, header.kind == "Purged", ids)
+                if header.kind == "KeepList":
+                    return Listing(op.op_id, header.author, False, ids)
+                erases = _decode(body, Purged, _Ids).reason != COMPACTION
+                return Listing(op.op_id, header.author, True, ids, erases)
     except (ValueError, RecursionError):
         # Admission lists the op as malformed. It stays in the op-set, without effect.
         return None

@@ -314,6 +314,7 @@ class Trust:
         by_admins = [s for s in ordered if self._judge_admin(s.author, s.op_id) is None]
         self.members = Rank(by_admins, admins=False)
         self.purges = {s.op_id: s.ids for s in by_admins if isinstance(s, Listing) and s.purges}
+        self.erasures = tuple(s.op_id for s in by_admins if isinstance(s, Listing) and s.erases)
         self.to_rotate = frozenset(k for s in by_admins if isinstance(s, Order) for k in s.keys)
 
     @cached_property

@@ -17,6 +17,11 @@ class Code(StrEnum):
     ROTATION_WAITING = auto()
 
     # Its files and its work
+    NOT_CAUGHT_UP = auto()
+    OPS_MISSING = auto()
+    PUT_BACK = auto()
+    TRUST_FILE_LOST = auto()
+    ERASED_COPIES = auto()
     WRITES_FAILING = auto()
     EVICTING = auto()
     CONTRACT_UNUSABLE = auto()
@@ -26,6 +31,7 @@ class Code(StrEnum):
     MODEL_UNUSABLE = auto()
     MODEL_CHANGED = auto()
     TOKENS_FILE_UNREADABLE = auto()
+    TOKEN_NAME_TAKEN = auto()
     OUTDATED = auto()
 
     # The broker and the peers
@@ -38,6 +44,7 @@ class Code(StrEnum):
     PULL_FAILED = auto()
     CLOCK_SKEW = auto()
     OTHER_ROOT = auto()
+    ERASURE_UNFINISHED = auto()
 
     # The cluster's trust
     NO_ADMIN = auto()

@@ -47,6 +47,7 @@ class Feature(enum.IntFlag):
     SCOPES = 2
     NEW_ROOTS = 4
     ORDERED_ROTATION = 8
+    ASIDES = 16
 
 
 def fingerprint(salt: bytes, digest: bytes) -> bytes:
@@ -96,11 +97,25 @@ class Hello(_Record, frozen=True):
         return self.connection, self.leaving, self.number
 
 
+class Aside(_Record, frozen=True):
+    """What one member tells another beside a ping or a pong, and so in private."""
+
+    mark: Count
+    """The latest entry of its log of local acts."""
+    your_mark: Count
+    """The latest that it has been told of the receiver's."""
+    erased: Bytes32 | None
+    """A digest of the erasures that it knows, if no file of its home keeps a trace of them."""
+    is_stuck: bool
+    """Whether finishing those takes an operator."""
+
+
 class Ping(_Record, frozen=True, tag=1):
     nonce: Nonce
     state: State
     push_key: Bytes32 | None
     probe: Annotated[tuple[Bytes32, ...], Meta(max_length=limits.MAX_PROBE_IDS)] = ()
+    aside: Aside | None = None
 
 
 class Pong(_Record, frozen=True, tag=2):
@@ -109,6 +124,7 @@ class Pong(_Record, frozen=True, tag=2):
     push_key: Bytes32 | None
     holds: bool
     """Whether every probed op is committed here."""
+    aside: Aside | None = None
 
 
 class Ask(_Record, frozen=True, tag=3):

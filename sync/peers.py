@@ -7,7 +7,7 @@ from typing import NamedTuple
 from crypto.channel import Opener, Sealer
 from crypto.statements import Scope
 from sync import limits
-from sync.messages import Lane, State
+from sync.messages import Aside, Lane, State
 from sync.pacing import TokenBucket
 
 NEVER = float("-inf")
@@ -58,6 +58,8 @@ class Peer:
     proof: Proof | None = None
     held: deque[tuple[bytes, ...]] = field(default_factory=lambda: deque(maxlen=_HELD_PROBES))
     """The latest probes of which it said that it has committed every op."""
+    aside: Aside | None = None
+    told: tuple[int, bytes | None, Aside | None] | None = None
     clock_minus_now_s: float = 0.0
     challenges_left: int = 0
     challenge_at: float = FOREVER

@@ -56,6 +56,10 @@ class NoteReceived:
     note: Note
 
 
+class Told:
+    """What a peer says of itself has changed: its features, its pin or its aside."""
+
+
 @dataclass(frozen=True)
 class JoinReceived:
     frame: Frame
@@ -63,7 +67,7 @@ class JoinReceived:
 
 _FEATURES = sum(feature.value for feature in Feature)
 
-Effect = Publish | Deliver | Load | NoteReceived | JoinReceived
+Effect = Publish | Deliver | Load | NoteReceived | Told | JoinReceived
 
 
 class Protocol:
@@ -175,7 +179,8 @@ class Protocol:
             if self._large_push and size >= self._large_push[0]:
                 self._large_push = None
         elif frame.kind is Kind.HELLO:
-            self.puller.heard(self.session.receive_hello(frame, now), now)
+            self.puller.heard(peer := self.session.receive_hello(frame, now), now)
+            self._note_what_it_told(peer)
         elif frame.kind is Kind.JOIN:
             if not self._joins.take(now):
                 raise BadFrameError(Fault.OVER_LIMIT)
@@ -183,7 +188,15 @@ class Protocol:
         elif frame.kind is Kind.WELCOME:
             raise BadFrameError(Fault.MALFORMED)
         else:
-            self._receive_message(*self.session.open(frame, now), now)
+            peer, message = self.session.open(frame, now)
+            self._receive_message(peer, message, now)
+            self._note_what_it_told(peer)
+
+    def _note_what_it_told(self, peer: Peer) -> None:
+        told = peer.state.features, peer.state.pin, peer.aside
+        if told != peer.told and peer.contact_at > NEVER:
+            peer.told = told
+            self._effects.append(Told())
 
     def _receive_message(self, peer: Peer, message: Message, now: float) -> None:
         match message:

@@ -23,6 +23,7 @@ from sync.frames import BadFrameError, Fault, Frame, Kind
 from sync.messages import (
     NONCE_BYTES,
     UNKNOWN,
+    Aside,
     Feature,
     Hello,
     Lane,
@@ -73,6 +74,7 @@ class Session:
         self.identity = identity
         self.trust = trust
         self.peers: dict[bytes, Peer] = {}
+        self.aside_for: Callable[[bytes], Aside | None] = lambda key: None
         self.audience = 0
         """How many peers set the pace: those that have neither left nor been revoked."""
         self.unechoed_since = FOREVER
@@ -322,12 +324,16 @@ class Session:
         self._challenges[nonce] = _Challenge(peer.run, now, tuple(probe), push_key)
         if len(self._challenges) > limits.MAX_OPEN_CHALLENGES:
             del self._challenges[next(iter(self._challenges))]
-        self.send(peer, Ping(nonce, self._state(peer), push_key, tuple(probe)))
+        self.send(peer, Ping(nonce, self._state(peer), push_key, tuple(probe), self._aside(peer)))
 
     def receive_ping(self, peer: Peer, ping: Ping, holds: bool, now: float) -> None:
         self._take_state(peer, ping.state, now)
         self._take_push_key(peer, ping.push_key)
-        self.send(peer, Pong(ping.nonce, self._state(peer), self._push_key_for(peer), holds))
+        peer.aside = ping.aside or peer.aside
+        self.send(
+            peer,
+            Pong(ping.nonce, self._state(peer), self._push_key_for(peer), holds, self._aside(peer)),
+        )
         self._court(peer, now)
 
     def receive_pong(self, peer: Peer, pong: Pong, now: float) -> None:
@@ -337,6 +343,7 @@ class Session:
         del self._challenges[pong.nonce]
         self._take_state(peer, pong.state, now)
         self._take_push_key(peer, pong.push_key)
+        peer.aside = pong.aside or peer.aside
         peer.our_push_key = challenge.push_key
         peer.contact_at = max(peer.contact_at, challenge.asked_at)
         peer.proof = Proof(challenge.asked_at, pong.state.roots[Lane.OPS])
@@ -344,6 +351,10 @@ class Session:
             peer.held.append(challenge.probe)
         if not self._needs_challenge(peer, now):
             peer.challenge_at = FOREVER
+
+    def _aside(self, peer: Peer) -> Aside | None:
+        is_told = self.is_member(peer) and peer.state.features & Feature.ASIDES
+        return self.aside_for(peer.key) if is_told else None
 
     def _take_push_key(self, peer: Peer, key: bytes | None) -> None:
         if key is not None and all(opener.secret != key for opener in peer.push_openers):

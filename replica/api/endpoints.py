@@ -184,6 +184,7 @@ QUARANTINE_ITEM = _read(
 
 
 LINK = _admin("/v1/link", status.LinkRequest, status.LinkRequest, "Leave or rejoin the broker")
+DISMISS = _admin("/v1/dismiss", status.DismissRequest, status.DismissRequest, "End a problem")
 SHARE = _admin("/v1/share", status.ShareRequest, status.Shared, "Run a broker for other hosts")
 INVITE = _admin("/v1/invitations", m.InviteRequest, m.Invited, "Make an invitation")
 INVITATIONS = Endpoint(
@@ -201,7 +202,7 @@ CANCEL_INVITATION = _admin(
 CREATE_TOKEN = _admin("/v1/tokens", tokens.TokenRequest, tokens.NewToken, "Make a token")
 TOKENS = Endpoint("GET", "/v1/tokens", Empty, Page[tokens.Token], "List tokens", "admin", "never")
 REVOKE_TOKEN = _admin(
-    "/v1/tokens/revoke", tokens.RevokeTokenRequest, tokens.Token, "Revoke a token"
+    "/v1/tokens/revoke", tokens.RevokeTokenRequest, tokens.RevokedToken, "Revoke a token"
 )
 REVOKE = _admin("/v1/members/revoke", m.RevokeRequest, m.Revocation, "Revoke a member")
 ROTATE = _admin("/v1/key/rotate", m.RotateRequest, m.Rotated, "Rotate this replica's key")
@@ -233,6 +234,15 @@ CHECK_CONTRACTS = _admin(
 )
 COMPACT = _admin("/v1/compact", r.CompactRequest, r.Purge, "Purge long-retracted claims")
 ERASE = _admin("/v1/erase", r.EraseRequest, r.Purge, "Erase ops from every replica")
+ERASURES = Endpoint(
+    "GET",
+    "/v1/erasures",
+    Empty,
+    Page[r.Erasure],
+    "List who has finished erasures",
+    "admin",
+    "never",
+)
 VERIFY = _admin("/v1/verify", r.VerifyRequest, r.Verified, "Check, and repair, the database")
 
 # These carry streams rather than one JSON document.

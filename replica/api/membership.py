@@ -65,7 +65,10 @@ class Invited(Struct, frozen=True):
 
 
 class OpenInvitation(Struct, frozen=True):
-    """`joined` names the members that have used it. Its secret is never shown again."""
+    """`joined` names the members that have used it. Its secret is never shown again.
+
+    `readmits` names those that it can let in again, even once it is used up or has expired.
+    """
 
     id: str
     role: Literal["writer", "reader"]
@@ -75,6 +78,7 @@ class OpenInvitation(Struct, frozen=True):
     joined: tuple[str, ...]
     ephemeral_s: float | None = None
     reads: tuple[str, ...] = ("*",)
+    readmits: tuple[str, ...] = ()
 
 
 class CancelRequest(Request):
@@ -285,10 +289,15 @@ class Dropped(Struct, frozen=True):
 
 
 class AuditQuery(PageQuery):
+    """`tokens` adds the kind `token`: those that were made and revoked on this host."""
+
     since: Time | None = None
+    tokens: bool = False
 
 
-AuditKind = Literal["root", "rotation", "grant", "revocation", "release", "purge", "contract"]
+AuditKind = Literal[
+    "root", "rotation", "grant", "revocation", "release", "purge", "contract", "token"
+]
 
 
 class AuditEntry(Struct, frozen=True):

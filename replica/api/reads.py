@@ -134,7 +134,7 @@ class EvidenceQuery(Request):
     evidence_id: str
 
 
-class WatchQuery(Request):
+class WatchQuery(Narrowable):
     """Without a cursor, events start now. The cursor `start` replays all that are retained."""
 
     namespace: str | None = None

@@ -1,5 +1,6 @@
 """Requests that purge, check and merge stored ops, and their answers."""
 
+from datetime import datetime
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -23,17 +24,23 @@ class CompactRequest(Request):
 
 
 class EraseRequest(Request):
+    """`with_repeats` also takes the ops that repeat their text, and what those hide."""
+
     op_ids: Annotated[tuple[str, ...], Meta(min_length=1, max_length=8000)]
     reason: Annotated[Reason, Meta(max_length=1024)]
     dry_run: bool = False
     plan: Plan | None = None
+    with_repeats: bool = False
 
     def __post_init__(self) -> None:
         check_text(self.reason, "reason")
 
 
 class Purge(Struct, frozen=True):
-    """What went, or in a dry run what would. `op_bytes` is the size of those ops as signed."""
+    """What went, or in a dry run what would. `op_bytes` is the size of those ops as signed.
+
+    `repeats` are the ids of other ops that hold the text of an erased value, and that stay.
+    """
 
     ops: int
     kinds: dict[str, int]
@@ -45,6 +52,17 @@ class Purge(Struct, frozen=True):
     examples: tuple[OpSummary, ...] = ()
     warnings: tuple[str, ...] = ()
     plan: str | None = None
+    repeats: tuple[str, ...] = ()
+
+
+class Erasure(Struct, frozen=True):
+    """The active members whose files keep no trace of it, and those that have not said so."""
+
+    op_id: str
+    time: datetime
+    ops: int
+    finished: tuple[str, ...]
+    waiting: tuple[str, ...]
 
 
 class VerifyRequest(Request):

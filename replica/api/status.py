@@ -84,6 +84,12 @@ class Status(Struct, frozen=True):
     root: str = ""
     reads: tuple[str, ...] = ("*",)
     problems: tuple[StatusProblem, ...] = ()
+    reminders: tuple[str, ...] = ()
+    """Things to do that leave it healthy."""
+
+
+class DismissRequest(Request):
+    code: str
 
 
 class SyncRequest(Request):

@@ -3,10 +3,11 @@
 import gc
 import os
 import sys
+import warnings
 from itertools import takewhile
 
 from replica.cli.connecting import connect
-from replica.cli.output import complain
+from replica.cli.output import complain, warn
 from replica.cli.showing import show_fact
 from replica.client.blocking import Client
 from replica.errors import ReplicaError
@@ -43,6 +44,7 @@ def _plain_get(where: dict[str, str], arguments: list[str]) -> int | None:
 
 def main() -> None:
     gc.set_threshold(_COLLECT_EVERY)
+    warnings.showwarning = lambda message, *_: warn([str(message)])
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         where, arguments = _split(sys.argv[1:])

@@ -1,10 +1,11 @@
 """How facts, claims and ops are shown."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from replica.api.membership import OpSummary
 from replica.api.reads import Fact, Near, Read
 from replica.cli.output import name_of, say, short, show, spell, table, warn, when
+from replica.client.blocking import Client
 from replica.memory.materialize import ONLY_THE_TYPE
 from replica.memory.records import Claim, Conflict, Key, Retraction, Stale
 
@@ -111,3 +112,19 @@ def print_ops(ops: tuple[OpSummary, ...], total: int) -> None:
     table(("op", "kind", "namespace", "content"), rows, err=True)
     if rows and total > len(rows):
         say(f"and {total - len(rows):,} more", err=True)
+
+
+def print_examples(claims: Sequence[Claim], total: int) -> None:
+    """The same, for claims."""
+    rows = (
+        (short(c.claim_id), name_of(c.key), spell(c.value)[:_EXAMPLE_CHARS], source_of(c))
+        for c in claims
+    )
+    table(("claim", "fact", "value", "by"), rows, err=True)
+    if claims and total > len(claims):
+        say(f"and {total - len(claims):,} more", err=True)
+
+
+def remind(client: Client) -> None:
+    for reminder in client.status().reminders:
+        say(f"reminder: {reminder}", err=True)

@@ -18,9 +18,9 @@ from replica.api.membership import (
     RotationOrdered,
 )
 from replica.api.reads import Page
-from replica.api.retention import Purge, Verified
-from replica.api.status import Health, LinkRequest, Shared, Status, Synced
-from replica.api.tokens import NewToken, Token
+from replica.api.retention import Erasure, Purge, Verified
+from replica.api.status import DismissRequest, Health, LinkRequest, Shared, Status, Synced
+from replica.api.tokens import NewToken, RevokedToken, Token
 from replica.api.writes import ContractInfo
 from replica.client.calls import When
 from replica.client.methods import Call, Method, make
@@ -33,6 +33,11 @@ class OperatorCalls:
     def status(self) -> Call[Status]:
         """Read the replica's digest, peers, members and warnings."""
         return make(endpoints.STATUS)
+
+    @Method
+    def dismiss(self, code: str) -> Call[DismissRequest]:
+        """End a problem that only an operator can say is dealt with."""
+        return make(endpoints.DISMISS, code=code)
 
     @Method
     def ready(self, *, connected: bool = False) -> Call[Health]:
@@ -48,9 +53,11 @@ class OperatorCalls:
         read_only: bool = False,
         expires_s: float | None = None,
         metrics: bool = False,
+        append_only: bool = False,
     ) -> Call[NewToken]:
         """Make a token with which an agent reaches this daemon over TCP."""
         terms = {"read_only": read_only, "expires_s": expires_s, "metrics": metrics}
+        terms["append_only"] = append_only
         return make(endpoints.CREATE_TOKEN, name=name, namespaces=namespaces, **terms)
 
     @Method
@@ -59,9 +66,16 @@ class OperatorCalls:
         return make(endpoints.TOKENS)
 
     @Method
-    def revoke_token(self, name: str) -> Call[Token]:
-        """End a token, and its open connections."""
-        return make(endpoints.REVOKE_TOKEN, name=name)
+    def revoke_token(
+        self,
+        name: str,
+        *,
+        since: When | None = None,
+        dry_run: bool = False,
+        plan: str | None = None,
+    ) -> Call[RevokedToken]:
+        """End a token and its open connections. With `since`, undo what it wrote from then on."""
+        return make(endpoints.REVOKE_TOKEN, name=name, since=since, dry_run=dry_run, plan=plan)
 
     @Method
     def sync(self, peers: int = 1, timeout: float = 60.0) -> Call[Synced]:
@@ -138,10 +152,15 @@ class OperatorCalls:
 
     @Method
     def audit(
-        self, since: When | None = None, *, limit: int = DEFAULT_PAGE, cursor: str | None = None
+        self,
+        since: When | None = None,
+        *,
+        limit: int = DEFAULT_PAGE,
+        cursor: str | None = None,
+        tokens: bool = False,
     ) -> Call[Page[AuditEntry]]:
         """List grants, revocations, releases, purges and contracts, as they were received here."""
-        return make(endpoints.AUDIT, since=since, limit=limit, cursor=cursor)
+        return make(endpoints.AUDIT, since=since, limit=limit, cursor=cursor, tokens=tokens)
 
     @Method
     def revoke(
@@ -213,10 +232,22 @@ class OperatorCalls:
 
     @Method
     def erase(
-        self, op_ids: Sequence[str], reason: str, *, dry_run: bool = False, plan: str | None = None
+        self,
+        op_ids: Sequence[str],
+        reason: str,
+        *,
+        dry_run: bool = False,
+        plan: str | None = None,
+        with_repeats: bool = False,
     ) -> Call[Purge]:
         """Erase data ops from every replica's files, for good."""
-        return make(endpoints.ERASE, op_ids=op_ids, reason=reason, dry_run=dry_run, plan=plan)
+        how = {"dry_run": dry_run, "plan": plan, "with_repeats": with_repeats}
+        return make(endpoints.ERASE, op_ids=op_ids, reason=reason, **how)
+
+    @Method
+    def erasures(self) -> Call[Page[Erasure]]:
+        """On an admin: list erasures, the latest first, with who has finished each."""
+        return make(endpoints.ERASURES)
 
     @Method
     def verify(self, *, repair: bool = False) -> Call[Verified]:

@@ -2,14 +2,21 @@
 
 import os
 import ssl
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 from urllib.parse import urlsplit
 
+from replica.addresses import Address
 from replica.errors import ReplicaError
 from replica.files.text import read_text
 from replica.home import StrPath
+
+_IN_CLEAR = (
+    "the token and memory cross the network in clear over http://; "
+    "use https://, unless something else encrypts them"
+)
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,8 @@ class Remote:
             port = parts.port or (443 if tls else 80)
         except ValueError as error:
             raise ReplicaError("invalid_config", str(error)) from None
+        if token and tls is None and not Address(parts.hostname, port).is_loopback:
+            warnings.warn(_IN_CLEAR, stacklevel=4)
         headers = {"Authorization": f"Bearer {token}"} if token else {}
         return cls(url, parts.hostname, port, parts.path, tls, headers)
 

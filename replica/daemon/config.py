@@ -79,7 +79,8 @@ class BrokerConfig(_Section, frozen=True):
         names = (self.alpn,) if self.alpn else (), self.client_id_prefix
         access = Access(self.endpoints, self.username, read_password, *tls, rate, *names)
         try:
-            read_password()
+            if self.password_file != SHARED_PASSWORD:  # without that, local work must go on
+                read_password()
             if any(files):
                 access.tls_context()
         except ValueError as error:

@@ -1,13 +1,16 @@
 """Why a status is unhealthy, and why a replica is not ready. A healthy one has no problem."""
 
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from replica import version
 from replica.api.fields import Empty
-from replica.api.status import Health, ReadyQuery
+from replica.api.status import DismissRequest, Health, ReadyQuery
 from replica.daemon.service import Service
-from replica.errors import ReplicaError
+from replica.errors import ReplicaError, invalid
+from replica.home import Home
 from replica.membership.problems import (
     admin_problems,
     key_problems,
@@ -17,14 +20,18 @@ from replica.membership.problems import (
 from replica.node.node import Node
 from replica.node.peers import Peers
 from replica.node.problems import (
+    catch_up_problems,
     held_problems,
     job_problems,
     link_problems,
+    needs_peers,
     peer_problems,
+    root_problems,
     store_problems,
     twin_problems,
 )
 from replica.problems import Code, Problem
+from replica.retention import verify
 from replica.store.signer import Signer
 from replica.store.transaction import Snapshot
 
@@ -49,13 +56,11 @@ async def health(_: Empty) -> Health:
 async def ready(node: Node, query: ReadyQuery) -> Health:
     """Anyone may ask, so the reasons name nothing."""
     peers = node.peers()
-    is_alone = node.signer.admin is not None and not peers.others
-    has_all = peers.is_complete or is_alone or not peers.has_link
     with suppress(ReplicaError):
         await node.store.check_files()
     for is_so, why in (
         (node.closing, "is shutting down"),
-        (not has_all, "has not caught up with its peers yet"),
+        (needs_peers(node, peers), "has not caught up with its peers yet"),
         (not peers.is_member, "has no valid key"),
         (not await node.store.can_write(), "can't store writes"),
         (query.connected and not peers.is_online, "has no broker in reach"),
@@ -70,7 +75,11 @@ def is_outdated() -> bool:
 
 
 def _stored(snapshot: Snapshot, signer: Signer) -> list[Problem]:
-    return [*held_problems(snapshot), *quarantine_problems(snapshot, signer)]
+    return [
+        *held_problems(snapshot),
+        *quarantine_problems(snapshot, signer),
+        *verify.problems(snapshot),
+    ]
 
 
 async def problems(service: Service, peers: Peers) -> list[Problem]:
@@ -85,8 +94,12 @@ async def problems(service: Service, peers: Peers) -> list[Problem]:
         *key_problems(node, service.rotation, peers),
         *store_problems(node.store),
         *link_problems(node, peers),
+        *catch_up_problems(node, peers),
+        *service.notices.problems(),
         *peer_problems(node, peers),
+        *root_problems(node, peers, {key: h.pin for key, h in service.heard.members.items()}),
         *twin_problems(peers),
+        *service.traces.problems(peers),
         *admin_problems(node, service.keyring, peers),
         *trust_problems(node.trust),
         *stored,
@@ -97,3 +110,28 @@ async def problems(service: Service, peers: Peers) -> list[Problem]:
     if is_outdated():
         found.append(Problem(Code.OUTDATED, _OUTDATED, "replica start"))
     return list(dict.fromkeys(found))
+
+
+def reminders(service: Service, peers: Peers) -> Iterator[str]:
+    home = service.node.directory
+    if home and (peers.has_link or peers.others) and (key := Home.at(home).root_key).exists():
+        yield (
+            f"the root key is still in {key}. Whoever holds it controls memory on every host, "
+            "so move it off this machine, and keep it"
+        )
+
+
+async def dismiss(service: Service, request: DismissRequest) -> DismissRequest:
+    """These end on an operator's word. Any other ends with its cause."""
+    node, notices = service.node, service.notices
+    ends: dict[str, Callable[[], Awaitable[None]]] = {
+        Code.NOT_CAUGHT_UP: node.completeness.declare,
+        Code.OPS_MISSING: partial(node.store.write, verify.give_up),
+        Code.PUT_BACK: partial(notices.dismiss, Code.PUT_BACK),
+        Code.TRUST_FILE_LOST: partial(notices.dismiss, Code.TRUST_FILE_LOST),
+        Code.ERASED_COPIES: service.traces.dismiss,
+    }
+    if request.code not in ends:
+        raise invalid(f"`code` must be one of {', '.join(ends)}; the others end with their cause")
+    await ends[request.code]()
+    return request

@@ -25,7 +25,7 @@ from replica.errors import ReplicaError, invalid, refused
 from replica.home import Home
 from replica.membership.entry import joining
 from replica.membership.keyring import FIRST_START, Keyring, key_path, read_key
-from replica.store import trust_file
+from replica.store.local import trust_file
 from replica.times import wall_clock_us
 from sync import frames
 

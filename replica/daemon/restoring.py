@@ -20,8 +20,9 @@ from replica.errors import ReplicaError, refused
 from replica.facts.plugins import installed_functions
 from replica.home import Home
 from replica.membership.keyring import Keyring, key_path
+from replica.node.node import SCRATCH_PREFIX
 from replica.retention import backups
-from replica.store import trust_file
+from replica.store.local import trust_file
 
 _NO_KEYS = (
     "there are no keys in {home}, and a backup holds none. Add --name NAME and one of: "
@@ -64,7 +65,7 @@ async def restore(home: Home, backup: Path, new: NewKeys | None) -> Restored:
             else _NO_KEYS.format(home=home.path)
         )
     home.path.mkdir(0o700, parents=True, exist_ok=True)
-    with TemporaryDirectory(prefix="restoring-", dir=home.path) as scratch:
+    with TemporaryDirectory(prefix=SCRATCH_PREFIX, dir=home.path) as scratch:
         copy = Path(scratch, "replica.db")
         opening = backups.opened_copy(backup, copy, installed_functions(), INDEX)
         if new and not (new.invitation or new.root_key):
@@ -76,6 +77,7 @@ async def restore(home: Home, backup: Path, new: NewKeys | None) -> Restored:
             with opening as found:
                 trust = found.trust
             await _get_keys(home, trust, new)
+            backups.check_fits(copy, Keyring.load(home.path).identity().reads)
             aside = move_aside(home.database)
             copy.replace(home.database)
             sync_directory(home.path)

@@ -24,10 +24,10 @@ from replica.membership import (
     roots,
     stolen_admin,
 )
-from replica.membership.entry import invitations
+from replica.membership.entry import invitations, retiring
 from replica.node import peer_status, waiting
 from replica.node.node import Node
-from replica.retention import compaction, erasure, verify
+from replica.retention import compaction, erasure, token_writes, verify
 from replica.search import brief, hits, paths
 from replica.search.rivals import finding
 from replica.store.transaction import Snapshot
@@ -66,6 +66,7 @@ class Routes:
         on(e.HEALTH, health.health)
         on_node(e.READY, health.ready)
         on(e.STATUS, partial(status.status, service))
+        on(e.DISMISS, partial(health.dismiss, service))
         on_node(e.SYNC, waiting.sync)
         on_node(e.LINK, peer_status.set_link)
 
@@ -74,32 +75,33 @@ class Routes:
         on(
             e.INVITE,
             partial(
-                invitations.invite, service.node, service.features, service.shared_broker.entrance
+                invitations.invite, service.node, service.heard, service.shared_broker.entrance
             ),
         )
         on_node(e.INVITATIONS, invitations.list_open)
-        on_node(e.CANCEL_INVITATION, invitations.cancel)
+        on(e.CANCEL_INVITATION, partial(retiring.cancel_invitation, service.node, service.notices))
         on(e.CREATE_TOKEN, service.tokens.create)
         on(e.TOKENS, service.tokens.list_all)
-        on(e.REVOKE_TOKEN, service.tokens.revoke)
+        on(e.REVOKE_TOKEN, partial(token_writes.revoke, service.node, service.tokens))
         on(e.ROTATE, service.rotation.rotate)
-        on(e.ROTATE_ALL, partial(orders.rotate_all, service.node, service.features))
+        on(e.ROTATE_ALL, partial(orders.rotate_all, service.node, service.heard))
         on_node(e.READMIT, release.readmit)
         on_node(e.ROOT, roots.show)
-        on(e.REPLACE_ROOT, partial(roots.draft, service.node, service.features))
+        on(e.REPLACE_ROOT, partial(roots.draft, service.node, service.heard))
         on_node(e.PIN_ROOT, roots.pin)
         on_node(e.REVOKE, revocation.revoke)
         on(e.ADMIN_KEY, partial(admins.prepare_key, service.node, service.rotation))
         on_node(e.ADMIN_REVOKE, admins.draft_revocation)
         on_node(e.ADMIN_RECOVER, stolen_admin.recover)
-        on_snapshot(e.AUDIT, audit.audit)
+        on_node(e.AUDIT, audit.audit)
         on_snapshot(e.QUARANTINE, review.list_items)
         on_snapshot(e.QUARANTINE_ITEM, review.show_item)
         on_node(e.RELEASE, release.release)
         on_node(e.DROP, review.drop)
 
         on(e.COMPACT, partial(compaction.compact, service.node, service.scrubber))
-        on(e.ERASE, partial(erasure.erase, service.node, service.scrubber))
+        on(e.ERASE, partial(erasure.erase, service.node, service.scrubber, service.traces))
+        on(e.ERASURES, service.traces.list_erasures)
         on(e.VERIFY, partial(verify.verify, service.node, service.search))
 
     def admit(self, method: str, path: str) -> None:
@@ -109,10 +111,16 @@ class Routes:
         self._node.check_scope(query)
         return self._watchers.watch(query)
 
-    async def call(self, endpoint: Endpoint[Any, R], request: Any, options: WriteOptions) -> R:
+    async def call(
+        self,
+        endpoint: Endpoint[Any, R],
+        request: Any,
+        options: WriteOptions,
+        only_own: str | None = None,
+    ) -> R:
         self._node.check_scope(request)
         if endpoint.kind == "write":
-            written = await writes.write(self._node, request, endpoint.response, options)
+            written = await writes.write(self._node, request, endpoint.response, options, only_own)
             if options.with_rivals and isinstance(written, Claimed):
                 written = await self._with_rivals(written)
             return written

@@ -1,7 +1,7 @@
 """One replica's parts, wired together, and the work that it does unasked."""
 
 import shutil
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -28,18 +28,21 @@ from replica.membership.keyring import Keyring, admit_grants, key_path
 from replica.membership.rotation import Rotation
 from replica.membership.tokens import Tokens
 from replica.memory.contracts import Functions
-from replica.node.features import Features
 from replica.node.jobs import IDLE, Job, every
+from replica.node.last_heard import LastHeard
 from replica.node.node import SCRATCH_PREFIX, Node
+from replica.node.notices import Notices
 from replica.node.verifier import Verifier, default_workers
 from replica.retention import backups, compaction
 from replica.retention.scrubbing import Scrubber
+from replica.retention.traces import Traces
 from replica.search.index import SearchIndex
 from replica.search.meaning.meaning import Meaning
 from replica.search.rivals.suspects import Suspects
-from replica.store import trust_file
 from replica.store.database import Connect, Connection, open_threaded
+from replica.store.disk.file_guard import RESCUED
 from replica.store.ledger import Ledger
+from replica.store.local import trust_file
 from replica.store.signer import Signer
 from replica.store.store import Store
 from replica.times import parse_duration, wall_clock_us
@@ -68,6 +71,8 @@ class Parts:
     model: Model | None = None
     open_trust_file: trust_file.Open = trust_file.open_file
     connect_search: Connect = open_threaded
+    move_in: Callable[[Node], Awaitable[tuple[int, list[str]]]] | None = None
+    """Finishes a move into this home, if one is under way."""
 
 
 class Service:
@@ -85,16 +90,18 @@ class Service:
         self.search = SearchIndex(node)
         self.meaning = Meaning(self.search, config.search.locate(keyring.directory))
         self.suspects = Suspects(self.search, self.meaning)
-        self.scrubber = Scrubber(node, self.search)
-        self._connect_search = parts.connect_search
+        self.heard, self.notices = LastHeard(node), Notices(node)
+        self.tokens = Tokens(node, self.notices)
+        self.scrubber = Scrubber(node, self.search, self.tokens.patterns)
+        self.traces = Traces(node, self.scrubber, self.heard, self.notices)
+        self._connect_search, self._move_in = parts.connect_search, parts.move_in
         self._retention = config.retention
         self.shared_broker = SharedBroker(node, config)
-        self.features = Features(node)
-        self.tokens = Tokens(node)
         self.retiring = Retiring(node)
         self.watchers = Watchers(node)
         self.moved_in: tuple[int, list[str]] = 0, []
         node.on_control = partial(audit.log_acts, node)
+        node.replication.aside_for = self.traces.aside_for
         node.replication.on_note = self.rotation.receive
         node.replication.on_join = partial(welcoming.answer_join, node)
 
@@ -104,13 +111,16 @@ class Service:
         await admit_grants(node, self.keyring)
         await node.store.write(invitations.move_out_of_database)
         await backups.merge_rescued(node)
-        await node.completeness.load()
+        for part in (node.completeness, self.heard, self.notices, self.scrubber):
+            await part.load()
+        await self.tokens.open()
+        await self.traces.refresh()
         if self.keyring.is_first_start:
             await node.completeness.declare()
             self.keyring.end_first_start()
         await self.rotation.promote_granted()
-        if node.directory and (home := Home.at(node.directory)).move.exists():
-            self.moved_in = await move.bring_in(node, home)
+        if self._move_in:
+            self.moved_in = await self._move_in(node)
         await self.shared_broker.job.attempt()  # the link is about to connect to it
         await node.replication.relink()
         node.start(*self._jobs())
@@ -125,17 +135,21 @@ class Service:
         yield self.meaning.job
         yield self.suspects.job
         yield self.scrubber.job
+        yield self.traces.job
+        yield self.heard.job
+        yield self.notices.job
+        yield self.tokens.job
         yield self.shared_broker.job
         yield Job("applying a revocation", every(IDLE, store.finish_evicting), node.evicting)
         yield Job("letting claims lapse", every(_TICK_S, store.apply_clock))
-        yield Job("noting members' versions", every(_TICK_S, self.features.note))
         merging = partial(release.merge_for_old_hosts, node)
         yield Job("merging releases for older hosts", merging, node.trust_changed)
-        expiring = partial(store.write, receipts.expire)
+        expiring = partial(receipts.expire, node)
         yield Job("forgetting idempotency keys", every(_EXPIRE_RECEIPTS_S, expiring))
         yield Job("trying the disk again", every(_NOW_AND_THEN_S, store.can_write))
         yield Job("ending idle workers", every(_NOW_AND_THEN_S, node.verifier.release_if_idle))
         if store.path:
+            yield Job("keeping room on the disk", every(_NOW_AND_THEN_S, store.keep_room))
             yield Job("checking the database's files", every(_TICK_S, store.check_files))
         if self._retention:
             due = self._retention.request()
@@ -171,6 +185,14 @@ async def running(parts: Parts) -> AsyncIterator[Service]:
         await service.search.file.close()
 
 
+def _sweep(home: Home) -> None:
+    """What a crash left may hold a copy of the database, and so what is later erased."""
+    for folder in (*home.path.glob(f"{SCRATCH_PREFIX}*"), *home.path.glob("restoring-*")):
+        shutil.rmtree(folder)
+    for file in home.path.glob(f"{RESCUED}.partial*"):
+        file.unlink()
+
+
 @contextmanager
 def parts_of(home: Home, environ: Mapping[str, str] | None = None) -> Iterator[Parts]:
     """Lock a home, and read its config and keys."""
@@ -185,8 +207,7 @@ def parts_of(home: Home, environ: Mapping[str, str] | None = None) -> Iterator[P
         config = environment.overlay(config_file.load(home.config), environ or {})
         keyring = Keyring.load(home.path)
         link = MqttLink(config.broker.access(home.path), keyring.cluster) if config.broker else None
-        for left_by_a_crash in home.path.glob(SCRATCH_PREFIX + "*"):
-            shutil.rmtree(left_by_a_crash)
+        _sweep(home)
         yield Parts(
             keyring,
             config,
@@ -196,4 +217,5 @@ def parts_of(home: Home, environ: Mapping[str, str] | None = None) -> Iterator[P
             workers=default_workers(),
             model=config.llm.access(home.path) if config.llm else None,
             open_trust_file=partial(trust_file.open_file, home.trust_file),
+            move_in=partial(move.bring_in, home=home) if home.move.exists() else None,
         )

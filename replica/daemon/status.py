@@ -66,4 +66,5 @@ async def status(service: Service, _: Empty) -> Status:
         root=to_text(node.trust.roots.pin.key),
         reads=node.replication.reads or ("*",),
         problems=tuple(StatusProblem(p.code.value, p.message, p.fix) for p in found),
+        reminders=tuple(health.reminders(service, peers)),
     )

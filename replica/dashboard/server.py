@@ -3,6 +3,7 @@
 Every path starts with a token. A cookie would not do: browsers send those to every port of a host.
 """
 
+import json
 import re
 import secrets
 from collections.abc import AsyncIterator
@@ -23,6 +24,7 @@ from replica.dashboard.acts import ACTS, AGENT, Act
 from replica.errors import DaemonUnavailableError, ReplicaError
 from replica.home import Home
 from replica.memory.values import Json
+from replica.printable import INVISIBLE
 
 _TYPES = {"html": "text/html", "css": "text/css", "svg": "image/svg+xml", "js": "text/javascript"}
 _FILES = {file.name: file for file in (files(__package__) / "page").iterdir()}
@@ -66,8 +68,9 @@ def _spelled(node: Json) -> Json:
 
 
 class _Dashboard:
-    def __init__(self, client: AsyncClient, token: str) -> None:
-        self._client, self._token = client, token
+    def __init__(self, client: AsyncClient, home: Home, token: str) -> None:
+        self._client, self._home, self._token = client, home, token
+        self._is_saved = address.saved_token(home) == token
 
     async def handle(self, request: web.BaseRequest) -> web.Response:
         try:
@@ -89,9 +92,14 @@ class _Dashboard:
         token, slash, path = request.path.removeprefix("/").partition("/")
         if not (slash and token.isascii() and secrets.compare_digest(token, self._token)):
             raise ReplicaError("forbidden", "open the whole address that `replica ui` printed")
+        if self._is_saved and address.saved_token(self._home) != self._token:
+            raise ReplicaError("forbidden", "this address has ended; use the one printed since")
         return path
 
     async def _answer(self, request: web.BaseRequest, path: str) -> web.Response:
+        if (request.method, path) == ("GET", "invisible.js"):
+            module = f"export const INVISIBLE = new RegExp({json.dumps(INVISIBLE)}, 'gu');"
+            return web.Response(text=module, content_type=_TYPES["js"])
         if request.method == "GET" and (file := _FILES.get(path or "index.html")):
             kind = _TYPES.get(file.name.rpartition(".")[2], "text/plain")
             return web.Response(body=file.read_bytes(), content_type=kind, charset="utf-8")
@@ -115,7 +123,7 @@ async def dashboard(home: Home, port: int, *, anew: bool = False) -> AsyncIterat
     async with AsyncClient(home.path, socket=home.socket, reconnect_timeout=_RECONNECT_S) as client:
         await client.status()
         listener, token = address.listen(home, port, anew=anew)
-        app = _Dashboard(client, token)
+        app = _Dashboard(client, home, token)
         runner = web.ServerRunner(web.Server(app.handle, access_log=None), shutdown_timeout=1)
         await runner.setup()
         try:

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections import Counter
-from collections.abc import AsyncGenerator, Iterator, Sequence
+from collections.abc import AsyncGenerator, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple, get_args
@@ -10,6 +10,7 @@ from typing import NamedTuple, get_args
 from msgspec.structs import replace
 
 from crypto.ids import to_text
+from crypto.patterns import fits
 from replica.api.reads import STALE_EVENTS, Event, EventType, WatchQuery
 from replica.errors import ReplicaError, invalid
 from replica.facts.reading import Reading
@@ -30,6 +31,9 @@ _PAGE = 64
 _KEPT_FOR_THE_SOCKET = 32
 _HEARTBEAT_S = 15.0
 _GONE = f"NOT EXISTS (SELECT 1 FROM {ops.VIEW} WHERE id = op_id)"
+_IS_NAMELESS = "substr(events.namespace, 1, 1) IN ('', char(10))"
+
+Patterns = Collection[str]
 
 
 class Note(NamedTuple):
@@ -48,21 +52,26 @@ def append(db: sqlite3.Connection, notes: Sequence[Note]) -> None:
         db.execute("DELETE FROM events WHERE n <= ?", (newest - MAX_EVENTS,))
 
 
-def forget_purged(db: sqlite3.Connection) -> Iterator[None]:
+def forget_purged(db: sqlite3.Connection, watched: Patterns) -> Iterator[None]:
+    """An emptied namespace's name goes too. The tokens' patterns that it fitted stand in."""
     some, added = (
         "n BETWEEN ?1 AND ?2",
         f"type IN {tuple(_CODES[name] for name in _ABOUT_THEIR_OP)}",
     )
     in_use = f"EXISTS (SELECT 1 FROM keys WHERE {ANY_KEY} AND keys.namespace = events.namespace)"
+    emptied = f"{some} AND key IS NULL AND NOT {_IS_NAMELESS} AND NOT {in_use} AND {_GONE}"
     for bounds in sweep(db, "events", "n"):
         for statement in (
             # The newest row stays, so that numbers are never used twice.
             f"DELETE FROM events WHERE {some} AND {added} AND n < {_newest(db)} AND {_GONE}",
             f"UPDATE events SET key = NULL WHERE {some} AND key NOT IN (SELECT id FROM keys)",
-            "UPDATE events SET namespace = '' "
-            f"WHERE {some} AND key IS NULL AND namespace != '' AND NOT {in_use} AND {_GONE}",
         ):
             db.execute(statement, bounds)
+        for n, name in db.execute(
+            f"SELECT n, namespace FROM events WHERE {emptied}", bounds
+        ).fetchall():
+            left = "".join(f"\n{pattern}" for pattern in sorted(watched) if fits([pattern], name))
+            db.execute("UPDATE events SET namespace = ? WHERE n = ?", (left, n))
         yield
 
 
@@ -74,7 +83,7 @@ def head(snapshot: Snapshot) -> str:
     return f"{get_meta(snapshot.db, 'epoch')}-{_newest(snapshot.db)}"
 
 
-def _read(snapshot: Snapshot, cursor: str, namespace: str | None) -> tuple[list[Event], str, bool]:
+def _read(snapshot: Snapshot, cursor: str, query: WatchQuery) -> tuple[list[Event], str, bool]:
     """Some events after a cursor, the cursor after them, and whether there may be more."""
     db, reading = snapshot.db, Reading(snapshot)
     epoch, newest = get_meta(db, "epoch"), _newest(db)
@@ -94,16 +103,22 @@ def _read(snapshot: Snapshot, cursor: str, namespace: str | None) -> tuple[list[
         "FROM events LEFT JOIN keys ON keys.id = key "
         "WHERE n > ?1 AND (?2 IS NULL OR events.namespace = ?2 "
         # Erasure took these withdrawals' namespace, so they may concern any watcher.
-        "OR (events.namespace = '' AND type IN (?4, ?5))) ORDER BY n LIMIT ?3",
-        (after, namespace, _PAGE, _CODES["claim_withdrawn"], _CODES["retraction_withdrawn"]),
+        f"OR ({_IS_NAMELESS} AND type IN (?4, ?5))) ORDER BY n LIMIT ?3",
+        (after, query.namespace, _PAGE, _CODES["claim_withdrawn"], _CODES["retraction_withdrawn"]),
     ).fetchall()
     events = []
     for n, code, space, op_id, subject, predicate in found:
-        key = None if subject is None else Key(space, subject, predicate)
-        event = Event(f"{epoch}-{n}", _TYPES[code], space, key, op_id and to_text(op_id))
+        name, *patterns = space.split("\n")
+        is_ours = (
+            fits(query.within, name) if name else not {*patterns}.isdisjoint(query.within or ())
+        )
+        if query.within and not is_ours:
+            continue
+        key = None if subject is None else Key(name, subject, predicate)
+        event = Event(f"{epoch}-{n}", _TYPES[code], name, key, op_id and to_text(op_id))
         events.append(_with_details(reading, event, op_id))
     more = len(found) == _PAGE
-    return events, events[-1].cursor if more else f"{epoch}-{newest}", more
+    return events, f"{epoch}-{found[-1][0] if more else newest}", more
 
 
 def _with_details(reading: Reading, event: Event, op_id: bytes) -> Event:
@@ -154,7 +169,7 @@ class Watchers:
                 yield [], (cursor := await node.store.read(head))
             while not node.closing:
                 seen = node.changed.count
-                found, cursor, more = await node.store.read(_read, cursor, query.namespace)
+                found, cursor, more = await node.store.read(_read, cursor, query)
                 yield found, cursor
                 if not more:
                     await node.changed.wait(_HEARTBEAT_S, since=seen)

@@ -115,7 +115,7 @@ def _fingerprint(rule: Rule) -> str:
     return sha256(msgspec.json.encode([in_use, rule.problem])).hexdigest()[:16]
 
 
-def forget_purged(db: sqlite3.Connection) -> Iterator[None]:
+def forget_purged(db: sqlite3.Connection, watched: events.Patterns) -> Iterator[None]:
     """Each step needs a transaction of its own."""
     for table, column, used in (
         ("claim_handles", "handle", "seq = claim_handles.seq"),
@@ -125,4 +125,4 @@ def forget_purged(db: sqlite3.Connection) -> Iterator[None]:
         for bounds in sweep(db, table, column):
             db.execute(f"DELETE FROM {table} WHERE {column} BETWEEN ? AND ? AND {unused}", bounds)
             yield
-    yield from events.forget_purged(db)
+    yield from events.forget_purged(db, watched)

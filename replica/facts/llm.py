@@ -15,6 +15,7 @@ from replica.memory.records import Conflict
 from replica.memory.resolvers import Answered, Resolution
 from replica.memory.values import Json, as_text
 from replica.memory.view import Projection, resolve_again
+from replica.printable import visible
 from replica.store.store import Priority, Store
 from replica.store.transaction import Snapshot, Transaction
 
@@ -94,7 +95,7 @@ def _question(conflict: Conflict, ranking: Sequence[Rank]) -> str:
     question = msgspec.json.encode({"fact": conflict.key, "candidates": candidates})
     if len(question) > _MAX_QUESTION_BYTES:
         raise NoAnswerError(f"the candidates take over {_MAX_QUESTION_BYTES // 1024} KiB to send")
-    return question.decode()
+    return visible(question.decode())
 
 
 def _objects(text: str) -> Iterator[dict[str, Json]]:

@@ -12,6 +12,7 @@ from msgspec import Struct
 
 from crypto.keyfile import write_private
 from replica.api.status import Status
+from replica.client import processes
 from replica.errors import ReplicaError, invalid, refused
 from replica.lab.cluster import (
     BROKER,
@@ -141,7 +142,10 @@ def _agree(cluster: LocalCluster, was_running: Collection[str]) -> bool:
 
 
 def down(directory: Path) -> None:
-    record, _ = _load(directory)
+    record, cluster = _load(directory)
+    for name in cluster.names:  # one may have been started by hand since
+        if process := processes.running(cluster.home(name)):
+            record.processes[name] = process.pid, process.create_time()
     running = _running(record)
     for names in ([name for name in running if name != BROKER], running.keys() & {BROKER}):
         for name in names:

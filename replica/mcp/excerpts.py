@@ -11,6 +11,7 @@ from replica.memory import records
 from replica.memory.materialize import ONLY_THE_TYPE
 from replica.memory.records import Cause, Key
 from replica.memory.values import Json, canonical
+from replica.printable import revealed
 
 MAX_RIVALS = 10
 VALUES_BYTES = 8_000
@@ -71,10 +72,15 @@ class Stale(Result, frozen=True):
     value: Json
 
 
+def encode(result: object) -> bytes:
+    """As a model gets it."""
+    return revealed(msgspec.json.encode(result))
+
+
 def start(text: str, room: int) -> str:
     """Measured as JSON, in which one character can take six bytes."""
     part = text[:room]
-    while part and len(msgspec.json.encode(part)) > room:
+    while part and len(encode(part)) > room:
         part = part[: len(part) * 9 // 10]
     return part
 
@@ -84,8 +90,7 @@ def clip(text: str, room: int = LABEL_BYTES) -> str:
 
 
 def value(whole: Json, room: int = LABEL_BYTES) -> Json:
-    spelled = msgspec.json.encode(whole)
-    return clip(spelled.decode(), room) if len(spelled) > room else whole
+    return clip(msgspec.json.encode(whole).decode(), room) if len(encode(whole)) > room else whole
 
 
 def agent(said: records.Claim | records.Retraction) -> str | None:
@@ -100,7 +105,7 @@ def claims(
     share = room
     for left, size in zip(
         range(len(some), 0, -1),
-        sorted(len(msgspec.json.encode(c.value)) for c in some),
+        sorted(len(encode(c.value)) for c in some),
         strict=True,
     ):
         if size > (share := room // left):

@@ -228,9 +228,7 @@ def values(fact: reads.Fact, offset: int) -> Listing:
         stale = excerpts.stale([s for s in fact.stale if s.claim_id == claim.claim_id])
         is_disputed = claim.claim_id in disputed or fact.conflict is not None
         hit = Hit(claim.key, excerpts.claims([claim])[0], is_disputed, stale=stale)
-        if (
-            size := size + len(msgspec.json.encode(hit))
-        ) > MAX_RESULT_BYTES - LABEL_BYTES and shown:
+        if (size := size + len(excerpts.encode(hit))) > MAX_RESULT_BYTES - LABEL_BYTES and shown:
             break
         shown.append(hit)
     end = offset + len(shown)

@@ -16,8 +16,10 @@ from mcp.server.stdio import stdio_server
 
 from replica.api.fields import Failure
 from replica.errors import ReplicaError
+from replica.mcp import excerpts
 from replica.mcp.catalog import INSTRUCTIONS
 from replica.mcp.tools import Toolbox
+from replica.printable import visible
 from replica.version import VERSION
 
 
@@ -52,9 +54,9 @@ def build(
             result = await toolbox_of(context).call(params.name, params.arguments or {})
         except ReplicaError as error:
             problem = Failure.of(error).error
-            text = types.TextContent(text=f"{problem.code}: {problem.message[:2000]}")
+            text = types.TextContent(text=f"{problem.code}: {visible(problem.message[:2000])}")
             return types.CallToolResult(content=[text], is_error=True)
-        encoded = msgspec.json.encode(result)
+        encoded = excerpts.encode(result)
         return types.CallToolResult(
             content=[types.TextContent(text=encoded.decode())],
             structured_content=msgspec.json.decode(encoded),

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import msgspec
 from msgspec import UNSET
 from msgspec.structs import asdict
 
@@ -15,7 +14,7 @@ from replica.client.awaitable import AsyncMemory
 from replica.client.methods import Call
 from replica.errors import ReplicaError, invalid
 from replica.limits import DEFAULT_PATHS
-from replica.mcp import arguments, results
+from replica.mcp import arguments, excerpts, results
 from replica.mcp.catalog import TOOLS, ForgetRequest, ReadRequest, ReviewRequest, Tool
 from replica.memory.unicode import nfc
 from replica.memory.values import Json
@@ -162,6 +161,6 @@ class Toolbox:
         """A page that is too large is read again, shorter, so that its cursor skips nothing."""
         while True:
             result = shape(await self.client._send(Call(endpoint, query)))
-            if query.limit == 1 or len(msgspec.json.encode(result)) <= results.MAX_RESULT_BYTES:
+            if query.limit == 1 or len(excerpts.encode(result)) <= results.MAX_RESULT_BYTES:
                 return result
             query.limit //= 2

@@ -1,7 +1,7 @@
 """What root and admins did, in words: for `audit`, the log, previews and quarantine."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import msgspec
@@ -16,8 +16,10 @@ from replica.api.reads import Page
 from replica.memory.contracts import Contract
 from replica.node.node import Node
 from replica.store import ops, opset, quarantine
-from replica.store.transaction import Control, Snapshot
-from replica.times import MIN_US, from_us, to_us
+from replica.store.local import log as local_log
+from replica.store.store import Priority
+from replica.store.transaction import Control, Snapshot, Transaction
+from replica.times import MAX_US, MIN_US, from_us, to_us
 
 log = logging.getLogger(__name__)
 
@@ -92,14 +94,37 @@ def log_acts(node: Node, entered: list[Signed]) -> None:
         log.log(level, "%s %s", by if by == "root" else f"the admin {by}", act.summary)
 
 
-def audit(snapshot: Snapshot, query: api.AuditQuery) -> Page[api.AuditEntry]:
+async def audit(node: Node, query: api.AuditQuery) -> Page[api.AuditEntry]:
+    local = {}
+    if query.tokens:
+        acts = await node.store.write(_tokens, priority=Priority.PROMPT)
+        by = node.name, to_text(node.signer.member.public)
+        for act in acts:
+            times = (from_us(min(act.mark, MAX_US)),) * 2
+            local[act.mark] = api.AuditEntry(
+                "", "token", act.subject, act.summary, *by, *times, True
+            )
+    return await node.store.read(_audit, query, local)
+
+
+def _tokens(tx: Transaction) -> list[local_log.Act]:
+    return local_log.acts(tx.trust_file, "token")
+
+
+def _audit(
+    snapshot: Snapshot, query: api.AuditQuery, local: Mapping[int, api.AuditEntry]
+) -> Page[api.AuditEntry]:
     db, since_us = snapshot.db, to_us(query.since) if query.since else MIN_US
     undone = {i.op_id: i for i in quarantine.undone(db) if i.received >= since_us}
     known = ops.control_ops(db, since_us) + [(i.received, i.op_id) for i in undone.values()]
-    places = sorted(place for place in known if _is_act(snapshot.control, place[1], undone))
+    places = [place for place in known if _is_act(snapshot.control, place[1], undone)]
+    places = sorted(places + [(mark, b"") for mark in local if mark >= since_us])
 
     def entries(after: tuple[int, bytes]) -> Iterator[tuple[object, api.AuditEntry]]:
         for received, op_id in (place for place in places if place > after):
+            if not op_id:
+                yield (received, op_id), local[received]
+                continue
             op = quarantine.get_excluded(db, op_id) if op_id in undone else ops.get(db, op_id)
             header = read_header(op.content) if op else None
             if op and header and (act := describe(snapshot.trust, Signed(op, header))):

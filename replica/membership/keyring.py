@@ -15,7 +15,7 @@ from crypto.statements import Grant, Granted
 from crypto.trust import find_chain
 from replica.errors import ReplicaError
 from replica.node.node import Node
-from replica.store import trust_file
+from replica.store.local import trust_file
 from sync.messages import Lane
 from sync.session import Identity
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from crypto.statements import MAX_LIST_IDS, RotationOrdered
 from replica.api import membership as api
-from replica.node.features import Features
+from replica.node.last_heard import LastHeard
 from replica.node.node import Node
 from replica.node.peers import Peers
 from replica.node.preconditions import ORDER_ROTATION, RETIRE_KEY_BY_HAND
@@ -16,12 +16,12 @@ from sync.messages import Feature
 
 
 async def rotate_all(
-    node: Node, features: Features, request: api.RotateAllRequest
+    node: Node, heard: LastHeard, request: api.RotateAllRequest
 ) -> api.RotationOrdered:
     node.signer.admin_key(node.trust)
     await ORDER_ROTATION.consult(node)
     keys = await node.store.write(_order, node.signer)
-    too_old = await features.lacking(Feature.ORDERED_ROTATION)
+    too_old = await heard.lacking(Feature.ORDERED_ROTATION)
 
     def names(fits: Callable[[bytes], object]) -> set[str]:
         labels = node.trust.members.labels

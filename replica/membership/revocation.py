@@ -17,6 +17,7 @@ from replica.errors import refused
 from replica.facts.rows import Rows
 from replica.limits import MAX_CLOCK_LEAD_US
 from replica.membership import review
+from replica.membership.entry import invitations
 from replica.membership.members import find_holder
 from replica.memory.values import ref_to_text
 from replica.node.node import Node
@@ -54,7 +55,11 @@ async def revoke(node: Node, request: api.RevokeRequest) -> api.Revocation:
 
 
 def _revoke(tx: Transaction, signer: Signer, request: api.RevokeRequest) -> api.Revocation:
-    planned = plan_member(tx, find_holder(tx.trust.members, request.name, "member"), request.since)
+    holder = find_holder(tx.trust.members, request.name, "member")
+    planned = plan_member(tx, holder, request.since)
+    planned = replace(
+        planned, warnings=(*planned.warnings, *invitations.still_admitting(tx, holder))
+    )
     if request.dry_run or request.plan:
         planned = plans.checked(request.plan, planned)
     if not request.dry_run:

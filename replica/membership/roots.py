@@ -24,11 +24,13 @@ from replica.errors import invalid, refused
 from replica.membership import review, revocation
 from replica.membership.entry import invitations
 from replica.membership.problems import WITHOUT_ADMINS
-from replica.node.features import Features
+from replica.node.last_heard import LastHeard
 from replica.node.node import Node
 from replica.node.preconditions import PIN_ROOT, REPLACE_ROOT
 from replica.printable import name_some
-from replica.store import admission, ops, quarantine, trust_file
+from replica.store import admission, ops, quarantine
+from replica.store.local import log as local_log
+from replica.store.local import trust_file
 from replica.store.transaction import Transaction
 from replica.times import MAX_US, to_us
 from sync.frames import op_from_wire
@@ -54,10 +56,10 @@ async def show(node: Node, _: Empty) -> api.Root:
     )
 
 
-async def draft(node: Node, features: Features, request: api.ReplaceRootRequest) -> api.RootChange:
+async def draft(node: Node, heard: LastHeard, request: api.ReplaceRootRequest) -> api.RootChange:
     revocation.check_since(node, request.since)
     why = "that would go on obeying the old root"
-    await features.require(Feature.NEW_ROOTS, why, force=request.force)
+    await heard.require(Feature.NEW_ROOTS, why, force=request.force)
     verdict = await REPLACE_ROOT.consult(node)
     risk = "An act of root that is missing here, such as a revocation, would be undone"
     if verdict.objection and not request.force:
@@ -89,6 +91,11 @@ def _draft(tx: Transaction, request: api.ReplaceRootRequest) -> api.RootChange:
     """A thief may have moved the pin since, and thrown out what counted. So it goes by then."""
     cluster, since_us = tx.trust.cluster, to_us(request.since) if request.since else MAX_US
     revocation.late_ops(tx, (), request.since)  # which refuses if this database can't tell
+    if not trust_file.knows_pin_before(tx.trust_file, cluster, since_us):
+        raise refused(
+            "trust.db is newer than `since`, so this replica can't tell which root it pinned "
+            "then; use another replica, or a later time"
+        )
     pin = trust_file.pinned(tx.trust_file, cluster, since_us)
     own = _held(tx, [pin.key], ever_counted=True)
     then = Roots(cluster, pin, _statements(op for op, at in own.items() if at < since_us))
@@ -192,5 +199,7 @@ def _pin(
         # Before the commit, so that no crash leaves an operator's pin undone.
         if trust_file.pinned(tx.trust_file, roots.cluster).key != key:
             trust_file.add_pin(tx.trust_file, key, tx.now_us, handed_over)
+            local_log.record(tx, "pin", to_text(key), "pinned a root")
+            local_log.tell_database(tx)
         admission.repin(tx, new, offered, "operator")
     return replace(preview, pinned=not request.dry_run)

@@ -26,6 +26,7 @@ from replica.node.preconditions import (
     RETIRE_KEY_BY_HAND,
     RETIRE_KEY_OF_A_PEER,
     RETIRE_KEY_UNATTENDED,
+    ROTATE_BY_AGE,
     Act,
 )
 from replica.node.signal import Signal
@@ -162,15 +163,20 @@ class Rotation:
     async def _advance(self) -> None:
         if old := self._unretired():
             await self._retire(old)
-        elif (self.in_progress or self.is_due) and not self._objection(
-            ASK_FOR_NEXT_KEY, self._node.peers()
-        ):
+        elif self._should_begin() and not self._objection(ASK_FOR_NEXT_KEY, self._node.peers()):
             if not self.in_progress:
                 log.info("the key is due, by its age or an admin's order; rotating it")
             new, key = self.keyring.prepare("member"), self._signer.member.public
             if set(self._node.trust.members.successors.get(key, ())) - {new.public}:
                 raise refused(FORKED)
             await self._ask_for(new)
+
+    def _should_begin(self) -> bool:
+        """An admin's order, unlike the key's age, rests on no clock."""
+        if self.in_progress or not self.is_due:
+            return self.in_progress
+        is_ordered = self._signer.member.public in self._node.trust.to_rotate
+        return is_ordered or not ROTATE_BY_AGE.objection(self._node.peers())
 
     async def _ask_for(self, new: SecretKey) -> None:
         proof = new.sign(Domain.ROTATE, self.keyring.cluster, self._signer.member.public)

@@ -3,9 +3,12 @@
 A secret is 256 random bits, so a plain hash of it can't be guessed from.
 """
 
+import fcntl
 import logging
 import os
+import shlex
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from hashlib import sha256
 from pathlib import Path
 from typing import Annotated, TypeVar, TypeVarTuple
@@ -16,16 +19,21 @@ from msgspec.structs import asdict
 
 from crypto.channel import SECRET_BYTES
 from crypto.ids import to_text
+from crypto.keyfile import write_private
 from replica.api.fields import Empty
 from replica.api.paging import whole
 from replica.api.reads import Page
-from replica.api.tokens import NewToken, RevokeTokenRequest, Token, TokenRequest
+from replica.api.tokens import NewToken, Token, TokenRequest
 from replica.errors import ReplicaError, refused
 from replica.files.text import bad_file, read_text
+from replica.node.jobs import IDLE, Job
 from replica.node.node import Node
+from replica.node.notices import Notices
 from replica.problems import Code, Problem
 from replica.store.database import Connection, scalar
+from replica.store.local import log as local_log
 from replica.store.store import Priority
+from replica.store.transaction import Transaction
 from replica.times import from_us, to_us
 
 log = logging.getLogger(__name__)
@@ -39,7 +47,9 @@ Known = dict[bytes, Token]
 """By the hash of the secret."""
 
 
-class _Line(Token, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class _Line(Token, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    """An older daemon refuses a whole file that has an append-only token, and reads any other."""
+
     sha256: Annotated[str, Meta(pattern="^[0-9a-f]{64}$")]
 
 
@@ -55,7 +65,7 @@ def add(known: Known, request: TokenRequest, now_us: int) -> NewToken:
     reach = () if request.metrics else request.namespaces or ("*",)
     rights = reach, request.read_only or request.metrics
     token = known[_hash(secret)] = Token(
-        request.name, *rights, from_us(now_us), expires, request.metrics
+        request.name, *rights, from_us(now_us), expires, request.metrics, request.append_only
     )
     return NewToken(**asdict(token), token=secret)
 
@@ -64,8 +74,12 @@ def remove(known: Known, name: str) -> Token:
     for digest, token in known.items():
         if token.name == name:
             return known.pop(digest)
-    # The name is not repeated: it may be a secret, pasted by mistake.
-    raise ReplicaError("not_found", "no token has that name; see `replica token list`")
+    raise unknown()
+
+
+def unknown() -> ReplicaError:
+    """The name is not repeated: it may be a secret, pasted by mistake."""
+    return ReplicaError("not_found", "no token has that name; see `replica token list`")
 
 
 def listed(known: Known) -> Page[Token]:
@@ -94,21 +108,41 @@ def as_file(known: Known) -> bytes:
     return b"".join(msgspec.json.encode(line) + b"\n" for line in lines)
 
 
+@contextmanager
+def editing(path: Path) -> Iterator[Known]:
+    """A file of tokens, which is saved afterwards. Commands that edit it at once take turns."""
+    path = path.resolve()
+    folder = os.open(path.parent, os.O_RDONLY)  # the file itself is replaced
+    try:
+        fcntl.flock(folder, fcntl.LOCK_EX)
+        mode = path.stat().st_mode if path.exists() else 0o644  # it holds only hashes
+        known = read_file(path) if path.exists() else {}
+        yield known
+        write_private(path, as_file(known), mode)
+    finally:
+        os.close(folder)
+
+
 class Tokens:
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, notices: Notices) -> None:
         self.cursor_key = b""
-        self._node = node
+        self.job = Job("logging the tokens of a file", self._log_file)
+        self._node, self._notices = node, notices
         self._own: Known = {}
         self._filed: Known = {}
         self._file: Path | None = None
         self._file_failure: str | None = None
         self._stamp: object = None
 
+    async def open(self) -> None:
+        self._own = await self._write(lambda tx: _stored(tx.trust_file))
+
     async def load(self, file: Path | None) -> None:
         """Before a listener opens."""
-        self._own, self.cursor_key = await self._on_file(_load)
+        self.cursor_key = await self._write(_cursor_key)
         if file:
             self._file, self._stamp, self._filed = file, _stamp(file), read_file(file)
+            self.job.wake.fire()
 
     def follow_file(self) -> None:
         """While it can't be read none of its tokens counts, since one may have been taken out."""
@@ -119,50 +153,109 @@ class Tokens:
             except ReplicaError as error:
                 self._file_failure = f"the tokens of a file are refused: {error}"
                 log.error("%s", self._file_failure)
+            self.job.wake.fire()
+
+    async def _log_file(self) -> float:
+        if self._file and not self._file_failure:
+            await self._write(_log_changes, self._filed)
+        return IDLE
+
+    def _namesakes(self) -> set[str]:
+        return {t.name for t in self._own.values()} & {t.name for t in self._filed.values()}
 
     def problems(self) -> Iterator[Problem]:
+        self.follow_file()
         if self._file_failure:
             yield Problem(Code.TOKENS_FILE_UNREADABLE, self._file_failure)
+        for name in sorted(self._namesakes()):
+            yield Problem(
+                Code.TOKEN_NAME_TAKEN,
+                f"the token {name!r} in {self._file} is refused, since this daemon has one of that "
+                "name, and their writes could not be told apart. Revoke either",
+                shlex.join(["replica", "token", "revoke", "--", name]),
+            )
+
+    def patterns(self) -> set[str]:
+        known = self._own | self._filed
+        return {pattern for token in known.values() for pattern in token.namespaces} - {"*"}
 
     def find(self, secret: str) -> Token | None:
-        token = self._own.get(digest := _hash(secret)) or self._filed.get(digest)
+        token = self._own.get(digest := _hash(secret))
+        if (filed := self._filed.get(digest)) and not self.own(filed.name):
+            token = filed
         expired = token and token.expires and to_us(token.expires) <= self._node.clock_us()
         return None if expired else token
 
+    def own(self, name: str) -> Token | None:
+        return _named(self._own, name)
+
+    def filed(self, name: str) -> Token | None:
+        self.follow_file()
+        return _named(self._filed, name)
+
     async def create(self, request: TokenRequest) -> NewToken:
-        made = await self._on_file(self._create, request)
+        if self.filed(request.name):
+            raise refused(f"{self._file} has a token named {request.name!r}; choose another name")
+        made = await self._write(self._create, request)
         log.info("made a token for the agent %r", made.name)
         return made
 
-    async def revoke(self, request: RevokeTokenRequest) -> Token:
-        if any(token.name == request.name for token in self._filed.values()):
+    def check_not_filed(self, name: str) -> None:
+        if self.filed(name) and not self.own(name):
             raise refused(f"that token is in {self._file}; revoke it there, with --file")
-        gone = await self._on_file(self._revoke, request.name)
-        log.info("revoked the token of the agent %r", gone.name)
-        return gone
+
+    async def revoke(self, name: str) -> None:
+        await self._write(self._revoke, name)
+        log.info("revoked the token of the agent %r", name)
+        await self._notices.tell_peers()
+
+    async def was_own(self, name: str) -> bool:
+        """Whether the last token of that name was this daemon's alone."""
+        acts = await self._write(lambda tx: local_log.acts(tx.trust_file, "token"))
+        return next((not act.detail for act in reversed(acts) if act.subject == name), False)
 
     async def list_all(self, _: Empty) -> Page[Token]:
-        return listed(await self._on_file(_stored) | self._filed)
+        return listed(self._own | self._filed)
 
-    async def _on_file(self, work: Callable[[Connection, *Args], T], *args: *Args) -> T:
-        return await self._node.store.write(
-            lambda tx: work(tx.trust_file, *args), priority=Priority.PROMPT
-        )
+    async def _write(self, work: Callable[[Transaction, *Args], T], *args: *Args) -> T:
+        return await self._node.store.write(work, *args, priority=Priority.PROMPT)
 
     # On the writer's thread, so that what is in force never lags behind the file.
 
-    def _create(self, db: Connection, request: TokenRequest) -> NewToken:
-        made = add(known := _stored(db), request, self._node.clock_us())
+    def _create(self, tx: Transaction, request: TokenRequest) -> NewToken:
+        made = add(known := _stored(tx.trust_file), request, tx.now_us)
         row = made.name, _hash(made.token), msgspec.json.encode(known[_hash(made.token)])
-        db.execute("INSERT INTO tokens VALUES (?, ?, ?)", row)
+        local_log.record(tx, "token", made.name, f"made {_in_words(made)}")
+        tx.trust_file.execute("INSERT INTO tokens VALUES (?, ?, ?)", row)
         self._own = known
         return made
 
-    def _revoke(self, db: Connection, name: str) -> Token:
-        gone = remove(known := _stored(db), name)
-        db.execute("DELETE FROM tokens WHERE name = ?", (name,))
+    def _revoke(self, tx: Transaction, name: str) -> None:
+        remove(known := _stored(tx.trust_file), name)
+        tx.trust_file.execute("DELETE FROM tokens WHERE name = ?", (name,))
         self._own = known
-        return gone
+        local_log.record(tx, "token", name, f"revoked the token {name}")
+
+
+def _named(known: Known, name: str) -> Token | None:
+    return next((token for token in known.values() if token.name == name), None)
+
+
+def _in_words(token: Token) -> str:
+    return f"the token {token.name}, which may {token.may} {', '.join(token.namespaces)}".rstrip()
+
+
+def _log_changes(tx: Transaction, filed: Known) -> None:
+    """An act's detail is the start of the token's hash, after a sign for made or revoked."""
+    last = {act.detail[1:]: act for act in local_log.acts(tx.trust_file, "token") if act.detail}
+    logged = {tag: act.subject for tag, act in last.items() if act.detail.startswith("+")}
+    present = {digest.hex()[:16]: token for digest, token in filed.items()}
+    for tag, name in logged.items():
+        if tag not in present:
+            local_log.record(tx, "token", name, f"the token {name} left the file", f"-{tag}")
+    for tag, token in present.items():
+        if tag not in logged:
+            local_log.record(tx, "token", token.name, f"a file added {_in_words(token)}", f"+{tag}")
 
 
 def _stamp(path: Path) -> object:
@@ -177,7 +270,10 @@ def _stored(db: Connection) -> Known:
     return {digest: msgspec.json.decode(terms, type=Token) for digest, terms in rows}
 
 
-def _load(db: Connection) -> tuple[Known, bytes]:
-    if (key := scalar(db, "SELECT secret FROM cursor_key")) is None:
-        db.execute("INSERT INTO cursor_key VALUES (?)", (key := os.urandom(SECRET_BYTES),))
-    return _stored(db), key
+def _cursor_key(tx: Transaction) -> bytes:
+    key: bytes | None = scalar(tx.trust_file, "SELECT secret FROM cursor_key")
+    if key is None:
+        tx.trust_file.execute(
+            "INSERT INTO cursor_key VALUES (?)", (key := os.urandom(SECRET_BYTES),)
+        )
+    return key

@@ -20,6 +20,8 @@ _CHECK_GAP_S = 0.05
 class Completeness:
     def __init__(self, store: Store, replication: Replication) -> None:
         self._store, self._replication = store, replication
+        self.was_lost = False
+        """Whether the database was made anew in a home that had had one."""
         self.job = Job("recording the catch-up", self._step, replication.heard)
 
     @property
@@ -27,8 +29,12 @@ class Completeness:
         return self._replication.complete
 
     async def load(self) -> None:
-        since = await self._store.read(lambda snapshot: get_meta(snapshot.db, "complete_since"))
-        self._replication.complete = since is not None
+        since, self.was_lost = await self._store.read(
+            lambda snapshot: [
+                get_meta(snapshot.db, name) for name in ("complete_since", "was_lost")
+            ]
+        )
+        self._replication.was_complete = self._replication.complete = since is not None
 
     async def declare(self) -> None:
         if not self.reached:

@@ -50,6 +50,9 @@ class Node:
         self.trust_changed = Signal()
         self.purged = Signal()
         self.jobs: list[Job] = []
+        self.mark = 0
+        """Of the latest local act."""
+        self.on_local_act: Callable[[], None] = lambda: None
         self.on_control: Callable[[list[Signed]], None] = lambda entered: None
         self.failed: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
         """Set if a background task dies of a bug, after which the node is not to be trusted."""
@@ -122,6 +125,9 @@ class Node:
                 log.error("%s", problem.message)
             self._trust = self.trust
             self.trust_changed.fire()
+        if changes.mark:
+            self.mark = changes.mark
+            self.on_local_act()
         if changes.purged:
             self.purged.fire()
         if self.store.is_evicting:

@@ -6,8 +6,9 @@ from msgspec import Struct
 
 from crypto.trust import Trust
 from replica.api.status import PeerState
+from replica.node.clock import NOTICEABLE_S, Clock
 from sync import limits, peers
-from sync.messages import Feature, Lane
+from sync.messages import Aside, Feature, Lane
 from sync.peers import FOREVER, NEVER
 from sync.protocol import Protocol
 
@@ -40,6 +41,7 @@ class Peer(Struct, frozen=True, kw_only=True):
     ops: int
     clock_offset_s: float
     """How far its clock is ahead of ours."""
+    aside: Aside | None
     first_heard: float
     heard_at: float
     contact_at: float
@@ -47,6 +49,10 @@ class Peer(Struct, frozen=True, kw_only=True):
     @property
     def has_answered(self) -> bool:
         return self.contact_at != NEVER
+
+    @property
+    def disputes_our_clock(self) -> bool:
+        return abs(self.clock_offset_s) > NOTICEABLE_S
 
 
 class Pulled(Struct, frozen=True):
@@ -77,6 +83,7 @@ class Peers(Struct, frozen=True, kw_only=True):
     is_member: bool
     is_complete: bool
     """Whether this database is a cluster's first, or has caught up since it was made."""
+    clock: Clock
     pulled: Pulled | None = None
 
     @property
@@ -134,6 +141,7 @@ def look(
     has_link: bool,
     is_complete: bool,
     first_online_at: float,
+    clock: Clock,
 ) -> Peers:
     session = protocol.session
     trust, own = session.trust, session.identity.key.public
@@ -153,6 +161,7 @@ def look(
         hears_newer_protocol=now - protocol.newer_version_at < limits.PRESENCE_S,
         is_member=trust.members.is_active(own),
         is_complete=is_complete,
+        clock=clock,
     )
 
 
@@ -177,6 +186,7 @@ def look_at(protocol: Protocol, peer: peers.Peer, now: float, clock_us: int) -> 
         pin=peer.state.pin or trust.cluster,
         ops=peer.state.ops,
         clock_offset_s=peer.clock_minus_now_s + now - clock_us / 1e6,
+        aside=peer.aside,
         first_heard=peer.first_heard,
         heard_at=peer.heard_at,
         contact_at=peer.contact_at,

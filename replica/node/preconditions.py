@@ -3,8 +3,8 @@
 A revocation keeps the ops that are here, and throws out the rest. A purge trusts the retractions
 that are here. A new root keeps the acts that are here. So each must know that nothing is missing,
 as far as it can. An operator needs the members in reach, and is warned of the others. A schedule
-has nobody to warn, so it needs them all. `--alone` and `--force` are an operator's word that no
-peer holds more, and stand in for a row's needs.
+has nobody to warn, so it needs them all, and a clock that none disputes. `--alone` and `--force`
+are an operator's word that no peer holds more, and stand in for a row's needs.
 
 A home that was put back from a disk image looks whole, so every start is taken for one.
 """
@@ -17,6 +17,7 @@ from msgspec.structs import replace
 
 from replica.node import waiting
 from replica.node.catch_up import INCOMPLETE
+from replica.node.clock import SETTLE_S
 from replica.node.node import Node
 from replica.node.peers import Peers, Pulled
 from replica.printable import name_some
@@ -64,6 +65,22 @@ def nothing_left(peers: Peers) -> Iterator[str]:
     is_drained = all(p.pull_failure or peers.has_all_of(p) for p in peers.worth_waiting_for)
     if peers.has_link and not (has_listened and is_drained):
         yield "this replica is still hearing from its peers"
+
+
+def trusted_clock(peers: Peers) -> Iterator[str]:
+    """One that is in doubt needs a member to agree or, with no lasting member, to hold still."""
+    clock = peers.clock
+    has_witnesses = any(key not in peers.ephemeral for key in peers.others) and peers.has_link
+    if names := sorted({peer.name for peer in peers.members if peer.disputes_our_clock}):
+        yield f"this replica's clock differs from that of {name_some(names)}"
+    elif clock.since_jump_s < SETTLE_S:
+        yield "this replica's clock has just jumped"
+    elif (
+        clock.is_in_doubt
+        and not peers.members
+        and (has_witnesses or clock.since_start_s < SETTLE_S)
+    ):
+        yield "no member has confirmed this replica's clock"
 
 
 def finished_pulls(peers: Peers) -> Iterator[str]:
@@ -134,6 +151,7 @@ class Act:
 # fmt: off
 # A member's rotation. An old home may hold a key that was rotated since, and must not fork it.
 ASK_FOR_NEXT_KEY      = Act(needs=(caught_up, members_in_reach))
+ROTATE_BY_AGE         = Act(needs=(trusted_clock,))
 RETIRE_KEY_BY_HAND    = Act(needs=(caught_up, members_in_reach), wants=(caught_up, every_member))
 RETIRE_KEY_UNATTENDED = Act(needs=(caught_up, every_member, connected, nothing_left))
 # On the admin that signs it, since a member of the first release asks without looking around.
@@ -142,9 +160,11 @@ ROTATE_ADMIN_KEY      = Act(pulls=Lane.OPS,
                             needs=(caught_up, connected, finished_pulls, members_in_reach))
 ORDER_ROTATION        = Act(pulls=Lane.TRUST)
 
-# Ephemeral members: one that has been away too long, and one whose name a newcomer asks for.
-RETIRE_ABSENT_MEMBER  = Act(needs_to_pull=(lasting_members,), pulls=Lane.OPS, needs=(fresh_pull,))
-RETIRE_NAMESAKE       = Act(pulls=Lane.OPS, needs=(fresh_pull,))
+# Ephemeral members: one that has been away too long, and one that is away when a newcomer asks
+# for its name, or when its invitation is cancelled.
+RETIRE_ABSENT_MEMBER  = Act(needs_to_pull=(lasting_members, trusted_clock),
+                            pulls=Lane.OPS, needs=(fresh_pull,))
+RETIRE_AT_ONCE        = Act(pulls=Lane.OPS, needs=(fresh_pull,))
 
 # A theft can't wait, so nothing stops a revocation. What it misses can be released later.
 REVOKE_MEMBER         = Act(pulls=Lane.OPS, wants=(fresh_pull, every_holder))
@@ -153,7 +173,8 @@ REVOKE_ADMIN          = Act(pulls=Lane.OPS, wants=(fresh_pull,))
 # A member that is away may be citing any evidence, so without everyone that is kept.
 COMPACT               = Act(pulls=Lane.OPS, wants=(everyone_just_now,))
 # An old home may still take a revoked thief's retractions for good ones.
-COMPACT_UNATTENDED    = Act(needs=(caught_up, connected, members_in_reach))
+COMPACT_UNATTENDED    = Act(needs=(caught_up, connected, members_in_reach, trusted_clock))
+EXPIRE_RECEIPTS       = Act(needs=(trusted_clock,))
 
 REPLACE_ROOT          = Act(pulls=Lane.TRUST, needs=(anyone_just_now,), wants=(everyone_just_now,))
 PIN_ROOT              = Act(pulls=Lane.TRUST)

@@ -1,13 +1,16 @@
 """What is wrong with a replica's link, peers or store, and the likely cause."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import combinations
 
 from crypto.envelope import Reason
 from crypto.ids import to_text
+from crypto.patterns import includes
+from replica.node.catch_up import INCOMPLETE
 from replica.node.node import Node
 from replica.node.peers import Peer, Peers
+from replica.printable import name_some
 from replica.problems import Code, Problem
 from replica.store import quarantine
 from replica.store.store import Store
@@ -15,7 +18,6 @@ from replica.store.transaction import Snapshot
 from replica.times import describe_duration
 from sync import limits
 
-_NOTICEABLE_SKEW_S = 60.0
 _UNANSWERED_S = 10.0
 _HELD = {
     Reason.FUTURE_TIMESTAMP: (
@@ -88,7 +90,7 @@ def peer_problems(node: Node, peers: Peers) -> Iterator[Problem]:
                 "another replica is running with this one's key: a clone, a restored backup or a "
                 "thief. Nothing is lost, but give each host its own key with `replica invite`",
             )
-        if abs(offset) > _NOTICEABLE_SKEW_S:
+        if peer.disputes_our_clock:
             yield Problem(
                 Code.CLOCK_SKEW,
                 f"the clock of {name} is {describe_duration(offset)} "
@@ -101,18 +103,60 @@ def peer_problems(node: Node, peers: Peers) -> Iterator[Problem]:
                 "release or drop those that are here",
                 "replica quarantine list --reason revoked_key",
             )
-        if peer.pin != node.trust.roots.pin.key:
-            # The fix names no key: a thief can cause this warning.
-            yield Problem(
-                Code.OTHER_ROOT,
-                f"{name} pins another root, {to_text(peer.pin)[:12]}. Compare `replica root show` "
-                "with the key that you hold, and run `replica root pin KEY` wherever it differs",
-                "replica root pin KEY",
-            )
         if peer.pull_failure:
             yield Problem(
                 Code.PULL_FAILED, f"the last pull from {name} failed: {peer.pull_failure}"
             )
+
+
+def root_problems(
+    node: Node, peers: Peers, pins: Mapping[bytes, bytes | None]
+) -> Iterator[Problem]:
+    """A host that is away goes on obeying the root that it was last heard with."""
+    heard = {name: pins.get(key) for key, name in peers.others.items()}
+    here = {peer.name: peer.pin for peer in peers.present}
+    for name, pin in sorted((heard | here).items()):
+        if pin and pin != node.trust.roots.pin.key:
+            says = "pins" if name in here else "is away, and when last heard it pinned"
+            # The fix names no key: a thief can cause this warning.
+            yield Problem(
+                Code.OTHER_ROOT,
+                f"{name} {says} another root, {to_text(pin)[:12]}. Compare `replica root show` "
+                "with the key that you hold, and run `replica root pin KEY` wherever it differs",
+                "replica root pin KEY",
+            )
+
+
+def needs_peers(node: Node, peers: Peers) -> bool:
+    """Whether the database is new or restored, and another member may hold what it lacks."""
+    is_alone = node.signer.admin is not None and not peers.others
+    return not peers.is_complete and peers.has_link and not is_alone
+
+
+def catch_up_problems(node: Node, peers: Peers) -> Iterator[Problem]:
+    dismiss = f"replica dismiss {Code.NOT_CAUGHT_UP}"
+    if needs_peers(node, peers):
+        members = node.trust.members.keys
+        whole = [
+            n for k, n in peers.others.items() if includes(members[k].reads, node.replication.reads)
+        ]
+        whom = (
+            f"one of {name_some(sorted(whole))}"
+            if whole
+            else "a member that holds all that it does"
+        )
+        yield Problem(
+            Code.NOT_CAUGHT_UP,
+            f"{INCOMPLETE}. It needs {whom}. If none holds more, run `{dismiss}`",
+            "replica sync",
+        )
+    elif node.completeness.was_lost and not peers.is_complete:
+        yield Problem(
+            Code.NOT_CAUGHT_UP,
+            "replica.db was lost, and no peer can supply what it held. Restore a backup, or import "
+            f"a bundle and run `{dismiss}`",
+            "replica restore BACKUP",
+        )
 
 
 def held_problems(snapshot: Snapshot) -> list[Problem]:

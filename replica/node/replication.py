@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable, Coroutine, Iterator, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby, islice
 from typing import Any
@@ -12,7 +12,8 @@ from crypto.envelope import Forged, Op, Signed
 from crypto.trust import Trust
 from replica import limits
 from replica.errors import ReplicaError
-from replica.node import peers
+from replica.node import peers as view
+from replica.node.clock import ClockWatch
 from replica.node.scope_tries import ScopeTries
 from replica.node.signal import Signal
 from replica.node.verifier import Verifier
@@ -23,9 +24,9 @@ from replica.store.transaction import Changes, Snapshot, Transaction
 from sync.answers import Load
 from sync.frames import UNSCOPED, Frame
 from sync.link import Link
-from sync.messages import Lane, Note
-from sync.peers import FOREVER, Peer
-from sync.protocol import Deliver, JoinReceived, NoteReceived, Protocol
+from sync.messages import Aside, Lane, Note
+from sync.peers import FOREVER, NEVER, Peer
+from sync.protocol import Deliver, JoinReceived, NoteReceived, Protocol, Told
 from sync.session import Identity, Publish
 
 log = logging.getLogger(__name__)
@@ -52,11 +53,13 @@ class Replication:
 
     def __post_init__(self) -> None:
         self.wanted_online = True
-        self.complete = False
+        self.was_complete = self.complete = False
         """What peers are told of the database. See `Completeness`."""
         self.heard = Signal()
         """Fires when what is known of peers may have changed."""
-        self.on_note: Callable[[peers.Peer, Note], None] = lambda peer, note: None
+        self.told = Signal()
+        """Fires when what a peer says of itself has changed, or `has_lost_own_ops`."""
+        self.on_note: Callable[[view.Peer, Note], None] = lambda peer, note: None
         self.on_join: Callable[[Frame], Coroutine[Any, Any, None]] | None = None
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
@@ -67,6 +70,11 @@ class Replication:
         self.pulled_from: set[bytes] = set()
         """As `Puller.pulled_from`, since the daemon started, and so across rotations."""
         self.first_online_at = FOREVER
+        self._started_us = self._store.clock_us()
+        self._clock = ClockWatch(self.now(), self._started_us, self._store.last_received_us)
+        self.aside_for: Callable[[bytes], Aside | None] = lambda key: None
+        self.has_lost_own_ops = False
+        """Whether peers have brought back what this home signed after its database ends."""
         self.reads = self._identity().reads
         self.scopes = ScopeTries(self._store, self.reads, self._scopes_are_ready)
         self.protocol = self._new_protocol()
@@ -81,6 +89,7 @@ class Replication:
         about = self._identity(), store.control.trust, store.tries, store.clock_us
         protocol = Protocol(*about, *flags, self._wants_excluded, self.scopes.tries)
         protocol.puller.pulled_from = self.pulled_from
+        protocol.session.aside_for = lambda key: self.aside_for(key)
         return protocol
 
     def _wants_excluded(self, peer: Peer) -> bool:
@@ -159,11 +168,15 @@ class Replication:
 
     # What the replica calls
 
-    def peers(self) -> peers.Peers:
-        return peers.look(
+    def peers(self) -> view.Peers:
+        now, clock_us = self.now(), self._store.clock_us()
+        session = self.protocol.session
+        heard = (p for p in session.peers.values() if p.contact_at > NEVER and session.is_member(p))
+        return view.look(
             self.protocol,
-            self.now(),
-            self._store.clock_us(),
+            now,
+            clock_us,
+            clock=self._clock.look(now, clock_us, (peer.clock_minus_now_s for peer in heard)),
             has_link=self.link is not None,
             is_complete=self.complete,
             first_online_at=self.first_online_at,
@@ -187,6 +200,12 @@ class Replication:
         if peer := self.protocol.session.peers.get(run):
             self.protocol.session.send(peer, note)
             self.pump()
+
+    def ping(self, some: Iterable[view.Peer]) -> None:
+        session = self.protocol.session
+        for peer in filter(None, (session.peers.get(each.run) for each in some)):
+            session.challenge(peer, self.now())
+        self.pump()
 
     def announce(self) -> None:
         if self.protocol.online:
@@ -230,8 +249,10 @@ class Replication:
                     self._spawn(self._load(protocol, effect))
                 case NoteReceived(peer, note):
                     self.on_note(
-                        peers.look_at(protocol, peer, self.now(), self._store.clock_us()), note
+                        view.look_at(protocol, peer, self.now(), self._store.clock_us()), note
                     )
+                case Told():
+                    self.told.fire()
                 case JoinReceived(frame) if self._signer.admin and self.on_join:
                     self._spawn(self.on_join(frame))
         # A timer that is too early costs one idle poll, so only an earlier deadline moves it.
@@ -269,14 +290,32 @@ class Replication:
             committing = self._spawn(self._commit(batch, checked))
 
     async def _commit(self, batch: _Batch, checked: Sequence[Signed | Forged]) -> None:
+        own = self._signed_in_the_gap(checked) if self.was_complete else []
         try:
             stored = await self._store.write(_admit, batch, checked, priority=Priority.SHARED)
         except ReplicaError as error:
             log.warning("could not store ops from peers: %s", error)
             stored = [None] * len(batch)
+        if any(op_id in self._store.tries[Lane.OPS] for op_id in own):
+            self.has_lost_own_ops = True
+            self.told.fire()
         for (protocol, delivery), count in zip(batch, stored, strict=True):
             protocol.admitted(delivery, count, self.now())
         self.pump()
+
+    def _signed_in_the_gap(self, checked: Sequence[Signed | Forged]) -> list[bytes]:
+        """With our keys, between the database's last op and this start."""
+        keys = {key.public for key in (self._signer.member, self._signer.admin) if key}
+        since_us, held = (
+            self._store.last_received_us or self._started_us,
+            self._store.tries[Lane.OPS],
+        )
+        return [
+            op.op.op_id
+            for op in checked
+            if isinstance(op, Signed) and op.header.author in keys
+            if since_us < op.header.time_us < self._started_us and op.op.op_id not in held
+        ]
 
     async def _load(self, protocol: Protocol, load: Load) -> None:
         found = None

@@ -4,11 +4,11 @@ import asyncio
 
 
 class Signal:
-    def __init__(self, source: "Signal | None" = None) -> None:
-        """It also fires whenever `source` does."""
+    def __init__(self, *sources: "Signal") -> None:
+        """It also fires whenever one of the `sources` does."""
         self.count = 0
         self._followers: list[Signal] = []
-        if source:
+        for source in sources:
             source._followers.append(self)
         self._waiters: dict[asyncio.Future[None], None] = {}
 

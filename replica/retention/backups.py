@@ -7,13 +7,14 @@ from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 
+from crypto.statements import Scope
 from replica.errors import ReplicaError
 from replica.memory.contracts import Functions
 from replica.node.node import Node
 from replica.store import admission, ops
 from replica.store.database import chunks, connect, copying, get_meta, scalar, set_meta
 from replica.store.disk.file_guard import RESCUED
-from replica.store.ledger import Ledger, new_epoch
+from replica.store.ledger import Ledger, check_within, new_epoch
 from replica.store.transaction import Index, Snapshot
 from replica.times import wall_clock_us
 from sync.messages import Lane
@@ -37,6 +38,7 @@ def copy_to(target: Path, db: sqlite3.Connection) -> None:
     with copying(db, target) as copy:
         new_epoch(copy)
         set_meta(copy, "complete_since", None)  # by the time it is restored, it will lack ops
+        set_meta(copy, "was_lost", None)
 
 
 @contextmanager
@@ -62,6 +64,11 @@ def opened_copy(source: Path, copy: Path, functions: Functions, index: Index) ->
         ) from None
 
 
+def check_fits(copy: Path, scope: Scope) -> None:
+    with closing(connect(copy, writer=False)) as db:
+        check_within(db, scope, "the backup")
+
+
 async def merge_rescued(node: Node) -> None:
     """Take back what the database held when another program replaced it under this replica."""
     if node.directory is None or not (path := node.directory / RESCUED).exists():
@@ -77,5 +84,6 @@ async def merge_rescued(node: Node) -> None:
         kept = path.replace(path.with_suffix(".damaged"))
         log.error("could not merge all of %s (%s); peers supply what they hold", kept, error)
         return
+    await node.store.write(lambda tx: set_meta(tx.db, "was_lost", None))
     log.warning("merged %d ops from %s", added, path)
     path.unlink()

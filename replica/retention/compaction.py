@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from crypto.envelope import read_header
 from crypto.ids import from_text, to_text
 from crypto.patterns import matches
-from crypto.statements import MAX_LIST_IDS
+from crypto.statements import COMPACTION, MAX_LIST_IDS
 from replica.api import plans
 from replica.api import retention as api
 from replica.errors import ReplicaError, refused
@@ -18,6 +18,7 @@ from replica.memory.materialize import Mentions
 from replica.memory.records import Claim, Evidence, Record, Retraction, is_valid_at
 from replica.node.node import Node
 from replica.node.preconditions import COMPACT, COMPACT_UNATTENDED
+from replica.printable import name_some
 from replica.retention.purging import Plan, purge
 from replica.retention.scrubbing import Scrubber
 from replica.store import ops, quarantine
@@ -29,17 +30,33 @@ _MAX_SCHEDULE_GAP_S = 86400.0
 _RETRY_S = 1.0
 
 
-async def compact(node: Node, scrubber: Scrubber, request: api.CompactRequest) -> api.Purge:
+async def compact(
+    node: Node, scrubber: Scrubber, request: api.CompactRequest, *, unattended: bool = False
+) -> api.Purge:
     is_anyone_away = bool(node.peers().others and (await COMPACT.consult(node)).cautions)
-    plan = partial(plan_compaction, request=request, with_evidence=not is_anyone_away)
-    return await purge(node, scrubber, plan, "compaction", request)
+    peers = node.peers()
+    if unattended and (objection := COMPACT_UNATTENDED.objection(peers)):
+        raise refused(objection)
+    # Time is taken from the slowest clock, and now, so that no later jump can matter.
+    heard = peers.members or [p for p in peers.runs if p.is_member and p.has_answered]
+    behind = [p for p in heard if p.disputes_our_clock and p.clock_offset_s < 0]
+    now_us = node.clock_us() + int(min((p.clock_offset_s for p in behind), default=0) * 1e6)
+    plan = partial(
+        plan_compaction, request=request, now_us=now_us, with_evidence=not is_anyone_away
+    )
+    done = await purge(node, scrubber, plan, COMPACTION, request)
+    if behind:
+        names = name_some(sorted({peer.name for peer in behind}))
+        warning = f"this replica's clock is ahead of that of {names}, so ages go by theirs"
+        return replace(done, warnings=(warning, *done.warnings))
+    return done
 
 
 async def compact_on_schedule(node: Node, scrubber: Scrubber, request: api.CompactRequest) -> float:
     """At the start, and then four times in a grace period, or daily if that is more often."""
     if not node.signer.is_admin(node.trust) or COMPACT_UNATTENDED.objection(node.peers()):
         return _RETRY_S
-    await compact(node, scrubber, request)
+    await compact(node, scrubber, request, unattended=True)
     return min(_MAX_SCHEDULE_GAP_S, max(_RETRY_S, request.grace_s / 4))
 
 
@@ -59,9 +76,9 @@ def _load(rows: Rows, key_id: int, now: datetime) -> tuple[list[Claim], list[Ret
 
 
 def plan_compaction(
-    snapshot: Snapshot, request: api.CompactRequest, *, with_evidence: bool
+    snapshot: Snapshot, request: api.CompactRequest, *, now_us: int, with_evidence: bool
 ) -> Plan:
-    cut_us = min(snapshot.now_us - int(request.grace_s * 1e6), plans.reach_of(request.plan))
+    cut_us = min(now_us - int(request.grace_s * 1e6), plans.reach_of(request.plan))
     plan, rows, trust, cited = Plan(reach=cut_us), Rows(snapshot), snapshot.trust, set[str]()
     relied_on: dict[bytes, bytes] = {}  # for each retracted claim, a retraction that lets it go
     for key_id, namespace, has_retractions in rows.keys_with_a_past():

@@ -4,9 +4,13 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from crypto.envelope import read_header
 from crypto.ids import ID_BYTES, from_text, to_text
+from crypto.statements import MAX_LIST_IDS
 from replica.api import retention as api
 from replica.errors import ReplicaError, invalid, refused
 from replica.facts.across import links
@@ -15,17 +19,69 @@ from replica.memory.materialize import Mentions
 from replica.memory.records import Claim, Retraction
 from replica.memory.values import ref_from_text
 from replica.node.node import Node
+from replica.retention import repeats
 from replica.retention.purging import EXAMPLES, Plan, purge
 from replica.retention.scrubbing import Scrubber
+from replica.retention.traces import Traces
 from replica.store import ops, quarantine
 from replica.store.bodies import ClaimRetracted, Entry, read_body, to_record
 from replica.store.ops import id_range
 from replica.store.transaction import Snapshot
 
 
-async def erase(node: Node, scrubber: Scrubber, request: api.EraseRequest) -> api.Purge:
-    plan = partial(_plan_with_warnings, request=request)
-    return await purge(node, scrubber, plan, request.reason, request)
+async def erase(
+    node: Node, scrubber: Scrubber, traces: Traces, request: api.EraseRequest
+) -> api.Purge:
+    found = await node.store.read(_look_for_repeats, request, reader="bulk")
+    wider = replace(request, op_ids=(*request.op_ids, *found.taken))
+    plan = partial(_plan_with_warnings, request=wider)
+    done = await purge(node, scrubber, plan, found.reason, request)
+    await traces.refresh()
+    warnings = *found.warnings, *done.warnings, *traces.about_copies()
+    return replace(done, warnings=warnings, repeats=found.left)
+
+
+class _Repeats(NamedTuple):
+    taken: tuple[str, ...]
+    left: tuple[str, ...]
+    reason: str
+    warnings: list[str]
+
+
+def _look_for_repeats(snapshot: Snapshot, request: api.EraseRequest) -> _Repeats:
+    ids = sorted({_data_op(snapshot.db, text) for text in request.op_ids})
+    texts, data, warnings = repeats.texts_of(snapshot, ids), dict[bytes, str](), list[str]()
+    for op in repeats.holding(snapshot, texts):
+        header = read_header(op.content)
+        if header and header.namespace is None:
+            if header.kind in ("Purged", "ContractSet") and len(warnings) < EXAMPLES:
+                warnings.append(
+                    f"{to_text(op.op_id)} ({header.kind}) repeats the text, and can't be erased"
+                )
+        elif op.op_id not in ids and len(op.op_id) == ID_BYTES:
+            data[op.op_id] = header.kind if header else "malformed"
+            if len(data) > MAX_LIST_IDS:
+                break
+    if (reason := repeats.without(request.reason, texts)) != request.reason:
+        warnings.append(
+            "the reason quotes the text, which is left out of it: every member keeps it"
+        )
+    if not request.with_repeats:
+        warnings += [
+            f"{to_text(i)} ({kind}) repeats the text" for i, kind in [*data.items()][:EXAMPLES]
+        ]
+        if data:
+            warnings.append(f"--with-repeats also takes those that do: {len(data):,} in all")
+        return _Repeats((), tuple(map(to_text, data)), reason, warnings)
+    # A retraction can go only with the claims that it hides.
+    rows = Rows(snapshot)
+    hidden = (
+        i for retraction in _retractions(rows, [*data]) for i in _suppressed(rows, retraction)
+    )
+    taken = tuple(dict.fromkeys([*map(to_text, data), *hidden]))
+    if len({*taken, *map(to_text, ids)}) > MAX_LIST_IDS:
+        raise refused(f"over {MAX_LIST_IDS:,} ops repeat that text; name the ones to erase")
+    return _Repeats(taken, (), reason, warnings)
 
 
 def _plan_with_warnings(snapshot: Snapshot, request: api.EraseRequest) -> Plan:

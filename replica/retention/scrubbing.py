@@ -6,7 +6,7 @@ The row `scrub_due` is cleared last, so a scrub that a crash cuts short starts o
 import asyncio
 import errno
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from functools import partial
 from itertools import chain
@@ -14,8 +14,9 @@ from pathlib import Path
 
 from replica.errors import ReplicaError
 from replica.facts import index as key_index
+from replica.facts.events import Patterns
 from replica.facts.writing import receipts
-from replica.node.jobs import AT_ONCE, IDLE, Job
+from replica.node.jobs import IDLE, Job
 from replica.node.node import Node
 from replica.search.index import SearchIndex
 from replica.store.database import empty_wal, get_meta, set_meta
@@ -26,13 +27,16 @@ _UNDER_WAY, _COPIED = 2, 3
 _TICK_S = 1.0
 _AT_LEAST_EVERY = 60
 _PATIENCE_MS = 50
+_HARM = "what was erased or compacted may still be in this home's files"
 
 
 class Scrubber:
-    def __init__(self, node: Node, search: SearchIndex) -> None:
+    def __init__(self, node: Node, search: SearchIndex, watched: Callable[[], Patterns]) -> None:
+        """`watched` gives the patterns of the tokens that may be watching."""
+        self._watched, self._clean_at = watched, -1
         self._node, self._store, self._search = node, node.store, search
         self._turn = asyncio.Lock()
-        self.job = Job("scrubbing", self._step, node.purged)
+        self.job = Job("scrubbing", self._step, node.purged, (1.0, 30.0), _HARM)
 
     async def _step(self) -> float:
         # A large purge comes as many ops, and one scrub after the last does for all.
@@ -41,26 +45,40 @@ class Scrubber:
             await asyncio.sleep(_TICK_S)
             if seen == self._node.purged.count:
                 break
-        return IDLE if await self.scrub() else AT_ONCE
+        if not await self.scrub():
+            raise ReplicaError(
+                "busy", "a long read, or another program, keeps old pages in the WAL"
+            )
+        return IDLE
+
+    async def load(self) -> None:
+        if not await self._store.read(lambda snapshot: get_meta(snapshot.db, "scrub_due")):
+            self._clean_at = self._node.purged.count
+
+    @property
+    def is_clean(self) -> bool:
+        return self._clean_at == self._node.purged.count
 
     async def scrub(self) -> bool:
         """Finish any purge that is still to be scrubbed from the files. False if that must wait."""
         async with self._turn:
-            store = self._store
+            store, purges = self._store, self._node.purged.count
             try:
                 if await store.run(_begin, None):
                     await self._scrub()
-                return await store.run(_end, None)
+                if is_done := await store.run(_end, None):
+                    self._clean_at = purges
+                return is_done
             except OSError as error:
                 raise ReplicaError(
                     "storage_full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "storage",
-                    "purged ops are not yet scrubbed from the files, since no copy can be made in "
-                    f"the home ({error.strerror}); it is tried again until it works",
+                    f"no copy of the database can be made in the home ({error.strerror}), so "
+                    "purged ops are not yet scrubbed; it is tried again until it works",
                 ) from error
 
     async def _scrub(self) -> None:
         store = self._store
-        steps = await store.run(_forgetting, None)
+        steps = await store.run(partial(_forgetting, self._watched()), None)
         while await store.run(partial(_step, steps), None):
             pass
         await self._search.scrub()
@@ -90,8 +108,8 @@ def _begin(db: sqlite3.Connection) -> bool:
     return is_due
 
 
-def _forgetting(db: sqlite3.Connection) -> Iterator[None]:
-    return chain(key_index.forget_purged(db), receipts.forget_purged(db))
+def _forgetting(watched: Patterns, db: sqlite3.Connection) -> Iterator[None]:
+    return chain(key_index.forget_purged(db, watched), receipts.forget_purged(db))
 
 
 def _step(steps: Iterator[None], db: sqlite3.Connection) -> bool:

@@ -9,17 +9,20 @@ from functools import partial
 from itertools import zip_longest
 from pathlib import Path
 
+import msgspec
+
 from crypto.envelope import Forged, Signed, check, from_parts
 from crypto.ids import to_text
 from crypto.trust import Pin
 from replica.api import retention as api
 from replica.facts import index as key_index
 from replica.node.node import Node
+from replica.problems import Code, Problem
 from replica.search import index as search_index
 from replica.search.file import NAME, DamagedError
 from replica.search.index import SearchIndex
 from replica.store import admission, ledger, ops, opset
-from replica.store.database import chunks, connect, copying, get_meta, scalar
+from replica.store.database import chunks, connect, copying, get_meta, scalar, set_meta
 from replica.store.store import Store
 from replica.store.transaction import Snapshot, Transaction
 from sync.messages import Lane
@@ -50,7 +53,7 @@ async def verify(node: Node, search: SearchIndex, request: api.VerifyRequest) ->
         found.problems.append("the digests differ from the stored op ids")
     if not (found.problems and request.repair):
         return api.Verified(not found.problems, found.ops, tuple(found.problems))
-    await store.write(_repair, list(found.damaged))
+    await store.write(_repair, found.damaged)
     node.replication.fetch_again()
     patience_s = _REFETCH_S if node.peers().is_online else 0
     await node.wait_until(lambda: not _missing(node, found), patience_s)
@@ -125,7 +128,32 @@ def _differences(db: sqlite3.Connection, rebuilt: sqlite3.Connection) -> Iterato
         yield "ref index"
 
 
-def _repair(tx: Transaction, damaged: list[bytes]) -> None:
+def _taken_out(snapshot: Snapshot) -> list[tuple[bytes, bytes]]:
+    """The damaged ops that a repair took out, and that nothing has replaced or purged since."""
+    stored = get_meta(snapshot.db, "missing")
+    pairs = msgspec.msgpack.decode(stored, type=list[tuple[bytes, bytes]]) if stored else []
+    present = ops.present(snapshot.db, (op_id for pair in pairs for op_id in pair))
+    return [p for p in pairs if present.isdisjoint(p) and not any(map(snapshot.trust.is_purged, p))]
+
+
+def problems(snapshot: Snapshot) -> Iterator[Problem]:
+    if missing := _taken_out(snapshot):
+        yield Problem(
+            Code.OPS_MISSING,
+            f"{len(missing)} damaged ops were taken out, and no peer has replaced them. Connect a "
+            "peer, or import a bundle. If they are lost for good, run "
+            "`replica dismiss ops_missing`",
+            "replica sync",
+        )
+
+
+def give_up(tx: Transaction) -> None:
+    set_meta(tx.db, "missing", None)
+
+
+def _repair(tx: Transaction, damaged: dict[bytes, bytes]) -> None:
+    missing = [*_taken_out(tx), *damaged.items()]
+    set_meta(tx.db, "missing", msgspec.msgpack.encode(missing))
     for op_id in damaged:
         opset.remove_damaged(tx, op_id)
     ledger.rebuild(tx)

@@ -20,6 +20,7 @@ from replica.store.database import (
     storage_error,
     sweep,
 )
+from replica.store.disk import room
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -150,9 +151,14 @@ class SearchFile:
         )
 
     async def write(self, work: Callable[[sqlite3.Connection, *Args], T], *args: *Args) -> T:
-        return await self._run(
-            self._writer, lambda db: _transact(db, "BEGIN IMMEDIATE", lambda: work(db, *args))
-        )
+        def write(db: sqlite3.Connection) -> T:
+            try:
+                return _transact(db, "BEGIN IMMEDIATE", lambda: work(db, *args))
+            finally:
+                if self.path:
+                    room.keep_wal_small(db, self.path)
+
+        return await self._run(self._writer, write)
 
     async def copy_to(self, target: Path) -> None:
         await self._run(

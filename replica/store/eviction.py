@@ -21,7 +21,8 @@ STEP_OPS = 200
 def begin(tx: Transaction, key: bytes) -> None:
     """The key's standing changed. One that is under way starts over."""
     tx.db.execute(
-        "INSERT INTO evicting VALUES (?, ?, 0) ON CONFLICT DO UPDATE SET below = excluded.below",
+        "INSERT INTO evicting VALUES (?, ?, 0) "
+        "ON CONFLICT (key) DO UPDATE SET below = excluded.below",
         (key, ops.newest(tx.db) + 1),
     )
 

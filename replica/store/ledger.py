@@ -6,14 +6,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
+import msgspec
+
 from crypto.envelope import Reason, time_of
+from crypto.patterns import fits
 from crypto.statements import Scope
 from crypto.trust import Pin, Trust
-from replica.errors import ReplicaError
+from replica.errors import ReplicaError, refused
 from replica.limits import MAX_CLOCK_LEAD_US
 from replica.memory.contracts import Functions, Registry
-from replica.store import admission, eviction, ops, opset, schema, trust_file
+from replica.store import admission, eviction, ops, opset, schema
 from replica.store.database import get_meta, scalar, set_meta
+from replica.store.local import trust_file
 from replica.store.transaction import Control, Index, Transaction
 from replica.times import MAX_US
 
@@ -36,6 +40,7 @@ class Ledger:
     def __post_init__(self) -> None:
         self.control = Control({}, {}, Trust(self.cluster), Registry())
         self.is_evicting = False
+        self.last_received_us: int | None = None
         self._checked_us = 0
         """When the clock was last applied."""
         self._review_us = MAX_US
@@ -52,6 +57,8 @@ class Ledger:
                 new_epoch(self.db)
             if get_meta(self.db, "cluster") != self.cluster:
                 raise ReplicaError("damaged", "the database and the key are of different clusters")
+            _check_scope(tx)
+            self.last_received_us = ops.last_received(self.db)
             # The clock may have been set back while the replica was stopped.
             self._checked_us = get_meta(self.db, REVIEWED_AT) or 0
             trust_ids = _load(tx, Pin(get_meta(self.db, "pin") or self.cluster))
@@ -121,6 +128,28 @@ class Ledger:
         release_at = time_of(waiting) - MAX_CLOCK_LEAD_US if waiting else MAX_US
         self._review_us = self.index.due_us(tx) or MAX_US
         self._due_us = min(release_at, self._review_us)
+
+
+def _check_scope(tx: Transaction) -> None:
+    """A database may have been copied from a member that holds more, or less."""
+    ours, was = msgspec.json.encode(tx.reads).decode(), get_meta(tx.db, "scope")
+    if was != ours:
+        check_within(tx.db, tx.reads, "the database")
+        if was is not None:
+            set_meta(tx.db, "complete_since", None)
+        set_meta(tx.db, "scope", ours)
+
+
+def check_within(db: sqlite3.Connection, scope: Scope, what: str) -> None:
+    after = b""
+    while scope is not None and (some := ops.namespaces_after(db, after)):
+        if not all(not namespace or fits(scope, namespace) for _, namespace in some):
+            raise refused(
+                f"{what} holds namespaces outside this member's scope, which is "
+                f"{', '.join(scope)}. Start it without one, and its peers supply its share; or "
+                "import a bundle from `replica export --for NAME`"
+            )
+        after = some[-1][0]
 
 
 def _load(tx: Transaction, pin: Pin) -> list[bytes]:

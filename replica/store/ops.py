@@ -223,3 +223,8 @@ def control_ops(db: sqlite3.Connection, since_us: int) -> list[tuple[int, bytes]
     """When each was received, with its id."""
     query = "SELECT received, id FROM ops WHERE control AND received >= ?"
     return db.execute(query, (since_us,)).fetchall()
+
+
+def last_received(db: sqlite3.Connection) -> int | None:
+    found: int | None = scalar(db, "SELECT received FROM ops ORDER BY seq DESC LIMIT 1")
+    return found

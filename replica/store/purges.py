@@ -6,11 +6,11 @@ before the purge, and would otherwise throw out a retraction and show its claim 
 
 import struct
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from replica.store import ops, opset, quarantine
 from replica.store.bodies import ClaimRetracted, read_body
-from replica.store.database import get_meta, scalar, set_meta
+from replica.store.database import get_meta, scalar, select_in, set_meta
 from replica.store.transaction import Snapshot, Transaction
 
 _ENTRY = struct.Struct("<Hqh")
@@ -48,6 +48,12 @@ def by_author(snapshot: Snapshot, key: bytes) -> Iterator[tuple[bytes, int]]:
         if ids := snapshot.trust.purges.get(purge):
             for place, received_us, _ in _ENTRY.iter_unpack(entries):
                 yield ids[place], received_us
+
+
+def taking_from(snapshot: Snapshot, keys: Sequence[bytes]) -> set[bytes]:
+    """The purges that took an op of one of these keys."""
+    query = "SELECT purge FROM purged WHERE author IN (?)"
+    return {purge for (purge,) in select_in(snapshot.db, query, keys)}
 
 
 def by_unknown_authors(snapshot: Snapshot, purge: bytes) -> list[bytes]:

@@ -165,6 +165,11 @@ def successions(db: sqlite3.Connection, after: bytes) -> list[Signed]:
     return [Signed(Op(*row), header) for row in rows if (header := read_header(row[2]))]
 
 
+def scan_where(db: sqlite3.Connection, condition: str, values: Sequence[object]) -> Iterator[Op]:
+    query = f"SELECT op_id, signature, content FROM quarantine WHERE {condition}"
+    return (Op(*row) for row in db.execute(query, values))
+
+
 def having(
     db: sqlite3.Connection,
     column: Literal["op_id", "author", "control_kind", "standing"],

@@ -278,6 +278,25 @@ CREATE TABLE tokens (name TEXT PRIMARY KEY, hash BLOB NOT NULL, terms BLOB NOT N
 CREATE TABLE cursor_key (secret BLOB NOT NULL);
 """
 
+_LOCAL_ACTS = """
+-- What was done on this host alone, and what it noticed of itself. See `local_log`.
+CREATE TABLE local_acts (
+    mark INTEGER PRIMARY KEY,
+    kind TEXT NOT NULL,
+    subject TEXT NOT NULL,
+    summary TEXT NOT NULL,
+    detail TEXT NOT NULL
+);
+
+-- More of what each member said when it was last heard. `erased` has the ends of erasures' ids.
+ALTER TABLE features ADD COLUMN pin BLOB;
+ALTER TABLE features ADD COLUMN mark INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE features ADD COLUMN erased BLOB NOT NULL DEFAULT x'';
+
+-- The first keys of its members that were in reach when it was cancelled, end to end.
+ALTER TABLE invitations ADD COLUMN spared BLOB;
+"""
+
 
 class Migration(NamedTuple):
     name: str
@@ -295,6 +314,7 @@ MIGRATIONS = (
 TRUST_MIGRATIONS = (
     Migration("trust ops and invitations", _TRUST_OPS_AND_INVITATIONS),
     Migration("pins and tokens", _PINS_AND_TOKENS),
+    Migration("local acts", _LOCAL_ACTS),
 )
 
 

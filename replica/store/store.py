@@ -22,11 +22,11 @@ from replica.store.database import (
     Connect,
     Database,
     Pool,
-    empty_wal,
     set_meta,
     storage_error,
     uninterrupted,
 )
+from replica.store.disk import room
 from replica.store.disk.file_guard import FileGuard
 from replica.store.disk.rewriting import Rewrite
 from replica.store.ledger import Ledger
@@ -44,7 +44,6 @@ Reader = Literal["api", "peers", "search", "bulk"]
 
 _READERS: dict[Reader, int] = {"bulk": 1, "search": 1, "peers": 1, "api": 4}
 _MAX_GROUP = 256
-_MAX_WAL_BYTES = 64 * 1024 * 1024
 
 
 class Priority(Enum):
@@ -83,6 +82,8 @@ class Store:
     """Empty for a database in memory, which has one connection."""
     _guard: FileGuard | None
     reports: quarantine.Reports
+    last_received_us: int | None
+    """Of the ops that were here at the start."""
 
     def __post_init__(self) -> None:
         ledger = self._ledger
@@ -97,6 +98,7 @@ class Store:
         self._committer: asyncio.Task[None] | None = None
         self._turn = asyncio.Lock()
         self._closed = False
+        self._wal_bytes = 0
 
     @property
     def failure(self) -> ReplicaError | None:
@@ -111,6 +113,8 @@ class Store:
     async def open(
         cls, path: Path | None, make: Callable[[sqlite3.Connection], Ledger], connect: Connect
     ) -> Self:
+        if path:
+            room.spend_reserve(path.parent)
         async with AsyncExitStack() as stack:
             try:
                 writer = await connect(path, writer=True)
@@ -130,7 +134,7 @@ class Store:
             except sqlite3.Error as error:
                 raise storage_error(error) from error
             stack.pop_all()
-        return cls(path, tries, ledger, writer, readers, guard, reports)
+        return cls(path, tries, ledger, writer, readers, guard, reports, ledger.last_received_us)
 
     async def close(self) -> None:
         self._closed = True
@@ -140,6 +144,8 @@ class Store:
         for pool in self._readers.values():
             await pool.close()
         await self._writer.close()
+        if self.path:
+            room.fill_reserve(self.path.parent)
 
     async def read(
         self, work: Callable[[Snapshot, *Args], T], *args: *Args, reader: Reader = "api"
@@ -232,6 +238,11 @@ class Store:
                 self._failure = None
         return self.failure is None
 
+    async def keep_room(self) -> None:
+        if path := self.path:
+            await self.run(partial(room.keep_wal_small, path=path), None)
+            room.fill_reserve(path.parent)
+
     async def finish_evicting(self) -> None:
         while self.is_evicting:  # every transaction takes a step
             await self.write(admission.flush, priority=Priority.SHARED)
@@ -265,8 +276,7 @@ class Store:
         while self._waiting:
             group = self._next_group()
             async with self._turn:
-                works = [waiting.work for waiting in group]
-                outcomes, commits = await self._writer.run(partial(self._commit_guarded, works))
+                outcomes, commits = await self._writer.run(partial(self._commit_guarded, group))
                 # Published first, so that a writer that has its answer finds its op everywhere.
                 self.control, self.is_evicting = self._ledger.control, self._ledger.is_evicting
                 for changes in commits:
@@ -291,36 +301,36 @@ class Store:
                 self.tries[lane].remove([op_id for op_id, present in ids.items() if not present])
         self.on_commit(changes)
 
-    def _commit_guarded(self, works: Sequence[Work], db: sqlite3.Connection) -> _Committed:
+    def _commit_guarded(self, group: Sequence[_Waiting], db: sqlite3.Connection) -> _Committed:
         try:
-            return self._guarded(partial(self._commit, works), db)
+            return self._guarded(partial(self._commit, group), db)
         except (ReplicaError, sqlite3.Error) as error:
             failure = storage_error(error) if isinstance(error, sqlite3.Error) else error
-            return [Outcome(error=failure)] * len(works), []
+            return [Outcome(error=failure)] * len(group), []
 
-    def _commit(self, works: Sequence[Work], db: sqlite3.Connection) -> _Committed:
-        outcomes, commits = commit(self._ledger, works)
+    def _commit(self, group: Sequence[_Waiting], db: sqlite3.Connection) -> _Committed:
+        outcomes, commits = commit(self._ledger, [waiting.work for waiting in group])
+        failed = [n for n, each in enumerate(outcomes) if isinstance(each.error, sqlite3.Error)]
+        has_room = bool(failed and self.path and room.make_room(db, self.path.parent))
+        if has_room and group[0].priority is Priority.SHARED:
+            again, more = commit(self._ledger, [group[n].work for n in failed])
+            commits += more
+            for n, outcome in zip(failed, again, strict=True):
+                outcomes[n] = outcome
         if any(changes.excluded for changes in commits):
             with suppress(sqlite3.Error):  # what was committed must be published all the same
                 self.reports = quarantine.reports(db)
         if any(changes.ops for changes in commits):
             self._failure = None
-            if self._guard and self._guard.wal_bytes > _MAX_WAL_BYTES:
-                self._checkpoint(db)
-        return [self._note_failure(outcome, db) for outcome in outcomes], commits
+            if self.path and self._guard and self._wal_bytes != self._guard.wal_bytes:
+                self._wal_bytes = self._guard.wal_bytes
+                room.keep_wal_small(db, self.path)
+        return [*map(self._note_failure, outcomes)], commits
 
-    def _note_failure(self, outcome: Outcome, db: sqlite3.Connection) -> Outcome:
+    def _note_failure(self, outcome: Outcome) -> Outcome:
         if not isinstance(outcome.error, sqlite3.Error):
             return outcome
-        failure, self._failure = self._failure, storage_error(outcome.error)
-        if failure is None:
+        if self._failure is None:
             log.error("a commit failed: %s", outcome.error)
-        self._checkpoint(db)
+        self._failure = storage_error(outcome.error)
         return Outcome(error=self._failure)
-
-    def _checkpoint(self, db: sqlite3.Connection) -> None:
-        """Readers that always overlap keep SQLite from starting the WAL over, so wait for them."""
-        try:
-            empty_wal(db, 250)
-        except sqlite3.Error as error:
-            log.debug("could not checkpoint: %s", error)

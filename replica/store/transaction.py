@@ -44,6 +44,8 @@ class Changes:
     """Each root that the pin moved to, and whether the one before handed over."""
     local: list[Op] = field(default_factory=list)
     purged: bool = False
+    mark: int = 0
+    """Of the last local act that it recorded."""
 
     def copy(self) -> "Changes":
         return Changes(**{name: copy(value) for name, value in vars(self).items()})

@@ -12,17 +12,20 @@ HERE = Path(__file__).parent
 _PROSE = {"description", "summary", "title", "info"}
 
 
-def broken(old, new, path="surface"):
+def broken(old, new, path="surface", schemas=({}, {})):
     """Where `new` lacks or changes something of `old`. It may add anything optional."""
     if isinstance(old, dict) and isinstance(new, dict):
+        if old.get("$ref") != new.get("$ref") and "$ref" in old.keys() & new.keys():
+            pairs = zip(schemas, (old, new), strict=True)
+            old, new = (known[ref["$ref"].rpartition("/")[2]] for known, ref in pairs)
         for name in old.keys() - _PROSE:
-            yield from broken(old[name], new.get(name), f"{path}/{name}")
+            yield from broken(old[name], new.get(name), f"{path}/{name}", schemas)
     elif isinstance(old, list) and isinstance(new, list):
         asked_for = path.endswith("/required") and ("Request" in path or "/tools/" in path)
         if asked_for and set(new) - set(old):
             yield path
         for item in () if asked_for else old:
-            if all(any(broken(item, other, path)) for other in new):
+            if all(any(broken(item, other, path, schemas)) for other in new):
                 yield f"{path}/{item}"
     elif old != new and (path.rpartition("/")[2], new) != ("required", False):
         yield path
@@ -41,7 +44,8 @@ def test_every_export_command_flag_route_and_tool_is_still_there(released):
         for python in (released.python, [sys.executable])
     )
     assert all(old.values())
-    assert list(broken(old, new)) == []
+    schemas = [surface["routes"]["components"]["schemas"] for surface in (old, new)]
+    assert list(broken(old, new, schemas=schemas)) == []
 
 
 def test_the_released_code_is_what_runs(released):

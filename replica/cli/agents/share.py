@@ -7,6 +7,7 @@ import typer
 from replica.addresses import Address
 from replica.cli import options as opt
 from replica.cli.output import show, tell, when
+from replica.cli.showing import remind
 
 
 def share(
@@ -37,6 +38,7 @@ def share(
             "can then disturb syncing, though not read or change memory. Use it on a network that "
             "you trust."
         )
+    remind(client)
     tell(
         f"The other host will connect to {shared.url.replace('replica@', '')}. Run this there "
         f"before {when(invited.expires)}. It works once, and lets that host use all memory:"

@@ -10,29 +10,15 @@ from replica.api.writes import Forgotten
 from replica.cli import options as opt
 from replica.cli.confirming import previewed
 from replica.cli.memory.claim import Agent, report
-from replica.cli.output import count, say, short, show, spell, table, warn
-from replica.cli.showing import source_of
-
-_EXAMPLE_CHARS = 100
+from replica.cli.output import count, say, show, warn
+from replica.cli.showing import print_examples
 
 
 def _preview(plan: Forgotten) -> str | None:
     if not plan.retracted:
         return None
     say(f"This retracts {count(len(plan.retracted), 'claim')}:", err=True)
-    rows = (
-        (
-            short(c.claim_id),
-            c.key.subject,
-            c.key.predicate,
-            spell(c.value)[:_EXAMPLE_CHARS],
-            source_of(c),
-        )
-        for c in plan.examples
-    )
-    table(("claim", "subject", "predicate", "value", "by"), rows, err=True)
-    if rest := len(plan.retracted) - len(plan.examples):
-        say(f"and {rest:,} more", err=True)
+    print_examples(plan.examples, len(plan.retracted))
     return "Forget them?"
 
 

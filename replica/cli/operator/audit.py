@@ -31,5 +31,5 @@ def audit(
     since: Annotated[datetime | None, opt.time_option("Only what was received since.")] = None,
     as_json: opt.AsJson = False,
 ) -> None:
-    """List grants, revocations, releases, purges and contracts: by whom, and when received."""
-    show(client.audit(since, **paging), as_json, _print_entries)
+    """List grants, revocations, releases, purges, contracts and this host's tokens."""
+    show(client.audit(since, **paging, tokens=True), as_json, _print_entries)

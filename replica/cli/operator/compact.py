@@ -1,15 +1,18 @@
-"""`compact` and `erase`."""
+"""`compact`, `erase` and `erasures`."""
 
+import sys
 from functools import partial
 from typing import Annotated
 
 import typer
 
-from replica.api.retention import Purge
+from replica.api.reads import Page
+from replica.api.retention import Erasure, Purge
 from replica.cli import options as opt
 from replica.cli.confirming import previewed
-from replica.cli.output import count, say, show, warn
+from replica.cli.output import agrees, count, say, short, show, table, tell, warn, when, working
 from replica.cli.showing import print_ops
+from replica.printable import name_some
 
 
 def _print_purge(purge: Purge, *, err: bool = False) -> None:
@@ -58,10 +61,33 @@ def erase(
     client: opt.Connected,
     op_ids: Annotated[list[str], typer.Argument(metavar="OP_ID")],
     reason: opt.Why,
+    with_repeats: Annotated[
+        bool, typer.Option("--with-repeats", help="Also take the ops that repeat their text.")
+    ] = False,
     dry_run: opt.DryRun = False,
     yes: opt.Yes = False,
     as_json: opt.AsJson = False,
 ) -> None:
     """Erase ops from every replica's files, for good."""
-    act = partial(client.erase, op_ids, reason)
+    if sys.stdin.isatty() and not (with_repeats or yes or dry_run):
+        with working("Planning"):
+            found = client.erase(op_ids, reason, dry_run=True).repeats
+        if found:
+            tell(f"Its text is also in {name_some([*map(short, found)])}.")
+            with_repeats = agrees(f"Add {count(len(found), 'op')} to the preview?")
+    act = partial(client.erase, op_ids, reason, with_repeats=with_repeats)
     show(previewed(act, _preview, "Purging", dry_run=dry_run, yes=yes), as_json, _print_purge)
+
+
+def _print_erasures(page: Page[Erasure]) -> None:
+    rows = (
+        (when(e.time), short(e.op_id), e.ops, len(e.finished), name_some(e.waiting) or "nobody")
+        for e in page.items
+    )
+    table(("time", "op", "ops", "finished", "waiting for"), rows)
+    say(f"{count(page.total, 'erasure')}.")
+
+
+def erasures(client: opt.Connected, as_json: opt.AsJson = False) -> None:
+    """On an admin, list erasures, and the members that have not finished each."""
+    show(client.erasures(), as_json, _print_erasures)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Name = Annotated[
     str | None, typer.Option("--name", help="This replica's name. By default, the host's.")
 ]
+TokenFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Read the token from there.")]
 
 
 def _welcome(enrolled: "Enrolled", *, started: bool = False) -> None:
@@ -54,21 +55,29 @@ def init(
     )
 
 
-def _invitation(token: str) -> "Invitation":
+def _invitation(token: str | None, file: Path | None) -> "Invitation":
     from crypto.invitation import Invitation, TokenError
+    from replica.files.text import read_text
 
+    if (token is None) == (file is None):
+        raise typer.BadParameter("give either a token or --token-file")
     try:
-        return Invitation.from_token(sys.stdin.read() if token == "-" else token)
+        if file or token == "-":
+            return Invitation.from_token(read_text(file) if file else sys.stdin.read())
+        invitation = Invitation.from_token(token or "")
     except TokenError as error:
         raise invalid(str(error)) from None
+    tell("Other users of this machine can see a token in a command. --token-file or - hides it.")
+    return invitation
 
 
 def join(
     home: opt.Located,
-    token: Annotated[
-        str, typer.Argument(help="From `replica invite`, or - to read it from stdin.")
-    ],
     access: Access,
+    token: Annotated[
+        str | None, typer.Argument(help="From `replica invite`, or - to read it from stdin.")
+    ] = None,
+    token_file: TokenFile = None,
     name: Name = None,
     broker: Brokers = None,
     timeout: opt.Timeout = 20.0,
@@ -84,7 +93,7 @@ def join(
     from replica.daemon import homes, logs
     from replica.daemon.lone_join.command import join_and_start
 
-    invitation = _invitation(token)
+    invitation = _invitation(token, token_file)
     settings = broker_config(home, access, broker, invitation)
     assert settings is not None
     logs.configure("critical")  # whatever goes wrong is in the error itself
@@ -125,6 +134,7 @@ def restore(
         str | None,
         typer.Option(help="Get new keys by this invitation, or - to read it from stdin."),
     ] = None,
+    token_file: TokenFile = None,
     root_key: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Get new keys, and be an admin, by the root key."),
@@ -142,11 +152,11 @@ def restore(
     from replica.daemon import config, logs, restoring
     from replica.membership.keyring import read_key
 
-    if sum(map(bool, (token, root_key, new_cluster))) != bool(name):
+    if sum(map(bool, (token or token_file, root_key, new_cluster))) != bool(name):
         raise typer.BadParameter("--name goes with one of --token, --root-key and --new-cluster")
     new = None
     if name:
-        invitation = _invitation(token) if token else None
+        invitation = _invitation(token, token_file) if token or token_file else None
         settings = config.load(home.config).broker if home.config.exists() else None
         if invitation or broker or access:
             settings = broker_config(home, access, broker, invitation)

@@ -8,6 +8,7 @@ from replica.api.membership import OpenInvitation
 from replica.api.reads import Page
 from replica.cli import options as opt
 from replica.cli.output import count, say, show, table, when
+from replica.cli.showing import remind
 
 
 def invite(
@@ -45,6 +46,7 @@ def invite(
     show(invited, as_json, invited.token)
     if not as_json:
         say(f"Before {when(invited.expires)}, run there: replica join TOKEN --name NAME", err=True)
+        remind(client)
 
 
 def _print_invitations(page: Page[OpenInvitation]) -> None:
@@ -57,15 +59,19 @@ def _print_invitations(page: Page[OpenInvitation]) -> None:
             when(i.expires),
             i.uses_left,
             " ".join(i.joined),
+            " ".join(i.readmits),
         )
         for i in page.items
     )
-    table(("id", "role", "namespaces", "reads", "expires", "uses left", "joined"), rows)
+    table(
+        ("id", "role", "namespaces", "reads", "expires", "uses left", "joined", "may let back in"),
+        rows,
+    )
     say(f"{count(page.total, 'open invitation')}.")
 
 
 def list_(client: opt.Connected, as_json: opt.AsJson = False) -> None:
-    """List this admin's invitations that can still be used."""
+    """List this admin's invitations that can still let anyone in."""
     show(client.invitations(), as_json, _print_invitations)
 
 
@@ -74,7 +80,7 @@ def cancel(
     invitation_id: Annotated[str, typer.Argument(metavar="ID", help="From `replica invite list`.")],
     as_json: opt.AsJson = False,
 ) -> None:
-    """Make an invitation useless. Members that have joined with it stay."""
+    """Make an invitation useless. Its members stay, but for ephemeral ones that are away."""
     cancelled = client.cancel_invitation(invitation_id)
     joined = f" It had let in {', '.join(cancelled.joined)}." if cancelled.joined else ""
     show(cancelled, as_json, f"Cancelled {cancelled.id}.{joined}")

@@ -21,7 +21,7 @@ Holder = Annotated[str, typer.Argument(metavar="NAME", help="A name, or the star
 Since = Annotated[
     datetime | None, opt.time_option("Keep only what this replica had received before then.")
 ]
-EVEN_SO = "That key is still in use. Go ahead, whatever more it signs meanwhile?"
+EVEN_SO = "It is still in use. Go ahead, whatever more it signs meanwhile?"
 
 
 def _print_members(page: Page[Member]) -> None:

@@ -1,4 +1,4 @@
-"""`status`, `ready`, `metrics` and `sync`."""
+"""`status`, `dismiss`, `ready`, `metrics` and `sync`."""
 
 from functools import partial
 from pathlib import Path
@@ -62,6 +62,8 @@ def _print_status(status: Status, *, everyone: bool) -> None:
         say(f"warning: {warning}" + (f" [{problem.code}]" if problem else ""), "yellow")
         if problem and problem.fix:
             say(f"  try: {problem.fix}")
+    for reminder in status.reminders:
+        say(f"reminder: {reminder}")
 
 
 def status(
@@ -73,6 +75,15 @@ def status(
 ) -> None:
     """Show the digest, the broker, each peer's state, and warnings."""
     show(client.status(), as_json, partial(_print_status, everyone=everyone))
+
+
+def dismiss(
+    client: opt.Connected,
+    code: Annotated[str, typer.Argument(help="As `replica status` shows it.")],
+    as_json: opt.AsJson = False,
+) -> None:
+    """End a problem that only you can say is dealt with."""
+    show(client.dismiss(code), as_json, f"Dismissed {code}.")
 
 
 def ready(

@@ -7,7 +7,7 @@ only inside them, and a cursor that would show this replica's own counters is en
 
 import asyncio
 from collections.abc import AsyncGenerator, Iterator
-from contextlib import aclosing, suppress
+from contextlib import aclosing, contextmanager, suppress
 from os.path import commonprefix
 from typing import Any
 
@@ -25,7 +25,7 @@ from replica.daemon.routes import Routes
 from replica.daemon.service import Service
 from replica.errors import ReplicaError, invalid
 from replica.facts.rows import Rows
-from replica.memory.links import OF_VALUES
+from replica.memory.links import KINDS, OF_VALUES
 from replica.memory.records import Claim, Evidence
 from replica.store.transaction import Snapshot
 
@@ -42,6 +42,36 @@ _CURSOR_CHARS = 96
 
 def _denied(why: str) -> ReplicaError:
     return ReplicaError("forbidden", why)
+
+
+@contextmanager
+def _hiding_the_scope() -> Iterator[None]:
+    try:
+        yield
+    except ReplicaError as error:
+        if error.code != "not_permitted":  # whose text lists the replica's own patterns
+            raise
+        raise ReplicaError(error.code, "that is outside what this replica may use") from None
+
+
+def _check_appends(part: Request, name: str) -> None:
+    """Whose claim a retraction or a correction hits is checked in its transaction."""
+    match part:
+        case writes.KeepRequest():
+            what = "settle a conflict"
+        case writes.RetractionRequest() if part.target_claim_ref or not part.target_claim_id:
+            what = "ban a value"
+        case writes.ForgetRequest() if part.agent not in (None, name):
+            what = "forget another agent's claims"
+        case writes.AddLinkRequest() if part.kind != "contradicts":
+            what = f"make a `{part.kind}` link, which changes how others' claims are read"
+        case writes.ClaimRequest() if KINDS.get(part.predicate, "contradicts") != "contradicts":
+            what = "make that link, which changes how others' claims are read"
+        case _:
+            if isinstance(part, writes.ForgetRequest):
+                part.agent = name
+            return
+    raise _denied(f"this token is append-only, and may not {what}")
 
 
 class Confined:
@@ -77,17 +107,16 @@ class Confined:
                     setattr(part, name, {**getattr(part, name), "agent": self._token.name})
         if key := options.idempotency_key:  # no caller's own key can hold a line feed
             options = replace(options, idempotency_key=f"{self._token.name}\n{key}")
+        only_own = self._token.name if self._token.append_only else None
+        for part in parts if only_own else ():
+            _check_appends(part, self._token.name)
         if self._is_whole or endpoint.reach != "confined":
-            return await self._routes.call(endpoint, request, options)
+            return await self._routes.call(endpoint, request, options, only_own)
         spans = await self._narrow(parts)
         if endpoint is endpoints.SUSPECTS:
             request.cursor = self._unseal(request.cursor)
-        try:
-            response: Any = await self._routes.call(endpoint, request, options)
-        except ReplicaError as error:
-            if error.code != "not_permitted":  # whose text lists the replica's own patterns
-                raise
-            raise ReplicaError(error.code, "that is outside what this replica may use") from None
+        with _hiding_the_scope():
+            response: Any = await self._routes.call(endpoint, request, options, only_own)
         if endpoint is endpoints.SUSPECTS and response.next:
             response = replace(response, next=self._seal(response.next))
         if endpoint is endpoints.HISTORY:  # another writer may have cited evidence from outside
@@ -114,12 +143,15 @@ class Confined:
         if not self._is_whole:
             self._check(query.namespace)
             query.cursor = query.cursor if query.cursor == "start" else self._unseal(query.cursor)
-        async with aclosing(self._routes.watch(query)) as pages:
+            vars(query)["within"] = self._token.namespaces
+        with _hiding_the_scope():
+            watch = self._routes.watch(query)
+        async with aclosing(watch) as pages:
             async for events, cursor in pages:
                 if self._is_whole:
                     yield events, cursor
                     continue
-                own = [e for e in events if e.namespace and self._may_see(e.namespace)]
+                own = [e for e in events if not e.namespace or self._may_see(e.namespace)]
                 if own or loop.time() >= quiet_until:  # an empty page would show a write elsewhere
                     quiet_until = loop.time() + _HEARTBEAT_S
                     yield [replace(e, cursor=self._seal(e.cursor)) for e in own], self._seal(cursor)

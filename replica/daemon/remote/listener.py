@@ -97,6 +97,8 @@ class Listener:
         accepting = self._connections.accept(bound, self._runner.server, tls)
         self._tasks = [asyncio.create_task(accepting), asyncio.create_task(self._keep_watch())]
         log.info("listening on %s://%s", "https" if self._certificate else "http", self.address)
+        if not (self._certificate or self.address.is_loopback):
+            log.warning("tokens and memory cross the network in clear, as --insecure allows")
         with bound:
             try:
                 yield

@@ -1,17 +1,18 @@
 // Builds elements. Stored text only ever becomes text nodes, never markup.
+import { INVISIBLE } from "./invisible.js";
 
 const SVG = new Set(["svg", "g", "circle", "line", "rect", "text", "title"]);
-// Characters that could hide or reverse the text around them.
-const UNSAFE = /[\u0000-\u001f\u007f-\u009f\u061c\u2028-\u202e\u2066-\u2069]/g;
+const CONTROL = /[\u0000-\u001f\u007f-\u009f\u2028\u2029]/g;
 const UNITS = [["d", 86400], ["h", 3600], ["m", 60]];
 
-const escaped = (character) => "\\u" + character.charCodeAt(0).toString(16).padStart(4, "0");
+const escaped = (text) => text.split("").map((unit) => "\\u" + unit.charCodeAt(0).toString(16).padStart(4, "0")).join("");
+const printable = (text) => text.replace(INVISIBLE, (found, stays) => stays ?? escaped(found)).replace(CONTROL, escaped);
 
 function nodes(children) {
   return children
     .flat(Infinity)
     .filter((child) => child !== null && child !== undefined && child !== false)
-    .map((child) => (child instanceof Node ? child : String(child).replace(UNSAFE, escaped)));
+    .map((child) => (child instanceof Node ? child : printable(String(child))));
 }
 
 export function el(tag, attributes, ...children) {

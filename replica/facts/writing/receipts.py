@@ -12,9 +12,12 @@ from crypto.ids import split_ids
 from replica.api.fields import Request
 from replica.errors import ReplicaError, refused
 from replica.limits import MAX_RECEIPT_BYTES
+from replica.node.node import Node
+from replica.node.preconditions import EXPIRE_RECEIPTS
 from replica.store import ops
 from replica.store.database import sweep
 from replica.store.transaction import Transaction
+from replica.times import MIN_US
 
 T = TypeVar("T")
 
@@ -74,9 +77,17 @@ def forget_purged(db: sqlite3.Connection) -> Iterator[None]:
         yield
 
 
-def expire(tx: Transaction) -> None:
+async def expire(node: Node) -> None:
+    await node.store.write(_expire, not EXPIRE_RECEIPTS.objection(node.peers()))
+
+
+def _expire(tx: Transaction, by_age: bool) -> None:
     tx.db.execute(
         "DELETE FROM receipts WHERE at < ? OR "
         "(at < ? AND upto < (SELECT max(upto) FROM receipts) - ?)",
-        (tx.now_us - _NEVER_KEPT_US, tx.now_us - _ALWAYS_KEPT_US, MAX_RECEIPT_BYTES),
+        (
+            tx.now_us - _NEVER_KEPT_US if by_age else MIN_US,
+            tx.now_us - _ALWAYS_KEPT_US,
+            MAX_RECEIPT_BYTES,
+        ),
     )

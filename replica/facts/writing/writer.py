@@ -18,7 +18,7 @@ from replica.limits import MAX_CLOCK_LEAD_US
 from replica.memory import corrections
 from replica.memory.links import KINDS
 from replica.memory.materialize import Mentions
-from replica.memory.records import Claim, Evidence, Key
+from replica.memory.records import Claim, Evidence, Key, agent_of
 from replica.memory.values import Json, ref_from_text
 from replica.store import admission, bodies, ops
 from replica.store.bodies import ClaimAdded, ClaimRetracted, Entry
@@ -73,7 +73,9 @@ def evidence_for(request: api.ClaimRequest) -> list[bodies.EvidenceAdded]:
 class Writer:
     """One request. It stages ops, and answers once those are admitted."""
 
-    def __init__(self, tx: Transaction, signer: Signer) -> None:
+    def __init__(self, tx: Transaction, signer: Signer, only_own: str | None = None) -> None:
+        """`only_own` is an agent that may retract no other's claim."""
+        self._only_own = only_own
         self.op_ids: list[bytes] = []
         self.tx = tx
         self._cited: dict[tuple[object, ...], bytes] = {}
@@ -83,6 +85,14 @@ class Writer:
         """Keys with ops that are staged and not yet indexed. None where any key may have some."""
 
     def _sign(self, namespace: str, body: bodies.Body) -> bytes:
+        if self._only_own and isinstance(body, ClaimRetracted):
+            targets = self._rows.by_id([body.target_claim_id or b""], Claim)
+            if [agent_of(claim) for claim in targets] != [self._only_own]:
+                raise ReplicaError(
+                    "forbidden",
+                    "this token is append-only, and may retract only its own claims. "
+                    "Claim the other value, and the two will show as a conflict",
+                )
         self.op_ids.append(self._signer.data(self.tx, namespace, body))
         return self.op_ids[-1]
 

@@ -15,7 +15,6 @@ from replica.facts.writing.receipts import Receipt
 from replica.facts.writing.writer import StagedClaim, Writer, located
 from replica.node import waiting
 from replica.node.node import Node
-from replica.store.signer import Signer
 from replica.store.store import Priority
 from replica.store.transaction import Later, Transaction
 
@@ -24,7 +23,13 @@ Request = api.Write | api.BatchRequest | api.KeepRequest | api.ForgetRequest
 _Staged = list[StagedClaim | api.Written]
 
 
-async def write(node: Node, request: Request, response: type[R], options: api.WriteOptions) -> R:
+async def write(
+    node: Node,
+    request: Request,
+    response: type[R],
+    options: api.WriteOptions,
+    only_own: str | None = None,
+) -> R:
     # A member that returns from retirement gets a new key within moments.
     await node.wait_until(lambda: not node.is_retired, options.timeout)
     if isinstance(request, api.ForgetRequest):
@@ -35,7 +40,8 @@ async def write(node: Node, request: Request, response: type[R], options: api.Wr
     else:
         stage = partial(_stage, request)
     key = options.idempotency_key
-    job = _Job(node.signer, request, stage, response, Receipt.of(key, request) if key else None)
+    writer = partial(Writer, signer=node.signer, only_own=only_own)
+    job = _Job(writer, request, stage, response, Receipt.of(key, request) if key else None)
     answer, op_ids = (await node.store.write(job.run, priority=Priority.SHARED)).value
     if options.wait_for and op_ids:
         await waiting.replicated(node, op_ids, options.wait_for, options.timeout)
@@ -64,14 +70,14 @@ def _stage_forgetting(
 
 @dataclass
 class _Job(Generic[R]):
-    signer: Signer
+    writer: Callable[[Transaction], Writer]
     request: Request
     stage: Callable[[Writer], _Staged]
     response: type[R]
     receipt: Receipt | None
 
     def run(self, tx: Transaction) -> Later[tuple[R, list[bytes]]]:
-        self._writer = Writer(tx, self.signer)
+        self._writer = self.writer(tx)
         self._earlier = self.receipt.find(tx, self.response) if self.receipt else None
         if self._earlier is None:
             self._staged = self.stage(self._writer)

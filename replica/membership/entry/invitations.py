@@ -1,11 +1,11 @@
 """An admin's invitations, and what each still allows."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Literal, NamedTuple
 
 from crypto.envelope import time_of
-from crypto.ids import to_text
+from crypto.ids import split_ids, to_text
 from crypto.invitation import Invitation
 from crypto.patterns import includes
 from crypto.statements import Scope
@@ -15,9 +15,10 @@ from replica.api.fields import Empty
 from replica.api.paging import whole
 from replica.api.reads import Page
 from replica.errors import ReplicaError, invalid, refused
-from replica.node.features import Features
+from replica.node.last_heard import LastHeard
 from replica.node.node import Node
 from replica.store.database import get_meta
+from replica.store.local import log as local_log
 from replica.store.signer import Signer
 from replica.store.transaction import Transaction
 from replica.times import from_us
@@ -37,7 +38,7 @@ class Entrance(NamedTuple):
 
 async def invite(
     node: Node,
-    features: Features,
+    heard: LastHeard,
     entrance: Callable[[], Entrance | None],
     request: api.InviteRequest,
 ) -> api.Invited:
@@ -50,7 +51,7 @@ async def invite(
     if request.reads and not node.trust.scopes - {None}:
         node.signer.admin_key(node.trust)
         why = "that would never get a scoped member's writes"
-        await features.require(Feature.SCOPES, why, force=request.force)
+        await heard.require(Feature.SCOPES, why, force=request.force)
     return await node.store.write(_invite, node.signer, request, found)
 
 
@@ -67,6 +68,8 @@ class Stored(NamedTuple):
     """When, or 0."""
     ephemeral_s: float | None = None
     reads: str | None = None
+    spared: bytes | None = None
+    """The first keys of its members that were in reach when it was cancelled."""
 
     @property
     def scope(self) -> Scope:
@@ -80,7 +83,7 @@ def stored(tx: Transaction, condition: str = "1", *values: object) -> list[Store
 
 def _save(tx: Transaction, row: Stored) -> None:
     tx.trust_file.execute(
-        "INSERT OR IGNORE INTO invitations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row
+        "INSERT OR IGNORE INTO invitations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row
     )
 
 
@@ -88,7 +91,7 @@ def move_out_of_database(tx: Transaction) -> None:
     """The first release kept invitations in the database. Those in a backup may have been used."""
     is_backup = get_meta(tx.db, "complete_since") is None
     for row in tx.db.execute("SELECT * FROM invitations").fetchall():
-        _save(tx, Stored._make([*row, is_backup, None, None]))
+        _save(tx, Stored._make([*row, is_backup, None, None, None]))
     tx.db.execute("DELETE FROM invitations WHERE 1")
 
 
@@ -117,11 +120,17 @@ def _invite(
             reads=json.dumps(request.reads) if request.reads else None,
         ),
     )
+    local_log.record(tx, "invitation", to_text(made.invitation_id), "made an invitation")
     return api.Invited(made.to_token(), from_us(expires_us), to_text(made.invitation_id))
 
 
-def describe(trust: Trust, row: Stored) -> api.OpenInvitation:
-    holders = [s for s in trust.members.keys.values() if s.grants[0].body.invitation == row.id]
+def holders_of(trust: Trust, row: Stored) -> list[Standing]:
+    """The first key of each member that joined by it."""
+    return [s for s in trust.members.keys.values() if s.grants[0].body.invitation == row.id]
+
+
+def describe(tx: Transaction, row: Stored) -> api.OpenInvitation:
+    trust, holders = tx.trust, holders_of(tx.trust, row)
     joined = tuple(trust.members.labels[holder.key] for holder in holders)
     terms = row.role, tuple(json.loads(row.namespaces)), from_us(row.expires_us)
     used = len(holders)
@@ -131,8 +140,24 @@ def describe(trust: Trust, row: Stored) -> api.OpenInvitation:
         used = len(rest) + len(retired.difference(rest))
     uses_left = 0 if row.cancelled else max(0, row.uses - used)
     return api.OpenInvitation(
-        to_text(row.id), *terms, uses_left, joined, row.ephemeral_s, row.scope or ("*",)
+        to_text(row.id),
+        *terms,
+        uses_left,
+        joined,
+        row.ephemeral_s,
+        row.scope or ("*",),
+        _readmits(tx, row, holders),
     )
+
+
+def _readmits(tx: Transaction, row: Stored, holders: list[Standing]) -> tuple[str, ...]:
+    """By its token, as a pod that lost its volume; or by the key that they were retired with."""
+    trust, members = tx.trust, tx.trust.members
+    names = set[str]()
+    if row.uses > 1 and tx.now_us < row.expires_us and not row.cancelled:
+        names = {s.name for s in holders} - {s.name for s in holders if not is_valid(trust, s.key)}
+    last_keys = (members.keys[members.line(holder.key)[-1]] for holder in holders)
+    return tuple(sorted(names | {s.name for s in last_keys if s.is_retired and may_return(tx, s)}))
 
 
 def is_retired(trust: Trust, first_key: bytes) -> bool:
@@ -158,8 +183,14 @@ def may_return(tx: Transaction, standing: Standing) -> bool | None:
         time_of(c.revocation.origin) for c in standing.covers if c.revocation.body.retired
     ]
     since_us = min(retired_us, default=0)
-    # Cancelling ends those that were retired by then. The others are members like any other.
-    is_ended = since_us < rows[0].cancelled or lost_its_name(tx.trust, standing)
+    # Cancelling ends those that were away by then. The others are members like any other.
+    spared = rows[0].spared
+    was_away = (
+        since_us < rows[0].cancelled
+        if spared is None
+        else standing.first_key not in split_ids(spared)
+    )
+    is_ended = was_away or lost_its_name(tx.trust, standing)
     return not is_ended and tx.now_us - since_us < _RETURN_WITHIN_US
 
 
@@ -183,19 +214,33 @@ async def list_open(node: Node, _: Empty) -> Page[api.OpenInvitation]:
 
 
 def _open(tx: Transaction) -> list[api.OpenInvitation]:
-    found = (describe(tx.trust, row) for row in stored(tx, "expires > ?", tx.now_us))
-    return [invitation for invitation in found if invitation.uses_left]
+    found = ((row, describe(tx, row)) for row in stored(tx))
+    return [i for row, i in found if i.readmits or (i.uses_left and row.expires_us > tx.now_us)]
+
+
+def still_admitting(tx: Transaction, holder: Standing) -> list[str]:
+    """For the preview of its revocation: whoever has its home may have its invitation too."""
+    if (invitation := holder.grants[0].body.invitation) is None:
+        return []
+    cancel = f"`replica invite cancel {to_text(invitation)}`"
+    if stored(tx, "id = ?", invitation):
+        found = next((i for i in _open(tx) if i.id == to_text(invitation)), None)
+        is_open = found and (found.uses_left or {*found.readmits} - {holder.name})
+        warning = f"its invitation keeps its name out, but can still admit others; see {cancel}"
+        return [warning] if is_open else []
+    others = (s for s in tx.trust.members.keys.values() if s.first_key != holder.key)
+    if holder.grants[0].body.ephemeral or any(
+        s.grants[0].body.invitation == invitation for s in others
+    ):
+        return [f"its invitation may still admit others; see {cancel} on the admin that made it"]
+    return []
 
 
 def expire_all(tx: Transaction) -> None:
     tx.trust_file.execute("UPDATE invitations SET expires = min(expires, ?)", (tx.now_us,))
 
 
-async def cancel(node: Node, request: api.CancelRequest) -> api.OpenInvitation:
-    return await node.store.write(_cancel, request.id.strip().lower())
-
-
-def _cancel(tx: Transaction, prefix: str) -> api.OpenInvitation:
+def find(tx: Transaction, prefix: str) -> Stored:
     found = [row for row in stored(tx) if to_text(row.id).startswith(prefix)]
     if not (found and prefix):
         # The text is not repeated: it may be a token, pasted by mistake.
@@ -205,7 +250,15 @@ def _cancel(tx: Transaction, prefix: str) -> api.OpenInvitation:
         )
     if len(found) > 1:
         raise invalid(f"more than one invitation has an id starting {prefix}; give more of it")
-    tx.trust_file.execute(
-        "UPDATE invitations SET cancelled = ? WHERE id = ?", (tx.now_us, found[0].id)
-    )
-    return describe(tx.trust, found[0]._replace(cancelled=tx.now_us))
+    return found[0]
+
+
+def cancel(tx: Transaction, prefix: str, in_reach: Collection[bytes | None]) -> Stored:
+    row, members = find(tx, prefix), tx.trust.members
+    active = {standing.first_key for standing in members.active}
+    spared = [s.key for s in holders_of(tx.trust, row) if s.key in in_reach and s.key in active]
+    row = row._replace(cancelled=tx.now_us, spared=b"".join(spared))
+    update = "UPDATE invitations SET cancelled = ?, spared = ? WHERE id = ?"
+    tx.trust_file.execute(update, (row.cancelled, row.spared, row.id))
+    local_log.record(tx, "invitation", to_text(row.id), "cancelled an invitation")
+    return row

@@ -8,11 +8,14 @@ import asyncio
 
 from crypto.envelope import Reason
 from crypto.trust import Trust
+from replica.api.membership import CancelRequest, OpenInvitation
 from replica.membership import release, revocation
 from replica.membership.entry import invitations
+from replica.node import waiting
 from replica.node.jobs import AT_ONCE, IDLE, Job
 from replica.node.node import Node
-from replica.node.preconditions import RETIRE_ABSENT_MEMBER
+from replica.node.notices import Notices
+from replica.node.preconditions import RETIRE_ABSENT_MEMBER, RETIRE_AT_ONCE
 from replica.store import quarantine
 from replica.store.database import chunks
 from replica.store.signer import Signer
@@ -75,6 +78,21 @@ class Retiring:
         if self._retired and excluded and (root := excluded.root) != self._reviewed:
             await node.store.write(_release, node.signer, self._retired)
             self._reviewed = root
+
+
+async def cancel_invitation(node: Node, notices: Notices, request: CancelRequest) -> OpenInvitation:
+    """Its ephemeral members that are away are retired at once, or they could simply come back."""
+    prefix = request.id.strip().lower()
+    await waiting.hear_peers(node)
+    in_reach = {peer.member for peer in node.peers().members}
+    row = await node.store.write(invitations.cancel, prefix, in_reach)
+    await notices.tell_peers()
+    away = [s.key for s in invitations.holders_of(node.trust, row) if s.key not in in_reach]
+    may_retire = row.ephemeral_s and away and node.signer.is_admin(node.trust)
+    if may_retire and not (await RETIRE_AT_ONCE.consult(node)).objection:
+        for some in chunks(away, _IN_ONE_COMMIT):
+            await node.store.write(_retire, node.signer, some)
+    return await node.store.write(invitations.describe, row)
 
 
 def _retire(tx: Transaction, signer: Signer, first_keys: list[bytes]) -> None:

@@ -15,10 +15,11 @@ from replica.membership.entry.invitations import (
     is_retired,
     is_valid,
     lost_its_name,
+    may_return,
     stored,
 )
 from replica.node.node import Node
-from replica.node.preconditions import RETIRE_NAMESAKE
+from replica.node.preconditions import RETIRE_AT_ONCE
 from replica.store import admission
 from replica.store.signer import Signer
 from replica.store.transaction import Transaction
@@ -46,7 +47,7 @@ async def answer(node: Node, frame: Frame) -> bytes | None:
     try:
         return await node.store.write(_welcome, node.signer, frame, None)
     except _NameInUseError:
-        verdict = await RETIRE_NAMESAKE.consult(node)
+        verdict = await RETIRE_AT_ONCE.consult(node)
         if verdict.objection or not verdict.peers.pulled:
             return None  # the newcomer asks again
         return await node.store.write(_welcome, node.signer, frame, verdict.peers.pulled.missed)
@@ -83,10 +84,13 @@ def _grant_applicant(
         return
     if not signer.is_admin(tx.trust):
         raise refused("the replica that made the invitation is no longer an admin")
-    invitation, name = describe(tx.trust, row), check_name(applicant.name)
-    earlier = [s for s in members.keys.values() if s.name == name and s.key == s.first_key]
-    earlier = [s for s in earlier if applicant.again and _may_replace(tx, row, s)]
-    is_free = row.uses > 1 and any(s.grants[0].body.invitation == row.id for s in earlier)
+    invitation, name = describe(tx, row), check_name(applicant.name)
+    first_keys = (s for s in members.keys.values() if s.key == s.first_key)
+    namesakes = [s for s in first_keys if s.name.casefold() == name.casefold()]
+    earlier = [
+        s for s in namesakes if applicant.again and s.name == name and _may_replace(tx, row, s)
+    ]
+    is_free = row.uses > 1 and bool(earlier)
     for is_so, state in (
         (tx.now_us >= row.expires_us, "has expired"),
         (row.cancelled, "was cancelled, or made before a restore"),
@@ -94,6 +98,8 @@ def _grant_applicant(
     ):
         if is_so:
             raise refused(f"the invitation {state}; ask for a new one")
+    for holder in namesakes:
+        _check_name_is_free(tx, row, holder)
     for holder in earlier:
         if not is_retired(tx.trust, holder.key):
             if absent is None:
@@ -109,12 +115,23 @@ def _grant_applicant(
     )
 
 
+def _check_name_is_free(tx: Transaction, row: Stored, holder: Standing) -> None:
+    members = tx.trust.members
+    if holder.grants[0].body.invitation == row.id:
+        if not is_valid(tx.trust, holder.key):
+            raise refused(f"{holder.name!r} was revoked, and can't join by its invitation again")
+        return
+    first = members.keys[members.line(holder.key)[-1]]
+    if is_retired(tx.trust, holder.key) and may_return(tx, first) is not False:
+        raise refused(
+            f"the name {holder.name!r} is taken by a member of another invitation, which is "
+            "away and may return; choose another, or revoke it, or cancel its invitation"
+        )
+
+
 def _may_replace(tx: Transaction, row: Stored, holder: Standing) -> bool:
-    """Only among the members of one invitation, or among ephemeral ones. Never an admin's host."""
-    trust, theirs = tx.trust, holder.grants[0].body.invitation
-    is_kin = theirs == row.id or bool(
-        row.ephemeral_s and stored(tx, "id = ? AND ephemeral", theirs)
-    )
+    """Only among the members of one invitation. Never an admin's host."""
+    trust, is_kin = tx.trust, holder.grants[0].body.invitation == row.id
     is_held = is_valid(trust, holder.key) and not lost_its_name(trust, holder)
     return is_kin and is_held and all(admin.name != holder.name for admin in trust.admins.active)
 

@@ -5,10 +5,13 @@ import shutil
 import subprocess
 from datetime import UTC, datetime
 from functools import partial
+from pathlib import Path
 
 import pytest
 
 from replica import __version__
+from replica.client import processes
+from replica.home import Home
 from replica.lab.cluster import free_port
 from replica.times import to_rfc_3339
 from tests.support.tools import KEY, REPLICA, run, run_json
@@ -186,7 +189,10 @@ def test_a_test_cluster_stays_up_partitions_heals_and_comes_back(folder):
             run("claim", *KEY, value, home=home)
         cluster("heal", *where)
         run("sync", home=homes[0])
+        for command in ("stop", "start"):  # so it is not the process that `up` made
+            run(command, home=homes[1])
         assert {state["state"] for state in cluster("down", *where)["replicas"]} == {"stopped"}
+        assert not any(processes.running(Home.at(Path(home))) for home in homes)
         assert [state["conflicts"] for state in cluster("up", *where)["replicas"]] == [1, 1]
     finally:
         cluster("down", *where)

@@ -11,7 +11,7 @@ from replica import Replica
 from replica.daemon import config, homes
 from replica.daemon.config import SHARED_PASSWORD, BrokerConfig
 from replica.home import Home
-from replica.lab.cluster import free_port
+from replica.lab.cluster import free_port, is_listening
 from sync.broker import embedded_broker
 from tests.support.models import status_once
 from tests.support.tools import KEY, refusal
@@ -77,3 +77,16 @@ async def test_a_port_that_is_taken_is_an_error_and_later_a_warning(tmp_path, mo
 )
 def test_invitations_name_an_address_that_others_can_use(listen, advertise, expected):
     assert str(config.ShareConfig(listen, advertise).advertised("own")) == expected
+
+
+@pytest.mark.parametrize("left", [None, ""], ids=["lost", "empty"])
+async def test_without_its_password_a_host_works_alone_and_opens_no_broker_to_all(tmp_path, left):
+    async with Replica.open(tmp_path, name="alpha") as alpha:
+        await alpha.share(f"127.0.0.1:{(port := free_port())}")
+    (file := tmp_path / SHARED_PASSWORD).unlink()
+    if left is not None:
+        file.write_text(left)
+    async with Replica.open(tmp_path) as alpha:
+        await alpha.claim(*KEY, "still taken")
+        assert SHARED_PASSWORD in " ".join((await alpha.status()).warnings)
+        assert not is_listening(port)

@@ -17,6 +17,7 @@ from crypto.ids import from_text
 from crypto.keys import SecretKey
 from replica.lab.cluster import wait_until
 from replica.lab.inspection import offer
+from tests.support.texts import HIDDEN, WHOLE, is_shown
 from tests.support.tools import KEY, REPLICA, need, run
 
 MARKUP = '<img src=x onerror="document.title=1"><b>&amp;</b>\u202e'
@@ -27,10 +28,10 @@ _OFFLINE = ["--disable-background-networking", "--disable-component-update", "--
 _AXE = "axe-core@4.14.1"
 
 
-def start_ui(lab, *options):
-    lab.log("ui").write_text("")
-    lab.spawn("ui", [*REPLICA, "--home", lab.home("alpha").path, "ui", *options])
-    found = wait_until(lambda: re.search(r"(http\S+/)\n", lab.log("ui").read_text()), "the page")
+def start_ui(lab, *options, name="ui"):
+    lab.log(name).write_text("")
+    lab.spawn(name, [*REPLICA, "--home", lab.home("alpha").path, "ui", *options])
+    found = wait_until(lambda: re.search(r"(http\S+/)\n", lab.log(name).read_text()), "the page")
     return found[1]
 
 
@@ -115,6 +116,9 @@ def test_a_conflict_appears_live_and_is_settled_in_a_click(lab, pair, page):
     expect(page.locator(".timeline .retraction")).to_contain_text("counted again")
     assert alpha.get(*KEY).values == (2**63 + 1,)
     assert alpha.get(*KEY, valid_at="2999-01-01T00:00:00Z").claims[0].claim_id == unshown.claim_id
+    alpha.claim(*KEY, " ".join([*HIDDEN, *WHOLE]))
+    expect(page.locator(".timeline")).to_contain_text("pay\\u200bpal")
+    assert is_shown(page.locator("main").text_content())
     page.get_by_role("link", name="Cluster").click()
     expect(page.locator("#peers svg")).to_contain_text("in sync")
     bravo.set_online(False)
@@ -241,3 +245,13 @@ def test_it_answers_only_its_own_page_at_an_address_that_lasts(lab, daemon):
     assert start_ui(lab) == url
     lab.stop("ui")
     assert address.path not in start_ui(lab, "--new-address")
+
+
+def test_a_new_address_ends_that_of_a_dashboard_that_still_runs(lab, daemon):
+    def status(url):
+        with closing(HTTPConnection((address := urlsplit(url)).netloc)) as connection:
+            connection.request("GET", address.path + "v1/status")
+            return connection.getresponse().status
+
+    assert status(old := start_ui(lab)) == 200
+    assert (status(start_ui(lab, "--new-address", name="second")), status(old)) == (200, 403)

@@ -1,6 +1,7 @@
 """`replica mcp` as a real subprocess, through the SDK's client."""
 
 import asyncio
+import json
 import signal
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import mcp
 import pytest
 
 from replica.mcp.results import MAX_RESULT_BYTES
+from tests.support.texts import HIDDEN, WHOLE, is_shown
 from tests.support.tools import KEY, REPLICA, claims
 
 FACT = dict(zip(("namespace", "subject", "predicate"), KEY, strict=True))
@@ -183,3 +185,12 @@ async def test_the_advice_on_a_conflict_offers_many_values(connect):
             session, "link", namespace="ops", kind="many_values", a="depends_on", reason="both"
         )
         assert (await call(session, "recall", **about))["facts"][0]["status"] == "agreed"
+
+
+async def test_invisible_text_reaches_a_model_as_escapes(connect, daemon):
+    daemon.claim(*KEY, " ".join([*HIDDEN, *WHOLE]))
+    async with connect() as session:
+        for tool, arguments in (("recall", FACT), ("history", FACT), ("search", {"q": KEY[1]})):
+            result = await session.call_tool(tool, arguments)
+            assert is_shown(result.content[0].text), tool
+            assert is_shown(json.dumps(result.structured_content, ensure_ascii=False)), tool

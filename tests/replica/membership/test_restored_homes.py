@@ -43,7 +43,7 @@ async def test_an_image_that_starts_before_its_peer_keeps_every_write(world, who
     await world.until(lambda: is_retired(peer, old), "the rotation")
     await world.settle()
     assert [len((await h.view()).selected) for h in hosts] == [20, 20]
-    assert await host.warnings() == await peer.warnings() == ""
+    assert (await host.codes(), await peer.codes()) == (["put_back"], [])
 
 
 async def an_image_whose_writes_only_an_absent_member_holds(world):

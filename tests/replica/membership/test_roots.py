@@ -13,7 +13,7 @@ from crypto.trust import Roots
 from replica import ReplicaError
 from replica.api import endpoints
 from replica.root_key import new_root, pinning
-from replica.store import trust_file
+from replica.store.local import trust_file
 from tests.simulation.world import Disk, simulated
 from tests.support.tools import KEY, refusal
 

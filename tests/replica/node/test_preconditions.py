@@ -4,6 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from replica.node import preconditions as table
+from replica.node.clock import Clock
 from replica.node.peers import Peers, Pulled
 
 HEARD_ALL = Peers(
@@ -20,6 +21,7 @@ HEARD_ALL = Peers(
     hears_newer_protocol=False,
     is_member=True,
     is_complete=True,
+    clock=Clock(),
     pulled=Pulled((), ()),
 )
 ACTS = {name: act for name, act in vars(table).items() if isinstance(act, table.Act)}
@@ -34,7 +36,7 @@ BOTH = ("alpha", "pod")
         ({}, set()),
         ({"unconsulted": {b"p": "pod"}}, {"RETIRE_KEY_UNATTENDED"}),
         ({"unconsulted": {b"a": "alpha"}}, RETIRING),
-        ({"is_complete": False}, RETIRING | ROTATING | {"RETIRE_NAMESAKE"}),
+        ({"is_complete": False}, RETIRING | ROTATING | {"RETIRE_AT_ONCE"}),
         (
             {"unconsulted": HEARD_ALL.others, "pulled": Pulled((), BOTH)},
             RETIRING | ROTATING | {"RETIRE_KEY_OF_A_PEER", "REPLACE_ROOT"},
@@ -43,7 +45,7 @@ BOTH = ("alpha", "pod")
             {"is_online": False, "pulled": Pulled((), BOTH, was_online=False)},
             {
                 *RETIRING,
-                "RETIRE_NAMESAKE",
+                "RETIRE_AT_ONCE",
                 "ROTATE_ADMIN_KEY",
                 "COMPACT_UNATTENDED",
                 "REPLACE_ROOT",

@@ -22,10 +22,11 @@ async def test_compaction_waits_for_the_grace_period_and_reaches_every_replica(w
     await world.cut(b)
     for value in range(10):
         await b.correct(*KEY, value, "next")
-    a.skew_s = 40 * 86_400
+    a.skew_s = b.skew_s = 40 * 86_400
     await world.heal()
     assert (await a.compact()).ops == 0, "the grace period runs from receipt"
-    a.skew_s = 71 * 86_400
+    a.skew_s = b.skew_s = 71 * 86_400
+    await asyncio.sleep(30)
     before, plan = await views(b), await a.compact(dry_run=True)
     assert plan.kinds == {"ClaimAdded": 9, "ClaimRetracted": 8}
     assert (await a.history(*KEY)).total == 19

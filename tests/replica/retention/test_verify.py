@@ -38,3 +38,17 @@ async def test_verify_finds_harm_and_a_repair_undoes_it(world, harm, finding):
     assert (await b.verify()).ok
     assert (await b.search("rival")).total == 1
     assert (await b.conflicts()).items == (await a.conflicts()).items
+
+
+@simulated
+async def test_ops_that_a_repair_took_out_are_a_problem_until_a_peer_replaces_them(world):
+    a, b = await world.cluster(2)
+    await a.claim(*KEY, "only a has it whole", wait_for=1)
+    await a.crash()
+    b.disk.db.execute(f"UPDATE ops SET content = x'00' {LAST_OP}")
+    await b.verify(repair=True)
+    await b.restart()
+    assert "ops_missing" in await b.codes()
+    await a.start()
+    await world.settle()
+    assert await b.codes() == []

@@ -14,14 +14,22 @@ from msgspec.structs import astuple
 from crypto.envelope import Op, Signed, check
 from crypto.trust import Pin, follow_handovers
 from replica.errors import ReplicaError
+from replica.problems import Code
 from replica.store import admission, ops, schema
-from replica.store.database import connect, scalar, select_in
+from replica.store.database import connect, get_meta, scalar, select_in, set_meta
+from replica.store.local import log as local_log
 from replica.store.transaction import Transaction
 from replica.times import MAX_US
 
 log = logging.getLogger(__name__)
 
 Open = Callable[[], sqlite3.Connection]
+
+_OLD = "trust.db was put back from an older copy"
+_LOST = (
+    "trust.db was lost. Trust and the pinned root were rebuilt from the ops, but this host's "
+    "tokens and invitations are gone, and it will not retire the ephemeral members that it let in"
+)
 
 
 def open_file(path: Path | None = None) -> sqlite3.Connection:
@@ -32,7 +40,7 @@ def open_file(path: Path | None = None) -> sqlite3.Connection:
         raise ReplicaError(
             "storage",
             f"{path} can't be opened ({error}). If it is damaged, move it aside: "
-            "only invitations and tokens are lost",
+            "invitations and tokens are lost, and the rest is rebuilt from the ops",
         ) from error
     return db
 
@@ -44,17 +52,44 @@ def reconcile(tx: Transaction, held: Collection[bytes]) -> None:
     query = "SELECT id, signature, content FROM trust_ops WHERE id IN (?)"
     rows = select_in(tx.trust_file, query, sorted(saved.difference(held)))
     kept, cluster, was = [Op(*row) for row in rows], tx.trust.cluster, tx.trust.roots.pin
-    if not (saved or scalar(tx.trust_file, "SELECT 1 FROM pins")):
-        add_pin(tx.trust_file, was.key, tx.now_us)  # the file was lost, and the database knows
+    is_new = not (saved or scalar(tx.trust_file, "SELECT 1 FROM pins"))
+    if saved and not held:
+        set_meta(tx.db, "was_lost", 1)
+    _make_up_for_a_loss(tx, is_new=is_new)
     pin = pinned(tx.trust_file, cluster)
     # A handover that was committed may not have reached the file.
     followed = follow_handovers(cluster, pin, tx.trust.roots.successions)
     for key in tx.trust.roots.line if followed != pin else ():
         if key in {*followed.spent, followed.key} - {*pin.spent, pin.key}:
-            add_pin(tx.trust_file, key, tx.now_us, handed_over=True)
+            add_pin(tx.trust_file, key, _pinned_at(tx, key), handed_over=True)
     if (pin := followed) != was:
         admission.repin(tx, pin, _signed(cluster, kept), "trust.db")
     admit_kept(tx, kept, "trust.db")
+
+
+def _make_up_for_a_loss(tx: Transaction, *, is_new: bool) -> None:
+    """Where the file was lost or is an old copy, the database knows the root, and no more."""
+    root, is_old = tx.trust.roots.pin.key, local_log.is_older_than_database(tx)
+    if is_new or (is_old and root != pinned(tx.trust_file, tx.trust.cluster).key):
+        add_pin(tx.trust_file, root, _pinned_at(tx, root))
+    if is_old:
+        local_log.record(tx, "notice", Code.PUT_BACK, _OLD, after=get_meta(tx.db, "last_mark"))
+    elif not local_log.latest(tx.trust_file):
+        local_log.record(tx, "began", "", "")
+        if is_new and local_log.database_knows_of_acts(tx):
+            local_log.record(tx, "notice", Code.TRUST_FILE_LOST, _LOST)
+
+
+def _pinned_at(tx: Transaction, root: bytes) -> int:
+    """When its statement came. A pin by hand may have followed later, but no handover."""
+    statements = [said.op_id for said in tx.trust.roots.successions if said.author == root]
+    return min(ops.received(tx.db, statements).values(), default=tx.now_us)
+
+
+def knows_pin_before(db: sqlite3.Connection, cluster: bytes, before_us: int) -> bool:
+    """A home that joined, or lost this file, under a later root can't tell which came before."""
+    first = db.execute("SELECT key, at FROM pins ORDER BY n").fetchone()
+    return first is None or first[0] == cluster or first[1] < before_us
 
 
 def pinned(db: sqlite3.Connection, cluster: bytes, before_us: int = MAX_US) -> Pin:

@@ -1,0 +1,114 @@
+"""`token revoke --since`: ends a token, withdraws its claims, and restores what it retracted."""
+
+from datetime import datetime
+from typing import NamedTuple
+
+from msgspec.structs import asdict, replace
+
+from crypto.ids import from_text
+from replica.api import plans
+from replica.api.tokens import RevokedToken, RevokeTokenRequest, Token
+from replica.api.writes import BatchRequest, BatchWritten, RetractionRequest, Write, WriteOptions
+from replica.facts.reading import Reading
+from replica.facts.writing import writes
+from replica.membership import revocation, tokens
+from replica.membership.tokens import Tokens
+from replica.memory.materialize import Mentions
+from replica.memory.records import Claim, Retraction, agent_of
+from replica.node.node import Node
+from replica.printable import name_some
+from replica.retention import reclaiming
+from replica.store import ops
+from replica.store.database import chunks
+from replica.store.transaction import Snapshot
+from replica.times import from_us, to_us
+
+_EXAMPLES = 10
+_IN_ONE_WRITE = 500
+_REASON = "its token was revoked"
+
+
+class _Written(NamedTuple):
+    claims: list[Claim]
+    retracted: list[Claim]
+    bans: list[str]
+    has_any: bool = True
+
+
+async def revoke(node: Node, known: Tokens, request: RevokeTokenRequest) -> RevokedToken:
+    """With `since`, a token that has ended already will do, so that this can be repeated."""
+    name, since = request.name, request.since
+    revocation.check_since(node, since)
+    if not request.dry_run:
+        known.check_not_filed(name)
+    token, is_own = known.own(name), bool(known.own(name) or await known.was_own(name))
+
+    async def look() -> _Written:
+        if since is None:
+            return _Written([], [], [], has_any=False)
+        author = node.signer.member.public if is_own else None
+        return await node.store.read(_written, name, since, author, reader="bulk")
+
+    found = await look()
+    if not (shown := token or known.filed(name)) and not (found.has_any or (since and is_own)):
+        raise tokens.unknown()
+    ids = [[claim.claim_id for claim in some] for some in (found.claims, found.retracted)]
+    plan = plans.check(request.plan, (name, ids, found.bans))
+    if not request.dry_run:
+        if token:
+            await known.revoke(name)
+            found = await look()  # with what it slipped in meanwhile
+        await _undo(node, found)
+    warnings = []
+    if found.bans:
+        bans = name_some(found.bans)
+        warnings.append(f"it banned values for good, which only erasing those ops undoes: {bans}")
+    return replace(
+        RevokedToken(**asdict(shown or Token(name, (), False, from_us(node.clock_us()), None))),
+        revoked=not request.dry_run,
+        withdrawn=tuple(claim.claim_id for claim in found.claims),
+        restored=tuple(claim.claim_id for claim in found.retracted),
+        examples=tuple(found.claims[:_EXAMPLES]),
+        warnings=tuple(warnings),
+        plan=plan,
+    )
+
+
+async def _undo(node: Node, found: _Written) -> None:
+    undoing: list[Write] = [*map(reclaiming.again, found.retracted)]
+    undoing += (RetractionRequest(_REASON, c.key.namespace, c.claim_id) for c in found.claims)
+    for some in chunks(undoing, _IN_ONE_WRITE):
+        await writes.write(node, BatchRequest(tuple(some)), BatchWritten, WriteOptions())
+
+
+def _written(snapshot: Snapshot, name: str, since: datetime, author: bytes | None) -> _Written:
+    """By the time of each op, which is the daemon's word and not the token's."""
+    reading, members = Reading(snapshot), snapshot.trust.members
+    keys = (
+        members.line(members.keys[author].first_key) if author in members.keys and author else None
+    )
+    condition = "NOT control AND id >= ? AND instr(content, ?)"
+    ids = [
+        stored.signed.op.op_id
+        for some in ops.scan(
+            snapshot.db, condition, max(0, to_us(since)).to_bytes(8), name.encode()
+        )
+        for stored in some
+        if keys is None or stored.signed.header.author in keys
+    ]
+    claims = {c.claim_id: c for c in reading.rows.by_id(ids, Claim) if agent_of(c) == name}
+    said = {r.op_id: r for r in reading.rows.by_id(ids, Retraction) if agent_of(r) == name}
+    targets = {r.target_claim_id for r in said.values() if r.target_claim_id} - claims.keys()
+
+    def is_lost_by_it(claim: Claim) -> bool:
+        mentions = Mentions(reading.rows.retractions([claim]).values(), reading.registry)
+        by = {r.op_id for r in mentions.retracting(claim)}
+        is_back = any(same.claim_id not in claims for same in reading.repeats(claim))
+        return bool(by) and by <= said.keys() and not is_back
+
+    return _Written(
+        [claims[i] for i in sorted(claims) if not reading.is_retracted(claims[i])],
+        [*filter(is_lost_by_it, reading.rows.by_id(sorted(map(from_text, targets)), Claim))],
+        sorted(r.op_id for r in said.values() if r.target_claim_ref),
+        bool(claims or said),
+    )

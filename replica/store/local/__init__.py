@@ -1,0 +1,1 @@
+"""`trust.db`: what is this host's alone, and what a restore must not roll back."""

@@ -10,16 +10,20 @@ from msgspec.structs import replace
 
 from crypto.envelope import sign
 from crypto.ids import from_text
-from replica import ReplicaError
-from replica.daemon.config import Config
+from replica.daemon.config import Config, RetentionConfig
+from replica.store.local import trust_file
+from replica.times import from_us
 from tests.simulation import model
 from tests.simulation.checks import KEYS, SCOPES
 from tests.simulation.network import Weather
+from tests.simulation.newcomers import Newcomers
+from tests.simulation.refusals import BAD_SINCE, NO_ADMIN, NO_KEY, Refused, may_meet
 from tests.simulation.roots import RootActions
 from tests.simulation.world import Disk
 
 _SKEWS_S = (0, 1, -1, 120, -120, 86_400, -86_400, 10 * 365 * 86_400)
 _ADMINS = ("host0", "host1")
+_OF_A_WRITE = NO_KEY, ("not_permitted", "outside this replica's scope")
 
 
 class Actions:
@@ -27,8 +31,8 @@ class Actions:
         self.world, self.witness, self.rng = world, witness, world.rng
         self._backups, self._images, self._old_keys, self._joined = {}, {}, [], 0
         self.work = [self.claim] * 4 + [self.correct] * 2 + [self.retract, self.retract_value]
-        self.work += [self.link, self.conclude]
-        self.roots = RootActions(world, witness)
+        self.work += [self.link, self.conclude, self.claim_for_a_while]
+        self.roots, self.newcomers = RootActions(world, witness), Newcomers(self)
         self.faults = [
             *(self.roots.replace, self.roots.pin, self.roots.abuse, self.rotate_all),
             *(self.weather, self.partition, self.go_offline, self.replay, self.skew, self.crash),
@@ -36,6 +40,7 @@ class Actions:
             *(self.clone, self.delete, self.join, self.rotate, self.schedule_rotation),
             *(self.revoke, self.release, self.release_one, self.revoke_admin),
             *(self.compact, self.erase, self.claim_large, self.forge, self.use_old_key),
+            *(self.lose_trust_file, self.schedule_compaction),
         ]
 
     # Agents
@@ -53,15 +58,23 @@ class Actions:
     def _context(self):
         return self.rng.choice([{}, {}, {}, {"env": "a"}, {"env": "b"}, {"env": "a", "zone": "1"}])
 
+    @may_meet(*_OF_A_WRITE)
     async def claim(self, host):
         said = *self.rng.choice(KEYS), self._value()
         return await self._write(host, host.claim(*said, context=self._context()))
 
+    @may_meet(*_OF_A_WRITE)
+    async def claim_for_a_while(self, host):
+        said, until = (*self.rng.choice(KEYS), self._value()), self.world.now + timedelta(hours=6)
+        await self._write(host, host.claim(*said, valid_until=until))
+
+    @may_meet(*_OF_A_WRITE)
     async def conclude(self, host):
         if below := await self._some_claim(host):
             said = below.key.namespace, *self.rng.choice(KEYS)[1:], self._value()
             await self._write(host, host.claim(*said, derived_from=[below.claim_id]))
 
+    @may_meet(*_OF_A_WRITE)
     async def link(self, host):
         """Or undo one."""
         made = [c for c in (await host.view("one")).selected if ":" in c.key.predicate]
@@ -81,10 +94,12 @@ class Actions:
         else:
             await self._write(host, host.link("one", *self.rng.choice(links), reason="so it seems"))
 
+    @may_meet(*_OF_A_WRITE)
     async def claim_large(self, host):
         value = os.urandom(self.rng.choice((6_000, 40_000, 100_000))).hex()
         await self._write(host, host.claim(*self.rng.choice(KEYS), value))
 
+    @may_meet(*_OF_A_WRITE, ("refused", "takes many values"))
     async def correct(self, host):
         said = *self.rng.choice(KEYS), self._value(), "seen"
         await self._write(host, host.correct(*said, context=self._context()))
@@ -93,21 +108,25 @@ class Actions:
         claims = (await host.get(*self.rng.choice(KEYS))).claims
         return self.rng.choice(claims) if claims and host.node else None
 
+    @may_meet(*_OF_A_WRITE)
     async def retract(self, host):
         if claim := await self._some_claim(host):
             where = {"namespace": claim.key.namespace, "reason": "wrong"}
             await self._write(host, host.retract(claim.claim_id, **where))
 
+    @may_meet(*_OF_A_WRITE)
     async def retract_value(self, host):
         key = dict(zip(("namespace", "subject", "predicate"), self.rng.choice(KEYS), strict=True))
         await self._write(host, host.retract(**key, value=self._value(), reason="never"))
 
     # Thieves and the weather
 
+    @may_meet()
     async def forge(self, host):
         op = host.sign("ClaimAdded", "one", {"subject": "x", "predicate": "is", "value": "forged"})
         await host.offer(replace(op, signature=os.urandom(64)))
 
+    @may_meet()
     async def use_old_key(self, host):
         if self._old_keys:
             key, said = (
@@ -134,6 +153,7 @@ class Actions:
         pairs = {pair for pair in product(names, names) if self.rng.random() < 0.4}
         self.world.network.weather.blocked = pairs
 
+    @may_meet()
     async def go_offline(self, host):
         await host.set_online(not host.node.replication.wanted_online)
 
@@ -143,14 +163,18 @@ class Actions:
             network.carry("eavesdropper", sent.to, sent.frame)
 
     async def skew(self, host):
-        host.skew_s = self.rng.choice(_SKEWS_S)
+        self.set_clock(host, self.rng.choice(_SKEWS_S))
+
+    def set_clock(self, host, skew_s):
+        host.skew_s = skew_s
+        self.witness.skews.append((host.name, skew_s))
 
     # Disks and hosts
 
     @asynccontextmanager
     async def stopped(self, host):
         if host.node is None:
-            raise ReplicaError("shutting_down", f"{host.name} is already down")
+            raise Refused(f"{host.name} is already down")
         await host.crash()
         try:
             yield
@@ -177,6 +201,10 @@ class Actions:
             self._throw_away(host.disk)
             host.disk = Disk(self.rng, self._backups.get(host.name))
             await asyncio.sleep(self.rng.choice((0, 1, 10)))
+
+    async def lose_trust_file(self, host):
+        async with self.stopped(host):
+            host.trust_db = trust_file.open_file(None)
 
     async def take_image(self, host):
         self._images[host.name] = host.image()
@@ -216,16 +244,24 @@ class Actions:
             self.witness.cloned.update(key.public for key in keys)
             await host.clone(name)
 
-    async def delete(self, host):
-        """For good. Sooner or later, or never, an operator revokes it."""
+    async def vanish(self, host):
         if host.node and not host.name.startswith(_ADMINS) and len(self.world.hosts) > 2:
             del self.world.hosts[host.name]
             self._throw_away(host.disk)
+            for copies in (self._backups, self._images):  # another may take its name
+                copies.pop(host.name, None)
             await host.crash()
+            return True
+        return False
+
+    async def delete(self, host):
+        """For good. Sooner or later, or never, an operator revokes it."""
+        if await self.vanish(host):
             await asyncio.sleep(self.rng.choice((0, 1, 10)))
             if self.rng.random() < 0.8:
                 await self.revoke(host)
 
+    @may_meet(NO_ADMIN)
     async def join(self, host):
         if self._joined < 2:
             self._joined += 1
@@ -237,8 +273,9 @@ class Actions:
     def admin(self):
         if admins := [host for host in self.world.running if host.keyring.admin]:
             return self.rng.choice(admins)
-        raise ReplicaError("not_admin", "no admin is running")
+        raise Refused("no admin is running")
 
+    @may_meet(NO_KEY, ("refused", "has not caught up"), ("timeout", "the old key is still valid"))
     async def rotate(self, host):
         keyring, alone = host.keyring, self.rng.random() < 0.2
         self._old_keys.append(keyring.member.key)
@@ -249,6 +286,7 @@ class Actions:
         finally:
             self._note_by_hand(host)
 
+    @may_meet(NO_ADMIN)
     async def rotate_all(self, host):
         await self.admin().rotate_all(timeout=5)
 
@@ -261,35 +299,45 @@ class Actions:
         async with self.stopped(host):
             host.config = Config(rotate_after=self.rng.choice(("10s", "30s")))
 
+    async def schedule_compaction(self, host, skew_s=None):
+        """An admin starts with it, and perhaps with a wrong clock."""
+        async with self.stopped(admin := host if host.keyring.admin else self.admin()):
+            admin.config = Config(retention=RetentionConfig("1h", expired="*"))
+            self.set_clock(admin, self.rng.choice(_SKEWS_S) if skew_s is None else skew_s)
+
     async def revoke(self, host):
         if not host.name.startswith(_ADMINS):
             await self.revoke_on(self.admin(), host, backdated=self.rng.random() >= 0.5)
 
+    @may_meet(NO_ADMIN, ("not_found", "no member is named"), *BAD_SINCE)
     async def revoke_on(self, admin, host, *, backdated):
         name = host.name.partition("-")[0]
         if not backdated:
             await admin.revoke(name)
             return
-        self.witness.backdating.append(admin)
-        try:
-            await admin.revoke(name, since=self.world.now - timedelta(seconds=3))
-        finally:
-            self.witness.backdating.remove(admin)
+        since_us = self.world.now_us - 3_000_000
+        with self.witness.backdating(admin, name, since_us):
+            await admin.revoke(name, since=from_us(since_us))
 
+    @may_meet(NO_ADMIN, ("not_found", "is held as revoked"), ("not_found", "nobody is named"))
     async def release(self, host):
         await self.admin().release(author=host.name)
 
+    @may_meet(NO_ADMIN)
     async def release_one(self, host):
         admin = self.admin()
         if items := (await admin.quarantine("revoked_key")).items:
             await admin.release([self.rng.choice(items).id])
 
+    @may_meet(NO_ADMIN)
     async def revoke_admin(self, host):
         await self.world.revoke_admin(host, self.world.hosts["host1"])
 
+    @may_meet(NO_ADMIN)
     async def compact(self, host):
         await self.admin().compact(grace_s=0)
 
+    @may_meet(NO_ADMIN)
     async def erase(self, host):
         admin = self.admin()
         if claim := await self._some_claim(admin):

@@ -2,14 +2,13 @@
 
 import asyncio
 import os
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import partial
 from unittest import mock
 
 from msgspec.structs import replace
 
-from replica import ReplicaError
-from replica.retention import purging
+from replica.retention import purging, reclaiming
 from replica.search.index import SearchIndex
 from replica.search.rivals.suspects import Suspects
 from replica.store import eviction
@@ -19,24 +18,22 @@ from tests.simulation.checks import SCOPES, check_run
 from tests.simulation.histories import HISTORIES
 from tests.simulation.network import Weather
 from tests.simulation.openings import OPENINGS
+from tests.simulation.refusals import Refused
 from tests.simulation.witness import Witness
 from tests.simulation.world import simulate
 
 _SIZES = (3, 3, 3, 3, 3, 3, 4, 4, 4, 4, 4, 5, 5, 5, 6, 6, 7, 8)
 _STEPS = 60
-_EXPECTED_REFUSALS = {
-    *("busy", "not_admin", "not_found", "refused", "revoked"),
-    *("shutting_down", "timeout", "not_replicated", "not_permitted", "bad_key_file"),
-}
 
 
 def run_seed(seed):
     """Returns a hash of every frame that was sent, or raises AssertionError."""
     step = 2 if seed % 2 else 1000  # so that long jobs meet every fault halfway
-    opening = OPENINGS[seed // 16 % len(OPENINGS)] if seed % 16 == 5 else None
+    opening = OPENINGS[seed // 8 % len(OPENINGS)] if seed % 8 == 5 else None
     with (
         mock.patch.object(eviction, "STEP_OPS", step),
         mock.patch.object(purging, "STEP_IDS", step),
+        mock.patch.object(reclaiming, "_BATCH_CLAIMS", 2),
         # Nothing here judges search. One run in eight shows that it does no harm.
         mock.patch.object(Suspects, "_fill", _idle) if seed % 8 else nullcontext(),
         mock.patch.object(SearchIndex, "_follow", _idle) if seed % 8 else nullcontext(),
@@ -74,7 +71,7 @@ async def _run(world, opening):
         if host := rng.choice(world.running or [None]):
             tasks.append(asyncio.create_task(_attempt(action, host)))
         await asyncio.sleep(rng.choice((0, 0.001, 0.02, 0.2, 0.5, 2)))
-        await _attempt(lambda _: witness.check_health(), None)
+        await witness.check_health()
         assert not world.errors, world.errors[0]
 
     await asyncio.gather(*tasks)
@@ -92,12 +89,9 @@ async def _run(world, opening):
 
 
 async def _attempt(action, host):
-    try:
-        if host is None or host.node:
+    with suppress(Refused):
+        if host.node:
             await action(host)
-    except ReplicaError as error:
-        if error.code not in _EXPECTED_REFUSALS:
-            raise
 
 
 def _corrupt(host, *, silent):

@@ -18,6 +18,7 @@ KEYS = [
     ("three", "x", "is"),
 ]
 SCOPES = [("one",), ("two",), ("t*",), ("one", "three"), ("*e", "two")]
+_STUCK = {"rotation_held_up", "rotation_waiting"}
 _CALM_S = 45.0
 _WATCH_S = 45.0
 
@@ -33,7 +34,7 @@ async def check_run(world, witness, liar):
     expected = await _check_state(world, witness)
     for host in world.running:
         if host.is_member and host.service.rotation.in_progress:
-            assert not (await host.status()).healthy, f"{host.name} hides a stuck rotation"
+            assert _STUCK & {*await host.codes()}, f"{host.name} hides a stuck rotation"
     if await _release_what_was_excluded(world, witness, expected):
         await world.settle()
         await _check_state(world, witness)
@@ -79,7 +80,7 @@ async def _release_what_was_excluded(world, witness, expected):
     for admin in admins:
         assert excluded <= _quarantined(admin), f"{admin.name} can't release a write that survives"
         if excluded - admin.disk.notes.ever_held:
-            assert not (await admin.status()).healthy, f"{admin.name} hides excluded writes"
+            assert "ops_excluded" in await admin.codes(), f"{admin.name} hides excluded writes"
     await admins[0].release([to_text(op_id) for op_id in sorted(excluded)])
     assert excluded <= admins[0].disk.ids(), "a release did not bring a write back"
     return True
@@ -89,10 +90,17 @@ async def check_quiet(world):
     await asyncio.sleep(_CALM_S)
     started = world.time
     await asyncio.sleep(_WATCH_S)
-    sent = world.network.since(started)
+    asking = {host.name for host in world.running if host.node.is_retired}
+    sent = [s for s in world.network.since(started) if s.sender not in asking]
+    sent = [s for s in sent if not (asking and s.to in _runs(world, asking))]
     chatter = [s for s in sent if s.to or frames.parse(s.frame).kind is not Kind.HELLO]
     assert not chatter, f"{len(chatter)} frames besides hellos, from {chatter[0].sender}"
     assert len(sent) <= len(world.running) * (1 + _WATCH_S / limits.HELLO_MAX_GAP_S)
+
+
+def _runs(world, names):
+    """A retired member asks to return until it may, and is answered."""
+    return {world.hosts[name].node.replication.protocol.session.run for name in names}
 
 
 async def _check_views(world, members, expected):

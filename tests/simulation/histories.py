@@ -6,8 +6,8 @@ Each runs among all the other actions, so any of its steps may meet a fault.
 import asyncio
 from contextlib import suppress
 
-from replica import ReplicaError
 from replica.daemon.config import Config
+from tests.simulation.refusals import Refused
 
 
 async def _spread(do):
@@ -66,11 +66,31 @@ async def a_thief_holds_the_root_until_it_is_replaced(do, host):
     await do.roots.steal(host)
     for act in (do.roots.abuse, do.roots.abuse, do.roots.recover, do.roots.pin, do.roots.abuse):
         await _spread(do)
-        with suppress(ReplicaError):  # it is down, or pins another root
+        with suppress(Refused):
             await act(do.rng.choice(do.world.running or [host]))
 
 
+async def a_pod_comes_and_goes(do, host):
+    if pod := await do.newcomers.add_pod():
+        await do.claim(pod)
+        await _spread(do)
+        await do.rng.choice((do.newcomers.stay_away, do.newcomers.stay_away, do.vanish))(pod)
+
+
+async def a_lone_replica_moves_in(do, host):
+    await do.newcomers.move_in()
+
+
+async def a_schedule_meets_a_wrong_clock(do, host):
+    await do.claim_for_a_while(host)
+    await _spread(do)
+    await do.schedule_compaction(host, 86_400)
+
+
 HISTORIES = [
+    a_pod_comes_and_goes,
+    a_lone_replica_moves_in,
+    a_schedule_meets_a_wrong_clock,
     a_thief_holds_the_root_until_it_is_replaced,
     an_image_is_put_back_with_its_rotation_overdue,
     a_replica_misses_a_compaction_and_a_rotation,

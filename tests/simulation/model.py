@@ -52,6 +52,7 @@ class Rank:
         ]:
             self.parent |= {grant["key"]: grant.get("succeeds") for grant in new}
         self.reads = {grant["key"]: grant.get("reads") for grant in grants}
+        self.names = {grant["key"]: grant["name"] for grant in grants}
         self._lists = {op.id: listed(op) for op in statements if op.kind == "KeepList"}
         revocations = [op for op in statements if op.kind == "Revoked"]
         replaced = {

@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import AsyncExitStack
 
+from crypto.ids import from_text
 from crypto.statements import Revocation
 from replica.daemon.config import Config
 from replica.store import ops
@@ -44,7 +45,27 @@ async def a_revocation_arrives_ahead_of_its_keep_lists(do, admin, other, member)
         await do.witness.check_health()
 
 
+async def a_root_is_replaced_again_by_a_host_that_lost_its_trust_file(do, admin, other, member):
+    await do.roots.replace(admin)
+    await do.world.revoke_admin(admin, other)
+    await asyncio.sleep(2)
+    await do.roots.steal(member)
+    await asyncio.sleep(2)
+    await do.lose_trust_file(admin)
+    await do.roots.recover(admin)
+
+
+async def a_pod_is_retired_and_returns(do, admin, *_):
+    pod = await do.newcomers.add_pod()
+    async with do.alone(pod, heard=pod):
+        written = await do.claim(pod)
+        await asyncio.sleep(25)
+    await do.world.until(lambda: from_text(written) in admin.disk.ids(), "the pod's write")
+
+
 OPENINGS = [
+    a_root_is_replaced_again_by_a_host_that_lost_its_trust_file,
+    a_pod_is_retired_and_returns,
     two_admins_revoke_while_apart,
     an_overdue_image_hears_only_an_admin_that_missed_its_write,
     a_revocation_arrives_ahead_of_its_keep_lists,

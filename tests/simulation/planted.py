@@ -6,12 +6,17 @@ from contextlib import contextmanager
 from unittest import mock
 
 from crypto.trust import Roots, Standing
+from replica.daemon.service import Service
 from replica.facts.indexing import Update
 from replica.membership import problems, revocation, succession
+from replica.membership.entry import invitations
 from replica.membership.rotation import Rotation
 from replica.memory import compaction
+from replica.node.peers import Peer
 from replica.node.scope_tries import ScopeTries
-from replica.store import admission, eviction, trust_file
+from replica.retention import reclaiming
+from replica.store import admission, eviction
+from replica.store.local import trust_file
 from replica.store.store import Store
 from sync.pull import Pull
 from sync.puller import Puller
@@ -67,6 +72,27 @@ BUGS = {
         "cover.lists is None",
         "False",
     ),
+    "a move that was cut off starts again": (
+        reclaiming,
+        "_carried_already",
+        "return done,",
+        "return 0,",
+    ),
+    "a start leaves a move unfinished": (Service, "start", "if self._move_in:", "if False:"),
+    "a schedule trusts a clock that peers dispute": (
+        Peer,
+        "disputes_our_clock",
+        "return",
+        "return False and",
+    ),
+    "a lost trust.db takes the root for a new one": (
+        trust_file,
+        "_make_up_for_a_loss",
+        "add_pin(tx.trust_file, root, _pinned_at(tx, root))",
+        "add_pin(tx.trust_file, tx.trust.cluster, 0); add_pin(tx.trust_file, root, tx.now_us)",
+    ),
+    "a revocation ignores `since`": (revocation, "_revoke", "request.since", "None"),
+    "a retired pod can't return": (invitations, "may_return", "not is_ended", "is_ended"),
 }
 
 
@@ -77,6 +103,7 @@ def planted(name):
 @contextmanager
 def altered(owner, attribute, right, wrong):
     function, defined = getattr(owner, attribute), {}
+    function = function.fget if isinstance(function, property) else function
     source = textwrap.dedent(inspect.getsource(function))
     assert source.count(right) == 1, f"{attribute} has changed; plant this bug anew"
     exec(source.replace(right, wrong), function.__globals__, defined)

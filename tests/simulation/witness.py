@@ -3,10 +3,14 @@
 It reads disks, and believes nothing that a node says of itself.
 """
 
+from collections.abc import Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import NamedTuple
 
 from crypto.ids import to_text
+from replica import ReplicaError
 from tests.simulation import model
 
 
@@ -18,6 +22,17 @@ class Notes(NamedTuple):
     purged: frozenset = frozenset()
     retracted: frozenset = frozenset()
     """Pairs of a claim and a retraction that hid it here."""
+    arrived: Mapping = MappingProxyType({})
+    counted: Mapping = MappingProxyType({})
+    """By its host's clock: when each op came to this disk, and when it entered the op-set."""
+
+
+class Backdating(NamedTuple):
+    admin: object
+    name: str
+    since_us: int
+    cuts: list
+    """For each revocation of that name meanwhile, when the ops that it kept and dropped came."""
 
 
 @dataclass
@@ -37,8 +52,10 @@ class Witness:
     rotated_by_hand: set = field(default_factory=set)
     cloned: set = field(default_factory=set)
     """Keys that an operator rotated, and keys that an operator let two hosts use at once."""
-    backdating: list = field(default_factory=list)
-    """The admins on which a revocation with `since` is running."""
+    backdatings: list = field(default_factory=list)
+    """The revocations with `since` that are running."""
+    skews: list = field(default_factory=list)
+    """Each host's name, for each time that its clock was set, and by how much it was off."""
     left_behind: set = field(default_factory=set)
     by_dead_keys: set = field(default_factory=set)
     """Keys that a host had rotated away from before it was put back. What they signed since, and
@@ -46,7 +63,7 @@ class Witness:
     by_thieves: set = field(default_factory=set)
     """What was signed with a stolen root, or under an admin that it made."""
     must_warn: dict = field(default_factory=dict)
-    """Hosts that may not say that they are healthy just now, and why."""
+    """Hosts that may not say that they are healthy just now, each with its problem's code."""
 
     def after_change(self, host):
         try:
@@ -90,15 +107,18 @@ class Witness:
             ):
                 self._check_revocation(host, before, here, op)
             elif op.kind == "Purged" and op.id not in self.by_thieves:
-                self._check_purge(before, op)
+                self._check_purge(host, before, here, op)
         self.must_warn.pop(host.name, None)
         if leaving:
-            self.must_warn[host.name] = "an eviction is under way"
+            self.must_warn[host.name] = "evicting"
         shown = self._check_writes(host, before, here, flags, excluded, leaving)
         retracted = self._check_retractions(host, before, here, flags, excluded, shown)
         self._check_keys(host, here)
         held = frozenset(flags)
-        host.disk.notes = Notes(held, before.ever_held | held, frozenset(here.purged), retracted)
+        now_us, purged = host.clock_us(), frozenset(here.purged)
+        arrived = {i: before.arrived.get(i, now_us) for i in held | excluded}
+        counted = {i: before.counted.get(i, now_us) for i in held}
+        host.disk.notes = Notes(held, before.ever_held | held, purged, retracted, arrived, counted)
 
     def acknowledge(self, host, op_id):
         notes = host.disk.notes
@@ -113,7 +133,7 @@ class Witness:
             return
         key, known = revocation.body["key"], before.held | before.purged
         if "spare" not in revocation.body:
-            known = set() if host in self.backdating else known
+            known = self._received_in_time(host, before, here, revocation)
         elif key not in self.rotated_by_hand | self.cloned:  # nobody is there to answer for it
             elsewhere = set().union(*self._held_by_members(here)) - self.once_held_by_nobody
             known = (known | elsewhere) - self.by_dead_keys
@@ -128,6 +148,58 @@ class Witness:
         lost = [i for i in protected - before.purged if not here.members.keeps(revocation, i)]
         assert not lost, f"{host.name} signed away {len(lost)} writes that a member holds, unasked"
 
+    def _received_in_time(self, host, before, here, revocation):
+        name = here.members.names.get(revocation.body["key"])
+        if not (running := [b for b in self.backdatings if (b.admin, b.name) == (host, name)]):
+            return before.held | before.purged
+        kept, dropped = [], []
+        for op in map(self.ops.get, before.held):
+            is_granted = op.namespace and op.author in here.members.parent
+            if is_granted and here.members.covers(revocation, op.author):
+                is_kept = here.members.keeps(revocation, op.id)
+                (kept if is_kept else dropped).append(before.arrived[op.id])
+        for backdating in running:
+            backdating.cuts.append((kept, dropped))
+        since_us = min(backdating.since_us for backdating in running)
+        return {op_id for op_id in before.held if before.arrived[op_id] < since_us}
+
+    @contextmanager
+    def backdating(self, admin, name, since_us):
+        """Around a revocation with `since`, which must keep just what had come by then."""
+        self.backdatings.append(running := Backdating(admin, name, since_us, []))
+        node = admin.node
+        try:
+            yield
+        finally:
+            self.backdatings = [other for other in self.backdatings if other is not running]
+        assert admin.node is not node or any(
+            all(at < since_us for at in kept) and all(at >= since_us for at in dropped)
+            for kept, dropped in running.cuts
+        ), f"{admin.name} did not cut the writes of {name} at `since`"
+
+    def acts_of_root(self, host, since_us):
+        """What a root that is replaced on this host must keep. With a wrong clock, nobody knows."""
+        if any(name == host.name for name, _ in self.skews):
+            return set()
+        roots, counted = (
+            {*self.world.successors, self.world.root.key.public},
+            host.disk.notes.counted,
+        )
+        acts = (self.ops[op_id] for op_id, at in counted.items() if at < since_us)
+        return {op.id for op in acts if op.author in roots and op.kind != "RootReplaced"}
+
+    def check_kept(self, root, owed):
+        statement = model.read(root.grants[0].op_id, root.grants[0].content)
+        undone = owed - self.by_thieves - model.listed(statement)
+        assert not undone, f"a new root undid {len(undone)} acts from before `since`"
+
+    def check_move(self, host, facts):
+        """As soon as it would answer anyone."""
+        claims = (self.ops[op_id] for op_id in host.disk.notes.held)
+        carried = [op.body["provenance"]["reclaimed"]["claim_id"] for op in claims if op.namespace]
+        assert len(set(carried)) == facts, f"{host.name} serves while its move is unfinished"
+        assert len(carried) == facts, f"{host.name} brought a fact in twice"
+
     def _held_by_members(self, here):
         """Nobody can tell that a key has a second host, so hearing one of the two must do."""
         for host in self.world.hosts.values():
@@ -139,16 +211,26 @@ class Witness:
             ):
                 yield host.disk.notes.held
 
-    def _check_purge(self, before, purge):
+    def _check_purge(self, host, before, here, purge):
         if purge.body["reason"] != "compaction":
             return
         listed = model.listed(purge)
         retractions = [op for op in map(self.ops.get, before.held) if op.kind == "ClaimRetracted"]
         for op in map(self.ops.get, listed - before.purged):
             if op.kind == "ClaimAdded":
-                assert any(model.retracts(r, op) for r in retractions), "a live claim was compacted"
+                is_retracted = any(model.retracts(r, op) for r in retractions)
+                assert is_retracted or self._seems_over(host, here, op), (
+                    "a live claim was compacted"
+                )
             else:
                 assert op.body["target_claim_id"] in listed, "a retraction went without its claim"
+
+    def _seems_over(self, host, here, claim):
+        """By the true time or by another host's clock. Without another member, by its own."""
+        has_peers = sum(map(here.members.is_active, here.members.parent)) > 1
+        skews = (skew_s for name, skew_s in self.skews if name != host.name or not has_peers)
+        latest_us = self.world.now_us + max(0, 0, *skews) * 1e6
+        return (claim.body.get("valid_until") or float("inf")) <= latest_us
 
     def _check_writes(self, host, before, here, flags, excluded, leaving):
         """Returns the claims that are shown, or will be once the ops in `leaving` have left."""
@@ -173,7 +255,7 @@ class Witness:
         for claim_id, op_id in before.retracted:
             if claim_id in shown:
                 if flags.get(op_id):  # the clock went back, and the retraction is now in its future
-                    self.must_warn[host.name] = "a retraction waits for its clock"
+                    self.must_warn[host.name] = "future_ops"
                 else:
                     assert self._is_withdrawn(self.ops[op_id], here, flags.keys() | excluded), (
                         f"the retracted claim {to_text(claim_id)} is back on {host.name}"
@@ -208,12 +290,15 @@ class Witness:
             if whole := here.members.whole(key):
                 host.retired[key] = whole
             elif here.members.covering(key):
-                self.must_warn[host.name] = "a revoked key's ops count while its lists are missing"
+                self.must_warn[host.name] = "keep_lists_missing"
 
     async def check_health(self):
-        for name, why in list(self.must_warn.items()):
-            if (host := self.world.hosts.get(name)) and host.node:
-                is_healthy = (await host.status()).healthy
-                assert not (is_healthy and name in self.must_warn), (
-                    f"{name} is healthy, though {why}"
-                )
+        for name, code in list(self.must_warn.items()):
+            if (host := self.world.hosts.get(name)) and (node := host.node):
+                try:
+                    codes = await host.codes()
+                except ReplicaError:
+                    assert host.node is not node, f"{name} can't give its status"
+                    continue
+                is_due = host.node is node and self.must_warn.get(name) == code
+                assert code in codes or not is_due, f"{name} does not warn of {code}"

@@ -27,8 +27,9 @@ from replica.membership.keyring import Keyring
 from replica.membership.revocation import sign_draft
 from replica.memory.contracts import Functions
 from replica.root_key import new_root, pinning
-from replica.store import admission, trust_file
+from replica.store import admission
 from replica.store.database import connect
+from replica.store.local import trust_file
 from replica.store.signer import Stamp
 from replica.times import from_us
 from sync import frames, join
@@ -110,6 +111,7 @@ class Host:
         self.config = Config()
         self.functions = Functions()
         self.skew_s = 0.0
+        self.move = None
         self.node = self.replica = self.wire = self._stack = None
 
     def __getattr__(self, name):
@@ -138,6 +140,7 @@ class Host:
             open_disk,
             open_trust_file=lambda db=self.trust_db: db,
             connect_search=open_search,
+            move_in=self.move,
         )
         self.service = await self._stack.enter_async_context(running(parts))
         node = self.service.node
@@ -227,11 +230,12 @@ class Host:
 
 
 class World:
-    def __init__(self, seed):
+    def __init__(self, seed, errors=None):
         self.rng = random.Random(seed)
         self.network = Network(self.rng)
         self.hosts = {}
-        self.errors = []
+        self.arriving = set()
+        self.errors = [] if errors is None else errors
         self.stamp = Stamp()
         self.root = None
         self.successors = {}
@@ -258,7 +262,10 @@ class World:
     def running(self):
         return [host for host in self.hosts.values() if host.node]
 
-    async def add(self, name, role="writer", namespaces=("*",), *, by=None, reads=None):
+    async def add(self, name, role="writer", namespaces=("*",), **terms):
+        return await self._start(await self.enrol(name, role, namespaces, **terms))
+
+    async def enrol(self, name, role="writer", namespaces=("*",), *, by=None, reads=None):
         """The first host founds the cluster, and by default lets the others in."""
         if self.root is None:
             keyring, self.root = Keyring.found(name, self.now_us)
@@ -272,12 +279,16 @@ class World:
             )
             grants, pin = tuple(node.trust.lineage(key.public)), node.trust.roots.pin.key
             keyring = Keyring(None, Credential("member", self.root.cluster, key, grants), None)
-        return await self._start_new(name, keyring, pin)
+        return self._new_home(name, keyring, pin)
 
-    async def _start_new(self, name, keyring, pin):
-        host = self.hosts[name] = Host(self, name, keyring)
+    def _new_home(self, name, keyring, pin):
+        host = Host(self, name, keyring)
         if pin != keyring.cluster:
             trust_file.add_pin(host.trust_db, pin, self.now_us)
+        return host
+
+    async def _start(self, host):
+        self.hosts[host.name] = host
         return await host.start()
 
     async def join(self, name, token, *, again=False, by=None):
@@ -287,19 +298,23 @@ class World:
             SecretKey.generate(),
             bytes(frames.RUN_BYTES),
         )
-        node = (by or next(iter(self.hosts.values()))).node
+        node = (by or next(iter(self.hosts.values())))._node
         request = frames.parse(join.request_frame(invitation, run, key, name, again=again))
-        welcome = join.read_welcome(
-            invitation, run, frames.parse(await welcoming.answer(node, request))
-        )
+        self.arriving.add(name)
+        try:
+            answer = await welcoming.answer(node, request)
+        finally:
+            self.arriving.discard(name)
+        if answer is None:
+            raise ReplicaError("timeout", "no admin answered")
+        welcome = join.read_welcome(invitation, run, frames.parse(answer))
         if welcome.refusal:
             raise ReplicaError("refused", welcome.refusal)
         held = Credential(
             "member", invitation.cluster, key, tuple(map(frames.op_from_wire, welcome.grants))
         )
-        return await self._start_new(
-            name, Keyring(None, held, None), invitation.root or held.cluster
-        )
+        pin = invitation.root or held.cluster
+        return await self._start(self._new_home(name, Keyring(None, held, None), pin))
 
     async def cluster(self, count, scopes=()):
         """The last hosts get the scopes."""

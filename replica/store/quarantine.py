@@ -96,9 +96,9 @@ def unhold(db: sqlite3.Connection, op_ids: Iterable[bytes]) -> None:
 
 
 def _delete(tx: Transaction, condition: str, *parameters: object, for_good: bool = False) -> int:
-    query = f"DELETE FROM quarantine WHERE {condition} RETURNING op_id, reason"
-    gone = tx.db.execute(query, parameters).fetchall()
-    if gone:
+    rows = f"FROM quarantine WHERE {condition}"  # SQLite 3.34 has no RETURNING
+    if gone := tx.db.execute(f"SELECT op_id, reason {rows}", parameters).fetchall():
+        tx.db.execute(f"DELETE {rows}", parameters)
         set_meta(tx.db, "unscrubbed", 1)
     excluded = [op_id for op_id, reason in gone if reason == Reason.REVOKED_KEY]
     tx.changes.excluded.update(dict.fromkeys(excluded, for_good))

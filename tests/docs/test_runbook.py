@@ -86,7 +86,6 @@ def test_adding_a_host_and_rotating_keys(lab, follow):
     assert lab["delta"].get(*KEY).values == ("true",)
 
 
-@pytest.mark.long
 def test_a_lost_laptops_writes_that_only_an_absent_peer_held_are_released(lab, follow):
     lab.add(["laptop"])
     lab.sync()
@@ -104,7 +103,6 @@ def test_a_lost_laptops_writes_that_only_an_absent_peer_held_are_released(lab, f
     assert bravo.get(*KEY).conflict.distinct_values == ("true", "honest")
 
 
-@pytest.mark.long
 def test_one_command_undoes_what_the_thief_of_an_admin_did(lab, follow, folder):
     lab.add(["charlie"])
     thief, bravo = lab["alpha"], lab["bravo"]
@@ -126,7 +124,6 @@ def test_one_command_undoes_what_the_thief_of_an_admin_did(lab, follow, folder):
     assert active == {*((name, "writer") for name in honest), ("bravo", "admin")}
 
 
-@pytest.mark.long
 def test_a_claim_that_a_thief_corrected_and_a_compaction_took_is_claimed_again(lab, follow, folder):
     lab.add(["laptop"])
     lab.sync()
@@ -150,7 +147,6 @@ def test_restoring_a_backup(lab, follow, folder):
     assert lab["alpha"].verify().ok
 
 
-@pytest.mark.long
 def test_restoring_a_member_onto_a_new_disk_loses_nothing_of_its_backup(lab, follow, folder):
     alpha, bravo = lab["alpha"], lab["bravo"]
     bravo.set_online(False)
@@ -164,7 +160,6 @@ def test_restoring_a_member_onto_a_new_disk_loses_nothing_of_its_backup(lab, fol
     assert bravo.get(*KEY).conflict.distinct_values == ("true", "only in the backup")
 
 
-@pytest.mark.long
 def test_restoring_the_only_admin_onto_a_new_disk(lab, follow, folder):
     lab["alpha"].backup(folder / "backup.db")
     lab["alpha"].rotate_key()
@@ -211,7 +206,6 @@ def test_what_a_stolen_root_did_is_undone(lab, follow, folder):
     assert lab["bravo"].get(*KEY).values == ("true",)
 
 
-@pytest.mark.long
 def test_starting_over_keeps_facts_conflicts_and_contracts(lab, follow, folder):
     alpha = lab["alpha"]
     alpha.set_contract("tag", multi=True)
@@ -222,3 +216,29 @@ def test_starting_over_keeps_facts_conflicts_and_contracts(lab, follow, folder):
     assert lab["delta"].get(*KEY).conflict.distinct_values == ("true", "rival")
     assert lab["delta"].contracts() == alpha.contracts()
     assert lab["delta"].status().cluster != alpha.status().cluster
+
+
+def test_what_the_thief_of_a_token_wrote_is_undone(lab, follow):
+    lab["alpha"].create_token("planner")
+    since = now()
+    lab["alpha"].correct(*KEY, "a lie", "trust me", provenance={"agent": "planner"})
+    follow("An agent's token is stolen", TIME=since)
+    lab.sync()
+    assert lab["bravo"].get(*KEY).values == ("true",)
+
+
+def test_a_token_that_a_disk_image_brought_back_is_ended_again(lab, follow, folder):
+    alpha, home = lab["alpha"], lab.home("alpha").path
+    alpha.create_token("planner")
+    lab.stop("alpha")
+    shutil.copytree(home, image := folder / "image")
+    lab.start("alpha")
+    lab.sync()
+    alpha.revoke_token("planner")
+    lab.stop("alpha", how=signal.SIGKILL)
+    shutil.rmtree(home)
+    image.rename(home)
+    lab.start("alpha")
+    wait_until(lambda: "put_back" in {p.code for p in alpha.status().problems}, "the warning")
+    follow("A disk image is put back")
+    assert alpha.tokens().total == 0

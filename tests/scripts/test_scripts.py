@@ -41,21 +41,20 @@ def test_a_short_fault_run_loses_nothing():
     assert "None was lost" in output("scripts.faultrun", "--kills", 6)
 
 
-@pytest.mark.long
-def test_power_cuts_in_each_kind_of_work_lose_nothing():
+@pytest.mark.parametrize("cuts", [4, pytest.param(16, marks=pytest.mark.long)])
+def test_power_cuts_in_each_kind_of_work_lose_nothing(cuts):
     need("cc")
-    assert "None was lost" in output("scripts.powercut", "--cuts", 8)
+    assert "None was lost" in output("scripts.powercut", "--cuts", cuts)
 
 
 @pytest.mark.parametrize(
     ("files", "work", "finding"),
     [
         ("/", "writes", "lost|broken"),
-        ("replica.db", "writes", "lost|broken"),
-        (".key", "rotation", r"\.key is damaged"),
+        pytest.param("replica.db", "writes", "lost|broken", marks=pytest.mark.long),
+        pytest.param(".key", "rotation", r"\.key is damaged", marks=pytest.mark.long),
     ],
 )
-@pytest.mark.long
 def test_the_power_cut_rig_fails_when_syncing_is_off(files, work, finding):
     need("cc")
     with pytest.raises(subprocess.CalledProcessError) as failed:

@@ -2,36 +2,33 @@
 
 import argparse
 import gc
+import json
 import logging
 import sys
-import traceback
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from tests.simulation import scale
-from tests.simulation.chaos import run_seed
-from tests.simulation.planted import BUGS, planted
+from tests.simulation.chaos import attempt, run_seed
+from tests.simulation.planted import BUGS, HINTS, catch
 from tests.simulation.world import simulate
 
 
-def attempt(seed):
+def _prepare():
     logging.disable(logging.CRITICAL)
     gc.set_threshold(200_000)
-    try:
-        run_seed(seed)
-    except Exception:  # noqa: BLE001 - any failure is reported with its seed
-        return traceback.format_exc().strip().splitlines()[-1]
-    return None
 
 
-def catch_planted(seeds):
-    missed = 0
-    for name in BUGS:
-        with planted(name):
-            caught = next((f"seed {n}: {why[:110]}" for n in seeds if (why := attempt(n))), None)
-        missed += not caught
-        print(f"{name}: {caught or 'NOT CAUGHT'}", flush=True)
-    return bool(missed)
+def catch_planted(seeds, pool):
+    """Also notes the seeds that did it, for the tests to try first."""
+    caught_by = {}
+    for name, found in zip(BUGS, pool.map(partial(catch, seeds=seeds), BUGS), strict=True):
+        caught_by[name] = found[:1] if found else ()
+        print(
+            f"{name}:", f"seed {found[0]}: {found[1][:110]}" if found else "NOT CAUGHT", flush=True
+        )
+    HINTS.write_text(json.dumps(caught_by).replace("], ", "],\n ") + "\n")
+    return not all(caught_by.values())
 
 
 def main():
@@ -43,8 +40,6 @@ def main():
     parser.add_argument("--planted", action="store_true", help="see that planted bugs are caught")
     parser.add_argument("--scale", type=int, nargs="+", metavar="N", help="measure N replicas")
     options = parser.parse_args()
-    if options.planted:
-        return catch_planted(range(options.first, options.first + options.seeds))
     if options.scale:
         print("| Replicas | Idle, to each | Idle, hellos a second | Per op, to each |")
         print("|---|---|---|---|")
@@ -57,7 +52,9 @@ def main():
         return 0
 
     seeds, failures = range(options.first, options.first + options.seeds), 0
-    with ProcessPoolExecutor(options.jobs) as pool:
+    with ProcessPoolExecutor(options.jobs, initializer=_prepare) as pool:
+        if options.planted:
+            return catch_planted(seeds, pool)
         for seed, failure in zip(seeds, pool.map(attempt, seeds), strict=True):
             if failure:
                 failures += 1

@@ -329,7 +329,7 @@ class Actions:
         if items := (await admin.quarantine("revoked_key")).items:
             await admin.release([self.rng.choice(items).id])
 
-    @may_meet(NO_ADMIN)
+    @may_meet(("not_found", "no admin is named"))
     async def revoke_admin(self, host):
         await self.world.revoke_admin(host, self.world.hosts["host1"])
 

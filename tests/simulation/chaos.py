@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import traceback
 from contextlib import nullcontext, suppress
 from functools import partial
 from unittest import mock
@@ -39,6 +40,15 @@ def run_seed(seed):
         mock.patch.object(SearchIndex, "_follow", _idle) if seed % 8 else nullcontext(),
     ):
         return simulate(partial(_run, opening=opening), seed)
+
+
+def attempt(seed):
+    """Returns why it failed, if it did."""
+    try:
+        run_seed(seed)
+    except Exception:  # noqa: BLE001 - any failure is reported with its seed
+        return traceback.format_exc().strip().splitlines()[-1]
+    return None
 
 
 async def _idle(_):

@@ -26,6 +26,8 @@ class Newcomers:
         NO_ADMIN,
         ("refused", "the invitation has expired"),
         ("refused", "is no longer an admin"),
+        ("refused", "was revoked"),
+        ("refused", "is taken"),
         ("timeout", "no admin answered"),
     )
     async def add_pod(self, host=None):

@@ -1,8 +1,10 @@
 """Bugs to plant in the product, one at a time, to show that the simulator's checks can fail."""
 
 import inspect
+import json
 import textwrap
 from contextlib import contextmanager
+from pathlib import Path
 from unittest import mock
 
 from crypto.trust import Roots, Standing
@@ -20,7 +22,9 @@ from replica.store.local import trust_file
 from replica.store.store import Store
 from sync.pull import Pull
 from sync.puller import Puller
+from tests.simulation.chaos import attempt
 
+HINTS = Path(__file__).with_suffix(".json")
 BUGS = {
     "one generous revocation saves an op": (Standing, "excludes", "> 0", "== len(self.families)"),
     "purged ops are let back in": (admission, "_admit_signed", "trust.purges and", "False and"),
@@ -96,8 +100,15 @@ BUGS = {
 }
 
 
-def planted(name):
-    return altered(*BUGS[name])
+def hints():
+    """For each bug, the seeds that last caught it."""
+    return json.loads(HINTS.read_text())
+
+
+def catch(name, seeds):
+    """The first of the seeds that fails with that bug, and how."""
+    with altered(*BUGS[name]):
+        return next(((seed, why) for seed in seeds if (why := attempt(seed))), None)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from tests.simulation.chaos import run_seed
-from tests.simulation.planted import BUGS, planted
+from tests.simulation.planted import BUGS, catch, hints
 from tests.support.tools import ROOT
 
 
@@ -27,8 +27,6 @@ def test_a_seed_sends_the_same_frames_in_any_process():
 
 
 @pytest.mark.parametrize("name", BUGS)
-def test_each_bug_can_still_be_planted(name):
-    owner, attribute = BUGS[name][:2]
-    sound = getattr(owner, attribute)
-    with planted(name):
-        assert getattr(owner, attribute) is not sound
+def test_each_planted_bug_is_caught(name):
+    """If this is slow, a change has moved the seeds: run scripts/simulate --planted."""
+    assert catch(name, [*hints().get(name, ()), *range(200)])

@@ -195,8 +195,8 @@ def verdicts(arrived, pins):
     "tell",
     [
         a_rotation_and_a_revocation,
-        pytest.param(a_key_rotated_by_two_holders, marks=pytest.mark.long),
-        pytest.param(two_releases_and_a_stricter_revocation, marks=pytest.mark.long),
+        a_key_rotated_by_two_holders,
+        two_releases_and_a_stricter_revocation,
         a_stolen_admin_and_roots_release,
         two_handovers_and_a_retired_root,
         a_thiefs_handover_and_the_owners_pin,

@@ -266,11 +266,9 @@ def test_the_stores_views_equal_pure_materialize_in_any_delivery_order(seed):
     check_every_delivery(h)
 
 
-@settings(max_examples=80)
-@given(st.integers())
-@pytest.mark.long
-def test_grants_rotations_revocations_and_releases_give_one_op_set_in_any_order(seed):
-    h = History(seed)
-    trust = h.grant, h.rotate, h.rotate, h.revoke, h.release, h.release, h.revoke_admin
-    h.grow(*[h.claim] * 12, h.retract, h.retract, h.contract, *trust)
-    check_every_delivery(h)
+@pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 92), marks=pytest.mark.long)])
+def test_grants_rotations_revocations_and_releases_give_one_op_set_in_any_order(seeds):
+    for h in map(History, seeds):
+        trust = h.grant, h.rotate, h.rotate, h.revoke, h.release, h.release, h.revoke_admin
+        h.grow(*[h.claim] * 12, h.retract, h.retract, h.contract, *trust)
+        check_every_delivery(h)

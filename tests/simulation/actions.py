@@ -275,7 +275,12 @@ class Actions:
             return self.rng.choice(admins)
         raise Refused("no admin is running")
 
-    @may_meet(NO_KEY, ("refused", "has not caught up"), ("timeout", "the old key is still valid"))
+    @may_meet(
+        NO_KEY,
+        ("refused", "has not caught up"),
+        ("refused", "has another successor"),
+        ("timeout", "the old key is still valid"),
+    )
     async def rotate(self, host):
         keyring, alone = host.keyring, self.rng.random() < 0.2
         self._old_keys.append(keyring.member.key)
@@ -323,7 +328,7 @@ class Actions:
     async def release(self, host):
         await self.admin().release(author=host.name)
 
-    @may_meet(NO_ADMIN)
+    @may_meet(NO_ADMIN, ("not_found", "it may have been released"))
     async def release_one(self, host):
         admin = self.admin()
         if items := (await admin.quarantine("revoked_key")).items:

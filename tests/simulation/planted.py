@@ -4,6 +4,7 @@ import inspect
 import json
 import textwrap
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from unittest import mock
 
@@ -23,6 +24,7 @@ from replica.store.store import Store
 from sync.pull import Pull
 from sync.puller import Puller
 from tests.simulation.chaos import attempt
+from tests.simulation.world import World
 
 HINTS = Path(__file__).with_suffix(".json")
 BUGS = {
@@ -106,9 +108,17 @@ def hints():
 
 
 def catch(name, seeds):
-    """The first of the seeds that fails with that bug, and how."""
-    with altered(*BUGS[name]):
-        return next(((seed, why) for seed in seeds if (why := attempt(seed))), None)
+    """The first of the seeds that fails with that bug and passes without it, and how it fails."""
+    with mock.patch.object(World, "patience_s", 90):
+        for seed in seeds:
+            with altered(*BUGS[name]):
+                why = attempt(seed)
+            if why and not _without_a_bug(seed):
+                return seed, why
+    return None
+
+
+_without_a_bug = cache(attempt)
 
 
 @contextmanager

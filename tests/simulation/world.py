@@ -230,6 +230,8 @@ class Host:
 
 
 class World:
+    patience_s = 600.0
+
     def __init__(self, seed, errors=None):
         self.rng = random.Random(seed)
         self.network = Network(self.rng)
@@ -324,7 +326,8 @@ class World:
         await self.until(lambda: all(h.node.completeness.reached for h in hosts), "catching up")
         return hosts
 
-    async def until(self, condition, what, timeout=600.0):
+    async def until(self, condition, what, timeout=None):
+        timeout = timeout or self.patience_s
         deadline, pause = self.time + timeout, 0.01
         while not condition():
             assert not self.errors, self.errors[0]

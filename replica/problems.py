@@ -35,6 +35,7 @@ class Code(StrEnum):
     OUTDATED = auto()
 
     # The broker and the peers
+    NO_BROKER = auto()
     CUT_OFF = auto()
     BROKER_UNREACHABLE = auto()
     BROKER_SILENT = auto()

@@ -28,6 +28,7 @@ class Member(Struct, frozen=True):
     retired: bool = False
     """Revoked only for having been away, so that it may return."""
     reads: tuple[str, ...] = ("*",)
+    ephemeral: bool = False
 
 
 class InviteRequest(Request):

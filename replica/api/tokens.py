@@ -36,12 +36,16 @@ class TokenRequest(Request):
 
 
 class RevokeTokenRequest(Request):
-    """With `since`, what was written under that name from then on is undone."""
+    """With `since`, what was written under that name from then on is undone.
+
+    `filed` is for a token in a file that this daemon may never have read.
+    """
 
     name: str
     since: Time | None = None
     dry_run: bool = False
     plan: Plan | None = None
+    filed: bool = False
 
     def __post_init__(self) -> None:
         self._normalize("name")

@@ -73,9 +73,11 @@ class OperatorCalls:
         since: When | None = None,
         dry_run: bool = False,
         plan: str | None = None,
+        filed: bool = False,
     ) -> Call[RevokedToken]:
         """End a token and its open connections. With `since`, undo what it wrote from then on."""
-        return make(endpoints.REVOKE_TOKEN, name=name, since=since, dry_run=dry_run, plan=plan)
+        how = {"dry_run": dry_run, "plan": plan, "filed": filed}
+        return make(endpoints.REVOKE_TOKEN, name=name, since=since, **how)
 
     @Method
     def sync(self, peers: int = 1, timeout: float = 60.0) -> Call[Synced]:

@@ -82,6 +82,17 @@ def _stored(snapshot: Snapshot, signer: Signer) -> list[Problem]:
     ]
 
 
+def _lost_broker(service: Service, peers: Peers) -> Iterator[Problem]:
+    """A cluster that has only ever exchanged bundles needs none."""
+    has_heard_some = not peers.others.keys().isdisjoint(service.heard.members)
+    if has_heard_some and not peers.has_link and Code.NO_BROKER not in service.notices.dismissed:
+        yield Problem(
+            Code.NO_BROKER,
+            "this replica has had peers, but its config names no broker now. Put `[broker]` back "
+            f"and restart it or, if that is meant, run `replica dismiss {Code.NO_BROKER}`",
+        )
+
+
 async def problems(service: Service, peers: Peers) -> list[Problem]:
     node = service.node
     try:
@@ -93,6 +104,7 @@ async def problems(service: Service, peers: Peers) -> list[Problem]:
     found = [
         *key_problems(node, service.rotation, peers),
         *store_problems(node.store),
+        *_lost_broker(service, peers),
         *link_problems(node, peers),
         *catch_up_problems(node, peers),
         *service.notices.problems(),
@@ -113,6 +125,7 @@ async def problems(service: Service, peers: Peers) -> list[Problem]:
 
 
 def reminders(service: Service, peers: Peers) -> Iterator[str]:
+    yield from service.traces.reminders()
     home = service.node.directory
     if home and (peers.has_link or peers.others) and (key := Home.at(home).root_key).exists():
         yield (
@@ -127,6 +140,7 @@ async def dismiss(service: Service, request: DismissRequest) -> DismissRequest:
     ends: dict[str, Callable[[], Awaitable[None]]] = {
         Code.NOT_CAUGHT_UP: node.completeness.declare,
         Code.OPS_MISSING: partial(node.store.write, verify.give_up),
+        Code.NO_BROKER: partial(notices.dismiss, Code.NO_BROKER),
         Code.PUT_BACK: partial(notices.dismiss, Code.PUT_BACK),
         Code.TRUST_FILE_LOST: partial(notices.dismiss, Code.TRUST_FILE_LOST),
         Code.ERASED_COPIES: service.traces.dismiss,

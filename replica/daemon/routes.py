@@ -13,6 +13,7 @@ from replica.daemon.service import Service
 from replica.errors import ReplicaError
 from replica.facts import conflicts, contracts, history, reads
 from replica.facts.writing import importing, writes
+from replica.facts.writing.writer import Owner
 from replica.membership import (
     admins,
     audit,
@@ -116,7 +117,7 @@ class Routes:
         endpoint: Endpoint[Any, R],
         request: Any,
         options: WriteOptions,
-        only_own: str | None = None,
+        only_own: Owner | None = None,
     ) -> R:
         self._node.check_scope(request)
         if endpoint.kind == "write":

@@ -17,7 +17,7 @@ from replica.membership.members import find_holder
 from replica.membership.problems import WITHOUT_ADMINS
 from replica.membership.rotation import Rotation
 from replica.node.node import Node
-from replica.node.preconditions import REVOKE_ADMIN, ROTATE_ADMIN_KEY
+from replica.node.when_to_retire_or_purge import REVOKE_ADMIN, ROTATE_ADMIN_KEY
 from replica.printable import name_some
 from replica.store import ops
 from replica.store.transaction import Transaction

@@ -36,6 +36,7 @@ def members(node: Node) -> tuple[Member, ...]:
             max(0.0, round((now_us - grant.time_us) / 1e6, 3)),
             not active and newest.is_retired,
             newest.reads or ("*",),
+            rank.is_ephemeral(first.key),
         )
 
     found = [

@@ -7,7 +7,7 @@ from replica.api import membership as api
 from replica.node.last_heard import LastHeard
 from replica.node.node import Node
 from replica.node.peers import Peers
-from replica.node.preconditions import ORDER_ROTATION, RETIRE_KEY_BY_HAND
+from replica.node.when_to_retire_or_purge import ORDER_ROTATION, RETIRE_KEY_BY_HAND
 from replica.printable import name_some
 from replica.store.database import chunks
 from replica.store.signer import Signer

@@ -12,7 +12,7 @@ from replica.membership.rotation import HELD_UP, Rotation
 from replica.node.catch_up import INCOMPLETE
 from replica.node.node import Node
 from replica.node.peers import Peers
-from replica.node.preconditions import RETIRE_KEY_BY_HAND
+from replica.node.when_to_retire_or_purge import RETIRE_KEY_BY_HAND
 from replica.printable import name_some
 from replica.problems import Code, Problem
 from replica.store import quarantine

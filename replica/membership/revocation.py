@@ -21,7 +21,7 @@ from replica.membership.entry import invitations
 from replica.membership.members import find_holder
 from replica.memory.values import ref_to_text
 from replica.node.node import Node
-from replica.node.preconditions import REVOKE_MEMBER
+from replica.node.when_to_retire_or_purge import REVOKE_MEMBER
 from replica.printable import name_some
 from replica.store import ops, purges
 from replica.store.bodies import ClaimRetracted, read_body

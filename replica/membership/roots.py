@@ -26,7 +26,7 @@ from replica.membership.entry import invitations
 from replica.membership.problems import WITHOUT_ADMINS
 from replica.node.last_heard import LastHeard
 from replica.node.node import Node
-from replica.node.preconditions import PIN_ROOT, REPLACE_ROOT
+from replica.node.when_to_retire_or_purge import PIN_ROOT, REPLACE_ROOT
 from replica.printable import name_some
 from replica.store import admission, ops, quarantine
 from replica.store.local import log as local_log

@@ -5,7 +5,8 @@
     an old key is not retired      send an admin a digest of its ops (under the new key)
     retired for being away         ask for a next key all the same; its grant ends the retirement
 
-Writes go on throughout, under whichever key is current. `node/preconditions.py` says when the
+Writes go on throughout, under whichever key is current. `node/when_to_retire_or_purge.py` says when
+the
 last step, which throws out any op that its keep lists miss, is safe.
 """
 
@@ -21,7 +22,8 @@ from replica.membership.succession import FORKED, Step, serve
 from replica.node.jobs import UNFINISHED, Job
 from replica.node.node import Node
 from replica.node.peers import Peer, Peers
-from replica.node.preconditions import (
+from replica.node.signal import Signal
+from replica.node.when_to_retire_or_purge import (
     ASK_FOR_NEXT_KEY,
     RETIRE_KEY_BY_HAND,
     RETIRE_KEY_OF_A_PEER,
@@ -29,7 +31,6 @@ from replica.node.preconditions import (
     ROTATE_BY_AGE,
     Act,
 )
-from replica.node.signal import Signal
 from replica.problems import Code
 from replica.store import ops
 from replica.store.transaction import Transaction

@@ -19,7 +19,7 @@ from replica.errors import invalid, refused
 from replica.membership import admins, review, revocation
 from replica.membership.members import find_holder
 from replica.node.node import Node
-from replica.node.preconditions import REVOKE_MEMBER
+from replica.node.when_to_retire_or_purge import REVOKE_MEMBER
 from replica.store import ops, quarantine
 from replica.store.signer import Signer
 from replica.store.transaction import Transaction

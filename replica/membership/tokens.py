@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from hashlib import sha256
 from pathlib import Path
-from typing import Annotated, TypeVar, TypeVarTuple
+from typing import Annotated, Literal, TypeVar, TypeVarTuple
 
 import msgspec
 from msgspec import Meta
@@ -31,6 +31,7 @@ from replica.node.node import Node
 from replica.node.notices import Notices
 from replica.problems import Code, Problem
 from replica.store.database import Connection, scalar
+from replica.store.disk import room
 from replica.store.local import log as local_log
 from replica.store.store import Priority
 from replica.store.transaction import Transaction
@@ -130,6 +131,7 @@ class Tokens:
         self._node, self._notices = node, notices
         self._own: Known = {}
         self._filed: Known = {}
+        self._barred: set[str] = set()
         self._file: Path | None = None
         self._file_failure: str | None = None
         self._stamp: object = None
@@ -158,6 +160,7 @@ class Tokens:
     async def _log_file(self) -> float:
         if self._file and not self._file_failure:
             await self._write(_log_changes, self._filed)
+            await self._notices.load()
         return IDLE
 
     def _namesakes(self) -> set[str]:
@@ -184,7 +187,7 @@ class Tokens:
         if (filed := self._filed.get(digest)) and not self.own(filed.name):
             token = filed
         expired = token and token.expires and to_us(token.expires) <= self._node.clock_us()
-        return None if expired else token
+        return None if expired or (token and token.name in self._barred) else token
 
     def own(self, name: str) -> Token | None:
         return _named(self._own, name)
@@ -205,14 +208,24 @@ class Tokens:
             raise refused(f"that token is in {self._file}; revoke it there, with --file")
 
     async def revoke(self, name: str) -> None:
-        await self._write(self._revoke, name)
+        """A thief may have filled the disk, and is shut out all the same."""
+        self._barred.add(name)
+        if self._node.directory:
+            room.spend_reserve(self._node.directory)
+        try:
+            await self._write(self._revoke, name)
+        except ReplicaError as error:
+            why = f"the token is shut out until a restart, but not yet revoked: {error}"
+            raise ReplicaError(error.code, why) from None
+        self._barred.discard(name)
         log.info("revoked the token of the agent %r", name)
         await self._notices.tell_peers()
 
-    async def was_own(self, name: str) -> bool:
-        """Whether the last token of that name was this daemon's alone."""
+    async def last_of(self, name: str) -> Literal["own", "filed"] | None:
+        """Where the last token of that name was kept."""
         acts = await self._write(lambda tx: local_log.acts(tx.trust_file, "token"))
-        return next((not act.detail for act in reversed(acts) if act.subject == name), False)
+        last = next((act for act in reversed(acts) if act.subject == name), None)
+        return None if last is None else "filed" if last.detail else "own"
 
     async def list_all(self, _: Empty) -> Page[Token]:
         return listed(self._own | self._filed)
@@ -254,6 +267,9 @@ def _log_changes(tx: Transaction, filed: Known) -> None:
         if tag not in present:
             local_log.record(tx, "token", name, f"the token {name} left the file", f"-{tag}")
     for tag, token in present.items():
+        if tag in last and tag not in logged:
+            back = f"the token {token.name} had left the file of tokens, and is back in it"
+            local_log.record(tx, "notice", Code.PUT_BACK, back)
         if tag not in logged:
             local_log.record(tx, "token", token.name, f"a file added {_in_words(token)}", f"+{tag}")
 

@@ -1,6 +1,6 @@
 """Whether this database is complete: a cluster's first, or caught up since it was made or restored.
 
-`preconditions` says which acts need that.
+`when_to_retire_or_purge` says which acts need that.
 """
 
 import asyncio

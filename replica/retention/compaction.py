@@ -17,7 +17,7 @@ from replica.memory import compaction
 from replica.memory.materialize import Mentions
 from replica.memory.records import Claim, Evidence, Record, Retraction, is_valid_at
 from replica.node.node import Node
-from replica.node.preconditions import COMPACT, COMPACT_UNATTENDED
+from replica.node.when_to_retire_or_purge import COMPACT, COMPACT_UNATTENDED
 from replica.printable import name_some
 from replica.retention.purging import Plan, purge
 from replica.retention.scrubbing import Scrubber

@@ -14,7 +14,7 @@ from replica.facts.writing import writes
 from replica.membership import revocation, tokens
 from replica.membership.tokens import Tokens
 from replica.memory.materialize import Mentions
-from replica.memory.records import Claim, Retraction, agent_of
+from replica.memory.records import Claim, Decision, Retraction, agent_of
 from replica.node.node import Node
 from replica.printable import name_some
 from replica.retention import reclaiming
@@ -32,28 +32,30 @@ class _Written(NamedTuple):
     claims: list[Claim]
     retracted: list[Claim]
     bans: list[str]
-    has_any: bool = True
+    decisions: list[str]
 
 
 async def revoke(node: Node, known: Tokens, request: RevokeTokenRequest) -> RevokedToken:
     """With `since`, a token that has ended already will do, so that this can be repeated."""
     name, since = request.name, request.since
     revocation.check_since(node, since)
-    if not request.dry_run:
+    if not (request.dry_run or request.filed):
         known.check_not_filed(name)
-    token, is_own = known.own(name), bool(known.own(name) or await known.was_own(name))
+    token = None if request.filed else known.own(name)
+    shown = token or known.filed(name)
+    last = "own" if token else "filed" if shown or request.filed else await known.last_of(name)
+    if not (shown or (since and last)):
+        raise tokens.unknown()
 
     async def look() -> _Written:
         if since is None:
-            return _Written([], [], [], has_any=False)
-        author = node.signer.member.public if is_own else None
+            return _Written([], [], [], [])
+        author = node.signer.member.public if last == "own" else None
         return await node.store.read(_written, name, since, author, reader="bulk")
 
     found = await look()
-    if not (shown := token or known.filed(name)) and not (found.has_any or (since and is_own)):
-        raise tokens.unknown()
     ids = [[claim.claim_id for claim in some] for some in (found.claims, found.retracted)]
-    plan = plans.check(request.plan, (name, ids, found.bans))
+    plan = plans.check(request.plan, (name, ids, found.bans, found.decisions))
     if not request.dry_run:
         if token:
             await known.revoke(name)
@@ -63,6 +65,13 @@ async def revoke(node: Node, known: Tokens, request: RevokeTokenRequest) -> Revo
     if found.bans:
         bans = name_some(found.bans)
         warnings.append(f"it banned values for good, which only erasing those ops undoes: {bans}")
+    if found.decisions:
+        decisions = name_some(found.decisions)
+        warnings.append(f"its decisions count until they are made anew, or erased: {decisions}")
+    if since and last == "filed":
+        warnings.append(
+            "a file's token works on many hosts, so this takes that name's writes on all"
+        )
     return replace(
         RevokedToken(**asdict(shown or Token(name, (), False, from_us(node.clock_us()), None))),
         revoked=not request.dry_run,
@@ -110,5 +119,9 @@ def _written(snapshot: Snapshot, name: str, since: datetime, author: bytes | Non
         [claims[i] for i in sorted(claims) if not reading.is_retracted(claims[i])],
         [*filter(is_lost_by_it, reading.rows.by_id(sorted(map(from_text, targets)), Claim))],
         sorted(r.op_id for r in said.values() if r.target_claim_ref),
-        bool(claims or said),
+        [
+            d.decision_id
+            for d in reading.rows.by_id(ids, Decision)
+            if d.payload.get("agent") == name
+        ],
     )

@@ -1,7 +1,8 @@
 """Where an erasure may have left traces: in old copies in this home, and on other members."""
 
+import asyncio
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from hashlib import sha256
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from replica.api import retention as api
 from replica.api.fields import Empty
 from replica.api.paging import whole
 from replica.api.reads import Page
+from replica.home import Home
 from replica.node.jobs import IDLE, UNFINISHED, Job
 from replica.node.last_heard import LastHeard
 from replica.node.node import Node
@@ -39,6 +41,7 @@ class Traces:
         self._erasures: tuple[bytes, ...] | None = None
         self._digest = b""
         self._took_our_claims = False
+        self._clean: set[Path] = set()
         self._asked_at = 0.0
 
     def aside_for(self, key: bytes) -> Aside:
@@ -58,7 +61,14 @@ class Traces:
         if home is None or not self._erasures or is_dismissed == self._digest.hex():
             return []
         patterns = (*_COPIES, _OWN_CLAIMS_ONLY) if self._took_our_claims else _COPIES
-        return sorted(path for pattern in patterns for path in home.glob(pattern))
+        return sorted({path for pattern in patterns for path in home.glob(pattern)} - self._clean)
+
+    def reminders(self) -> Iterator[str]:
+        """The same text may have been claimed there too, which nobody can tell any more."""
+        home = self._node.directory
+        if home and self._erasures and not self._took_our_claims:
+            for path in sorted(home.glob(_OWN_CLAIMS_ONLY)):
+                yield f"no erasure reaches {path}, which has the history from before the join"
 
     def about_copies(self) -> list[str]:
         paths = name_some([str(path) for path in self.copies()])
@@ -89,6 +99,8 @@ class Traces:
         if not self._is_current:
             erasures, key = self._node.trust.erasures, self._node.signer.member.public
             took = bool(erasures) and await self._node.store.read(_took_ours, key)
+            if erasures and (home := self._node.directory):
+                self._clean = await asyncio.to_thread(_made_since, home, erasures)
             self._erasures, self._took_our_claims = erasures, took
             self._digest = sha256(b"".join(erasures)).digest()
 
@@ -145,6 +157,11 @@ class Traces:
             return api.Erasure(to_text(op_id), from_us(time_of(op_id)), size, finished, waiting)
 
         return whole([describe(op_id) for op_id in reversed(node.trust.erasures)])
+
+
+def _made_since(home: Path, erasures: Sequence[bytes]) -> set[Path]:
+    folders = home.glob(_COPIES[0])
+    return {f for f in folders if purges.are_scrubbed_from(Home.at(f).database, erasures)}
 
 
 def _took_ours(snapshot: Snapshot, key: bytes) -> bool:

@@ -102,8 +102,7 @@ class Ledger:
             self.db.rollback()
             raise
         self.control, self._checked_us, self.is_evicting = tx.control, tx.now_us, is_evicting
-        trust_file.save(tx, [op_id for op_id, new in tx.changes.trust_ops.items() if new])
-        trust_file.save_pins(tx)
+        trust_file.save_changes(tx)
 
     def clock_is_due(self, now_us: int) -> bool:
         return now_us >= self._due_us or now_us < self._checked_us - _CLOCK_JITTER_US

@@ -4,9 +4,12 @@ A later revocation must keep those ops too. A replica that still holds them may 
 before the purge, and would otherwise throw out a retraction and show its claim again.
 """
 
+import sqlite3
 import struct
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
 
 from replica.store import ops, opset, quarantine
 from replica.store.bodies import ClaimRetracted, read_body
@@ -72,3 +75,15 @@ def retractions(snapshot: Snapshot, purge: bytes) -> Iterator[tuple[bytes, int, 
     for author, entries in snapshot.db.execute(query, (purge,)):
         found = _ENTRY.iter_unpack(entries)
         yield from ((author, at, ids[target]) for _, at, target in found if target >= 0)
+
+
+def are_scrubbed_from(path: Path, purges: Collection[bytes]) -> bool:
+    """Whether a database that was closed for good had finished them. It is left as it is."""
+    if Path(f"{path}-wal").exists():
+        return False
+    try:
+        uri = f"{path.absolute().as_uri()}?immutable=1"
+        with closing(sqlite3.connect(f"{uri}&mode=ro", uri=True)) as db:
+            return ops.present(db, purges) == {*purges} and not get_meta(db, "scrub_due")
+    except sqlite3.Error:
+        return False

@@ -18,7 +18,7 @@ async def contents(home):
     async with Replica.open(unpack(SAMPLE, home)) as memory:
         assert (await memory.verify()).ok
         found = {
-            "problems": (await memory.status()).problems,
+            "problems": [problem.code for problem in (await memory.status()).problems],
             "history": (await memory.history(*KEY)).items,
             "tokens": (await memory.tokens()).items,
             "audit": (await memory.audit(tokens=True)).items,

@@ -28,7 +28,7 @@ def _print_members(page: Page[Member]) -> None:
     rows = (
         (
             m.name,
-            m.role,
+            f"ephemeral {m.role}" if m.ephemeral else m.role,
             "retired" if m.retired else m.status,
             " ".join(m.namespaces),
             " ".join(m.reads),

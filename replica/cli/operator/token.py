@@ -131,7 +131,7 @@ def revoke(
             return
         if not dry_run:
             tell(f"The token is out of {file}.")
-    act = partial(client.revoke_token, name, since=since)
+    act = partial(client.revoke_token, name, since=since, filed=file is not None)
     unasked = yes or since is None
     done = previewed(act, _preview, "Revoking", dry_run=dry_run, yes=unasked, even_so=EVEN_SO)
     show(done, as_json, _report)

@@ -25,6 +25,7 @@ from replica.daemon.routes import Routes
 from replica.daemon.service import Service
 from replica.errors import ReplicaError, invalid
 from replica.facts.rows import Rows
+from replica.facts.writing.writer import Owner
 from replica.memory.links import KINDS, OF_VALUES
 from replica.memory.records import Claim, Evidence
 from replica.store.transaction import Snapshot
@@ -59,6 +60,8 @@ def _check_appends(part: Request, name: str) -> None:
     match part:
         case writes.KeepRequest():
             what = "settle a conflict"
+        case writes.DecisionRequest() if _SELECTED in part.payload:
+            what = "settle a conflict"
         case writes.RetractionRequest() if part.target_claim_ref or not part.target_claim_id:
             what = "ban a value"
         case writes.ForgetRequest() if part.agent not in (None, name):
@@ -81,6 +84,7 @@ class Confined:
         self._routes, self._store, self._token = routes, service.node.store, token
         self._cursor_key, self._watchers = service.tokens.cursor_key, service.watchers
         self._is_whole = "*" in token.namespaces
+        self._is_filed = service.tokens.own(token.name) is None
 
     def admit(self, method: str, path: str) -> None:
         reach, token = endpoints.REACH.get((method, path)), self._token
@@ -107,7 +111,7 @@ class Confined:
                     setattr(part, name, {**getattr(part, name), "agent": self._token.name})
         if key := options.idempotency_key:  # no caller's own key can hold a line feed
             options = replace(options, idempotency_key=f"{self._token.name}\n{key}")
-        only_own = self._token.name if self._token.append_only else None
+        only_own = Owner(self._token.name, self._is_filed) if self._token.append_only else None
         for part in parts if only_own else ():
             _check_appends(part, self._token.name)
         if self._is_whole or endpoint.reach != "confined":

@@ -13,7 +13,7 @@ from replica.api.fields import Request
 from replica.errors import ReplicaError, refused
 from replica.limits import MAX_RECEIPT_BYTES
 from replica.node.node import Node
-from replica.node.preconditions import EXPIRE_RECEIPTS
+from replica.node.when_to_retire_or_purge import EXPIRE_RECEIPTS
 from replica.store import ops
 from replica.store.database import sweep
 from replica.store.transaction import Transaction

@@ -70,11 +70,18 @@ def evidence_for(request: api.ClaimRequest) -> list[bodies.EvidenceAdded]:
     return [bodies.EvidenceAdded(source, only_the_agent(request.provenance)) for source in sources]
 
 
+class Owner(NamedTuple):
+    """Another host's agent may have the same name, and be another."""
+
+    agent: str
+    is_on_many_hosts: bool
+
+
 class Writer:
     """One request. It stages ops, and answers once those are admitted."""
 
-    def __init__(self, tx: Transaction, signer: Signer, only_own: str | None = None) -> None:
-        """`only_own` is an agent that may retract no other's claim."""
+    def __init__(self, tx: Transaction, signer: Signer, only_own: Owner | None = None) -> None:
+        """`only_own` may retract no other's claim."""
         self._only_own = only_own
         self.op_ids: list[bytes] = []
         self.tx = tx
@@ -84,10 +91,14 @@ class Writer:
         self._staged_keys: set[Key] | None = None
         """Keys with ops that are staged and not yet indexed. None where any key may have some."""
 
+    def _is_owned(self, claim: Claim, owner: Owner) -> bool:
+        is_from_here = claim.author == self.tx.trust.label(self._signer.member.public)
+        return agent_of(claim) == owner.agent and (is_from_here or owner.is_on_many_hosts)
+
     def _sign(self, namespace: str, body: bodies.Body) -> bytes:
         if self._only_own and isinstance(body, ClaimRetracted):
             targets = self._rows.by_id([body.target_claim_id or b""], Claim)
-            if [agent_of(claim) for claim in targets] != [self._only_own]:
+            if not any(self._is_owned(claim, self._only_own) for claim in targets):
                 raise ReplicaError(
                     "forbidden",
                     "this token is append-only, and may retract only its own claims. "

@@ -12,7 +12,7 @@ from replica.errors import ReplicaError
 from replica.facts.reading import Reading
 from replica.facts.writing import answers, forgetting, keeping
 from replica.facts.writing.receipts import Receipt
-from replica.facts.writing.writer import StagedClaim, Writer, located
+from replica.facts.writing.writer import Owner, StagedClaim, Writer, located
 from replica.node import waiting
 from replica.node.node import Node
 from replica.store.store import Priority
@@ -28,7 +28,7 @@ async def write(
     request: Request,
     response: type[R],
     options: api.WriteOptions,
-    only_own: str | None = None,
+    only_own: Owner | None = None,
 ) -> R:
     # A member that returns from retirement gets a new key within moments.
     await node.wait_until(lambda: not node.is_retired, options.timeout)

@@ -15,7 +15,7 @@ from replica.node import waiting
 from replica.node.jobs import AT_ONCE, IDLE, Job
 from replica.node.node import Node
 from replica.node.notices import Notices
-from replica.node.preconditions import RETIRE_ABSENT_MEMBER, RETIRE_AT_ONCE
+from replica.node.when_to_retire_or_purge import RETIRE_ABSENT_MEMBER, RETIRE_AT_ONCE
 from replica.store import quarantine
 from replica.store.database import chunks
 from replica.store.signer import Signer

@@ -19,7 +19,7 @@ from replica.membership.entry.invitations import (
     stored,
 )
 from replica.node.node import Node
-from replica.node.preconditions import RETIRE_AT_ONCE
+from replica.node.when_to_retire_or_purge import RETIRE_AT_ONCE
 from replica.store import admission
 from replica.store.signer import Signer
 from replica.store.transaction import Transaction

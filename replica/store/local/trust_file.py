@@ -1,6 +1,6 @@
-"""`trust.db`: the pinned root and a second copy of the trust ops, which a restore leaves alone.
+"""`trust.db`: the pinned root, and a second copy of trust ops and erasures. A restore leaves it.
 
-Without it, a backup would bring back every key that was retired or revoked after it was made.
+Without it, a backup would bring back whatever was retired, revoked or erased after it was made.
 """
 
 import logging
@@ -48,7 +48,8 @@ def open_file(path: Path | None = None) -> sqlite3.Connection:
 def reconcile(tx: Transaction, held: Collection[bytes]) -> None:
     """Give the file and the database each the trust ops that only the other has."""
     saved = {op_id for (op_id,) in tx.trust_file.execute("SELECT id FROM trust_ops")}
-    save(tx, [op_id for op_id in held if op_id not in saved])
+    held = [*held, *tx.trust.erasures]
+    _save(tx, [op_id for op_id in held if op_id not in saved])
     query = "SELECT id, signature, content FROM trust_ops WHERE id IN (?)"
     rows = select_in(tx.trust_file, query, sorted(saved.difference(held)))
     kept, cluster, was = [Op(*row) for row in rows], tx.trust.cluster, tx.trust.roots.pin
@@ -116,7 +117,7 @@ def replaced_roots(path: Path, cluster: bytes) -> frozenset[bytes]:
         return (pin := pinned(db, cluster)).former - {pin.key}
 
 
-def save_pins(tx: Transaction) -> None:
+def _save_pins(tx: Transaction) -> None:
     try:
         for key, handed_over in tx.changes.pins:
             add_pin(tx.trust_file, key, tx.now_us, handed_over)
@@ -142,7 +143,13 @@ def _admit_if_counting(tx: Transaction, signed: list[Signed], source: str) -> No
     admission.admit(tx, [s for s in signed if tx.trust.judge(s.op.op_id, s.header) is None], source)
 
 
-def save(tx: Transaction, ids: Sequence[bytes]) -> None:
+def save_changes(tx: Transaction) -> None:
+    erasures = filter(tx.changes.ops.get, tx.trust.erasures)
+    _save(tx, [*filter(tx.changes.trust_ops.get, tx.changes.trust_ops), *erasures])
+    _save_pins(tx)
+
+
+def _save(tx: Transaction, ids: Sequence[bytes]) -> None:
     if not ids:
         return
     rows = (astuple(op) for op_id in ids if (op := ops.get(tx.db, op_id)))

@@ -50,6 +50,7 @@ async def test_an_append_only_token_takes_back_only_its_own(memory, agent):
         lambda: bot.correct(*KEY, "other", "r"),
         lambda: bot.keep(own, [theirs], reason="r"),
         lambda: bot.retract(**FACT, value="theirs", reason="r"),
+        lambda: bot.decide(KEY[0], "plan", select=own),
         lambda: bot.link(KEY[0], "many_values", KEY[2], reason="r"),
         lambda: bot.claim(KEY[0], KEY[2], "replica:many_values", {"a": KEY[2]}),
     ):
@@ -74,7 +75,9 @@ async def test_revoking_since_withdraws_its_claims_and_restores_what_it_retracte
     await bot.retract(namespace="x", subject="y", predicate="z", value=1, reason="never")
     with refusal("plan_changed"):
         await memory.revoke_token("bot", since=since, plan=preview.plan)
-    assert "banned values" in (await memory.revoke_token("bot", since=since)).warnings[0]
+    decided = (await bot.decide(KEY[0], "plan", select=lie)).decision_id
+    bans, decisions = (await memory.revoke_token("bot", since=since)).warnings
+    assert ("banned values" in bans, decided in decisions) == (True, True)
     with refusal("unauthorized"):
         await bot.get(*KEY)
     again = await memory.revoke_token("bot", since=since)  # as after a kill halfway
@@ -163,3 +166,40 @@ def test_an_invitation_can_stay_out_of_the_command_line_and_the_root_key_is_reca
     for name, how in {"a": ("--token-file", file), "b": ("-",), "c": (token,)}.items():
         joined = run("join", *how, "--name", name, home=lab.home(name).path, input=token)
         assert ("can see a token" in joined.stderr) == (name == "c")
+
+
+async def test_an_agent_of_the_same_name_on_another_host_is_another(memory, other, agent):
+    since, bot = datetime.now(UTC), await agent("bot", append_only=True)
+    theirs = (await other.claim(*KEY, "theirs", provenance={"agent": "bot"})).claim_id
+    await memory.claim(*KEY, "by hand", provenance={"agent": "person"})
+    await memory.merge(other)
+    with refusal("forbidden", "only its own"):
+        await bot.retract(theirs, reason="r")
+    with refusal("not_found"):
+        await memory.revoke_token("person", since=since)
+    assert (await memory.revoke_token("bot", since=since)).withdrawn == ()
+    preview = await memory.revoke_token("bot", since=since, filed=True, dry_run=True)
+    assert (preview.withdrawn, "on all" in preview.warnings[0]) == ((theirs,), True)
+
+
+async def test_a_token_is_shut_out_even_if_that_cannot_be_stored(memory, agent):
+    bot, file = await agent("bot"), memory._node.store._ledger.trust_db
+    await memory._node.store.run(lambda _: file.execute("PRAGMA query_only = 1"), None)
+    with refusal("storage", "shut out until a restart"):
+        await memory.revoke_token("bot")
+    with refusal("unauthorized"):
+        await bot.get(*KEY)
+    await memory._node.store.run(lambda _: file.execute("PRAGMA query_only = 0"), None)
+    await memory.revoke_token("bot")
+    await (await agent("bot")).get(*KEY)
+
+
+async def test_an_old_file_that_revives_a_token_is_a_problem(memory, tmp_path):
+    tokens.add(known := {}, TokenRequest("filed"), 0)
+    (file := tmp_path / "tokens").touch()
+    async with listening(memory, tokens_file=file):
+        for content, codes in ((known, []), ({}, []), (known, ["put_back"])):
+            file.write_bytes(tokens.as_file(content))
+            memory._service.tokens.follow_file()
+            await memory._service.tokens.job.attempt()
+            assert [problem.code for problem in (await memory.status()).problems] == codes

@@ -11,6 +11,7 @@ from tests.support.tools import KEY, refusal
 async def test_a_used_up_invitation_is_listed_while_it_can_let_a_pod_back_in(world):
     alpha, _, pod, invited = await with_pod(world)
     await world.join("other", invited.token)
+    assert {m.name for m in (await alpha.status()).members if m.ephemeral} == {"other", "pod"}
     (listed,) = (await alpha.invitations()).items
     assert (listed.uses_left, listed.readmits) == (0, ("other", "pod"))
     await alpha.cancel_invitation(invited.id)

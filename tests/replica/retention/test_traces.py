@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 from replica import Replica
+from replica.daemon import restoring
 from replica.daemon.lone_join import move
 from replica.home import Home
 from tests.simulation.world import simulated
@@ -107,3 +108,32 @@ def test_the_commands_show_repeats_and_progress(lab, daemon):
     assert "--with-repeats" in shown.stdout + shown.stderr
     assert run_json(*erase, "--with-repeats", "--yes", home=home)["ops"] == 2
     assert "nobody" in run("erasures", home=home).stdout
+
+
+@pytest.mark.parametrize("how", ["restore", "copy"])
+async def test_a_backup_from_before_an_erasure_does_not_undo_it(tmp_path, how):
+    home, backup = Home.at(tmp_path / "home"), tmp_path / "backup.db"
+    async with Replica.open(home.path, name="alpha") as memory:
+        secret = (await memory.claim(*KEY, SECRET)).claim_id
+        await memory.backup(backup)
+        await memory.erase([secret], "a secret")
+    if how == "restore":
+        await restoring.restore(home, backup, None)
+    else:
+        shutil.copy(backup, home.database)
+    async with Replica.open(home.path) as memory:
+        assert ((await memory.get(*KEY)).values, await codes(memory)) == ((), [])
+        await memory._service.scrubber.scrub()
+        assert (await memory.erasures()).items[0].finished == ("alpha",)
+    assert SECRET.encode() not in bytes_in(home.path)
+
+
+@simulated
+async def test_a_folder_from_before_a_join_is_recalled_after_another_hosts_erasure(world, tmp_path):
+    admin, joined = await world.cluster(2)
+    (tmp_path / "before-join-1").mkdir()
+    await admin.erase([(await admin.claim(*KEY, SECRET)).claim_id], "a secret")
+    await asyncio.sleep(30)
+    joined.node.directory = tmp_path
+    status = await joined.status()
+    assert (status.healthy, "before-join-1" in status.reminders[0]) == (True, True)

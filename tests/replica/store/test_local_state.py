@@ -180,3 +180,12 @@ async def test_a_half_written_file_is_named_and_costs_no_claim(tmp_path, name):
         codes = [problem.code for problem in (await memory.status()).problems]
         assert (await memory.get(*KEY)).values == (1,)
     assert codes == (["admin_key_missing"] if name == "admin.key" else [])
+
+
+def test_a_member_whose_config_was_emptied_says_that_it_has_no_broker(lab, pair):
+    lab.stop("bravo")
+    lab.home("bravo").config.write_text("")
+    lab.start("bravo")
+    assert [problem.code for problem in pair[1].status().problems] == ["no_broker"]
+    pair[1].dismiss("no_broker")
+    assert pair[1].status().healthy

@@ -24,6 +24,7 @@ def test_a_wal_fills_no_small_disk_and_a_full_one_allows_a_start_and_reads(lab):
     for n in range(500):
         alpha.claim("n", f"s{n}", "is", n)
     assert codes(alpha) == set()
+    alpha.create_token("thief")
     ballast, written = fill(home), 500
     try:
         for written in range(500, 2000):
@@ -37,6 +38,7 @@ def test_a_wal_fills_no_small_disk_and_a_full_one_allows_a_start_and_reads(lab):
         lab.start("alpha")
         last, refused = (alpha.get("n", f"s{n}", "is").claims for n in (written - 1, written))
         assert (len(last), len(refused), alpha.search("s7").total) == (1, 0, 1)
+    alpha.revoke_token("thief")
     ballast.unlink()
     alpha.claim(*KEY, "there is room again")
     wait_until(lambda: not codes(alpha), "health")
@@ -64,4 +66,4 @@ def test_a_peer_with_no_room_to_finish_an_erasure_says_so_and_the_admin_sees_it(
     ballast.unlink()
     wait_until(lambda: not alpha.erasures().items[0].waiting, "the erasure", 90)
     assert SECRET.encode() not in bytes_in(home)
-    assert codes(alpha) == codes(bravo) == set()
+    wait_until(lambda: not codes(alpha) | codes(bravo), "health", 90)

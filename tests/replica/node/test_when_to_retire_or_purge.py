@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from replica.node import preconditions as table
+from replica.node import when_to_retire_or_purge as table
 from replica.node.clock import Clock
 from replica.node.peers import Peers, Pulled
 

@@ -6,8 +6,7 @@
     retired for being away         ask for a next key all the same; its grant ends the retirement
 
 Writes go on throughout, under whichever key is current. `node/when_to_retire_or_purge.py` says when
-the
-last step, which throws out any op that its keep lists miss, is safe.
+the last step, which throws out any op that its keep lists miss, is safe.
 """
 
 import logging

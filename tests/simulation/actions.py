@@ -23,6 +23,7 @@ from tests.simulation.world import Disk
 
 _SKEWS_S = (0, 1, -1, 120, -120, 86_400, -86_400, 10 * 365 * 86_400)
 _ADMINS = ("host0", "host1")
+_AMBIGUOUS = "invalid_request", "could be any of"
 _OF_A_WRITE = NO_KEY, ("not_permitted", "outside this replica's scope")
 
 
@@ -314,7 +315,7 @@ class Actions:
         if not host.name.startswith(_ADMINS):
             await self.revoke_on(self.admin(), host, backdated=self.rng.random() >= 0.5)
 
-    @may_meet(NO_ADMIN, ("not_found", "no member is named"), *BAD_SINCE)
+    @may_meet(NO_ADMIN, ("not_found", "no member is named"), _AMBIGUOUS, *BAD_SINCE)
     async def revoke_on(self, admin, host, *, backdated):
         name = host.name.partition("-")[0]
         if not backdated:
@@ -324,7 +325,9 @@ class Actions:
         with self.witness.backdating(admin, name, since_us):
             await admin.revoke(name, since=from_us(since_us))
 
-    @may_meet(NO_ADMIN, ("not_found", "is held as revoked"), ("not_found", "nobody is named"))
+    @may_meet(
+        NO_ADMIN, ("not_found", "is held as revoked"), ("not_found", "nobody is named"), _AMBIGUOUS
+    )
     async def release(self, host):
         await self.admin().release(author=host.name)
 

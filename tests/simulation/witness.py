@@ -283,6 +283,8 @@ class Witness:
     def _check_keys(self, host, here):
         for key, revocations in host.retired.items():
             standing = [r for r in revocations if here.admins.counts(r)]
+            if any(r.body.get("retired") for r in standing) and self._has_returned(key, here):
+                standing = [r for r in standing if not r.body.get("retired")]
             if standing and key in here.members.parent:
                 assert here.members.covering(key), f"a retired key works again on {host.name}"
         host.retired = {}
@@ -291,6 +293,11 @@ class Witness:
                 host.retired[key] = whole
             elif here.members.covering(key):
                 self.must_warn[host.name] = "keep_lists_missing"
+
+    def _has_returned(self, key, here):
+        """With this key, which its retirement covers until the admin's restatement of it arrives."""
+        said = (op.body for op in map(self.ops.get, here.ids) if op.kind == "Revoked")
+        return any(body.get("retired") and body.get("spare") == key for body in said)
 
     async def check_health(self):
         for name, code in list(self.must_warn.items()):

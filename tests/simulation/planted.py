@@ -123,10 +123,17 @@ _without_a_bug = cache(attempt)
 
 @contextmanager
 def altered(owner, attribute, right, wrong):
-    function, defined = getattr(owner, attribute), {}
-    function = function.fget if isinstance(function, property) else function
-    source = textwrap.dedent(inspect.getsource(function))
+    """The function's code is swapped, so a module that imported it by name gets the bug too."""
+    function, defined = _plain(getattr(owner, attribute)), {}
+    source, sound = textwrap.dedent(inspect.getsource(function)), function.__code__
     assert source.count(right) == 1, f"{attribute} has changed; plant this bug anew"
     exec(source.replace(right, wrong), function.__globals__, defined)
-    with mock.patch.object(owner, attribute, defined[attribute]):
+    function.__code__ = _plain(defined[attribute]).__code__
+    try:
         yield
+    finally:
+        function.__code__ = sound
+
+
+def _plain(function):
+    return function.fget if isinstance(function, property) else function

@@ -118,7 +118,12 @@ class Witness:
         now_us, purged = host.clock_us(), frozenset(here.purged)
         arrived = {i: before.arrived.get(i, now_us) for i in held | excluded}
         counted = {i: before.counted.get(i, now_us) for i in held}
-        host.disk.notes = Notes(held, before.ever_held | held, purged, retracted, arrived, counted)
+        ever_held = before.ever_held | held | leaving
+        if any(self.ops[op_id].namespace is None for op_id in held - before.held):
+            # One commit can take an op in, and then the revocation that throws it out again.
+            query = "SELECT op_id FROM quarantine WHERE standing = 'evicted'"
+            ever_held |= excluded.intersection(op_id for (op_id,) in db.execute(query))
+        host.disk.notes = Notes(held, ever_held, purged, retracted, arrived, counted)
 
     def acknowledge(self, host, op_id):
         notes = host.disk.notes
@@ -295,7 +300,7 @@ class Witness:
                 self.must_warn[host.name] = "keep_lists_missing"
 
     def _has_returned(self, key, here):
-        """With this key, which its retirement covers until the admin's restatement of it arrives."""
+        """With this key, which its retirement covers until the admin's restatement arrives."""
         said = (op.body for op in map(self.ops.get, here.ids) if op.kind == "Revoked")
         return any(body.get("retired") and body.get("spare") == key for body in said)
 

@@ -345,7 +345,7 @@ class Actions:
     async def compact(self, host):
         await self.admin().compact(grace_s=0)
 
-    @may_meet(NO_ADMIN)
+    @may_meet(NO_ADMIN, ("not_found", "no op here has an id"))
     async def erase(self, host):
         admin = self.admin()
         if claim := await self._some_claim(admin):

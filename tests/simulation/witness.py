@@ -286,6 +286,10 @@ class Witness:
         )
 
     def _check_keys(self, host, here):
+        reads = here.members.reads
+        assert all(reads[new] == reads[old] for new, old in here.members.parent.items() if old), (
+            f"a rotation changed a scope on {host.name}"
+        )
         for key, revocations in host.retired.items():
             standing = [r for r in revocations if here.admins.counts(r)]
             if any(r.body.get("retired") for r in standing) and self._has_returned(key, here):

@@ -69,7 +69,7 @@ def admin_problems(node: Node, keyring: Keyring, peers: Peers) -> Iterator[Probl
         )
     revoked = {s.name for s in members.keys.values()} - {s.name for s in members.active}
     held = [key.public for key in (node.signer.admin, keyring.waiting.get("admin")) if key]
-    here = {admins.keys[key].first_key for key in held if key in admins.keys}
+    here = {admins.keys[key].first_key for key in held if admins.is_active(key)}
     for admin in admins.active:
         fix = f"replica admin revoke {_word(admins.labels[admin.key])} --root-key FILE"
         if admin.name in revoked:

@@ -1,6 +1,7 @@
 """Making a home, and joining with one, can be cut short at any step."""
 
 import asyncio
+import shutil
 from unittest import mock
 
 import pytest
@@ -125,3 +126,18 @@ async def test_a_restore_as_a_new_cluster_that_was_cut_short_is_finished_too(tmp
             await restoring.restore(home, backup, restoring.NewKeys("delta", None))
     async with Replica.open(home.path) as restored:
         assert (await restored.recent()).total == 30
+
+
+async def test_a_move_whose_folder_is_gone_stops_the_start_and_says_how_to_go_on(tmp_path):
+    async with Replica.open(tmp_path, name="joined"):
+        pass
+    (home := Home.at(tmp_path)).move.parent.mkdir()
+    move.begin(home, tmp_path / "before-join-1")
+    with refusal(
+        "invalid_file", f"before-join-1 are not all brought in.*delete {home.move.parent}"
+    ):
+        async with Replica.open(tmp_path):
+            pass
+    shutil.rmtree(home.move.parent)
+    async with Replica.open(tmp_path) as memory:
+        assert (await memory.status()).healthy

@@ -34,6 +34,10 @@ async def test_it_asks_for_its_password_comes_back_and_can_be_swapped(tmp_path):
     assert "# rotate_after" in first.config.read_text()
     async with Replica.open(first.path) as alpha, Replica.open(second.path) as bravo:
         await bravo.claim(*KEY, "monday", wait_for=1, timeout=30)
+    (first.path / SHARED_PASSWORD).write_text("an older one")
+    async with Replica.open(first.path), Replica.open(second.path) as bravo, asyncio.timeout(30):
+        while "password" not in " ".join((await bravo.status()).warnings):  # noqa: ASYNC110
+            await asyncio.sleep(0.05)
     real = BrokerConfig(f"mqtt://127.0.0.1:{(port := free_port())}")
     for home in (first, second):
         config.set_sections(home.config, broker=real)

@@ -9,7 +9,7 @@ from crypto.ids import to_text
 from replica import Replica
 from replica.store.local import trust_file
 from tests.simulation.world import Disk, copy_of, simulated
-from tests.support.tools import KEY, refusal
+from tests.support.tools import KEY, refusal, run
 
 
 async def restart(host, **files):
@@ -189,3 +189,26 @@ def test_a_member_whose_config_was_emptied_says_that_it_has_no_broker(lab, pair)
     assert [problem.code for problem in pair[1].status().problems] == ["no_broker"]
     pair[1].dismiss("no_broker")
     assert pair[1].status().healthy
+
+
+async def test_an_old_member_key_takes_no_writes(tmp_path):
+    async with Replica.open(tmp_path, name="alpha") as memory:
+        old = (tmp_path / "member.key").read_bytes()
+        await memory.rotate_key()
+    (tmp_path / "member.key").write_bytes(old)
+    async with Replica.open(tmp_path) as memory:
+        assert "key_revoked" in [problem.code for problem in (await memory.status()).problems]
+        with refusal("revoked"):
+            await memory.claim(*KEY, 1)
+
+
+def test_an_old_admin_key_makes_no_admin_and_the_new_one_is_missed(lab, daemon):
+    home = lab.home("alpha")
+    old = (file := home.path / "admin.key").read_bytes()
+    run("admin", "rotate", "--root-key", home.root_key, "--alone", home=home.path)
+    lab.stop("alpha")
+    file.write_bytes(old)
+    lab.start("alpha")
+    assert [problem.code for problem in daemon.status().problems] == ["admin_key_missing"]
+    with refusal("not_admin"):
+        daemon.compact()

@@ -137,7 +137,8 @@ class Witness:
         if revocation.body.get("release"):
             return
         key, known = revocation.body["key"], before.held | before.purged
-        if "spare" not in revocation.body:
+        # What a retirement misses is released afterwards, also once its member has returned.
+        if "spare" not in revocation.body or revocation.body.get("retired"):
             known = self._received_in_time(host, before, here, revocation)
         elif key not in self.rotated_by_hand | self.cloned:  # nobody is there to answer for it
             elsewhere = set().union(*self._held_by_members(here)) - self.once_held_by_nobody

@@ -162,7 +162,7 @@ ORDER_ROTATION        = Act(pulls=Lane.TRUST)
 
 # Ephemeral members: one that has been away too long, and one that is away when a newcomer asks
 # for its name, or when its invitation is cancelled.
-RETIRE_ABSENT_MEMBER  = Act(needs_to_pull=(lasting_members, trusted_clock),
+RETIRE_ABSENT_MEMBER  = Act(needs_to_pull=(caught_up, lasting_members, trusted_clock),
                             pulls=Lane.OPS, needs=(fresh_pull,))
 RETIRE_AT_ONCE        = Act(pulls=Lane.OPS, needs=(fresh_pull,))
 

@@ -73,7 +73,8 @@ async def _run(world, opening):
     if opening:
         member = await world.add("subject")
         await world.settle()
-        await opening(actions, *hosts[:2], member)
+        with suppress(Refused):
+            await opening(actions, *hosts[:2], member)
     faults = [fault for fault in actions.faults if rng.random() < share]
     faults += [partial(history, actions) for history in HISTORIES if rng.random() < 0.3]
     for _ in range(_STEPS):

@@ -5,7 +5,8 @@ import asyncio
 import pytest
 
 from replica.membership.entry import invitations
-from tests.simulation.world import simulated
+from tests.simulation.checks import check_quiet
+from tests.simulation.world import Disk, simulated
 from tests.support.tools import KEY, refusal
 
 AWAY_S = 60
@@ -183,3 +184,16 @@ async def test_a_pods_write_is_not_replicated_while_only_pods_hold_it(world):
     with refusal("not_replicated", "only ephemeral members"):
         await pod.claim(*KEY, "fleeting", wait_for=1)
     assert "fleeting" in await values(other)
+
+
+@simulated
+async def test_an_admin_that_cannot_catch_up_does_not_keep_pulling_to_retire_a_pod(world):
+    alpha, bravo, pod, _ = await with_pod(world)
+    for host in (pod, alpha, bravo):
+        await host.crash()
+    for host in (alpha, bravo):
+        host.disk = Disk(world.rng)
+        await host.start()
+    await asyncio.sleep(AWAY_S)
+    await check_quiet(world)
+    assert await retired(alpha) == set()

@@ -35,6 +35,11 @@ def caught_up(peers: Peers) -> Iterator[str]:
         yield INCOMPLETE
 
 
+def valid_key(peers: Peers) -> Iterator[str]:
+    if not peers.is_member:
+        yield "this replica's own key does not count, so no peer gives it ops"
+
+
 def connected(peers: Peers) -> Iterator[str]:
     if peers.has_link and not peers.is_online:
         yield "this replica is offline"
@@ -162,7 +167,7 @@ ORDER_ROTATION        = Act(pulls=Lane.TRUST)
 
 # Ephemeral members: one that has been away too long, and one that is away when a newcomer asks
 # for its name, or when its invitation is cancelled.
-RETIRE_ABSENT_MEMBER  = Act(needs_to_pull=(caught_up, lasting_members, trusted_clock),
+RETIRE_ABSENT_MEMBER  = Act(needs_to_pull=(valid_key, caught_up, lasting_members, trusted_clock),
                             pulls=Lane.OPS, needs=(fresh_pull,))
 RETIRE_AT_ONCE        = Act(pulls=Lane.OPS, needs=(fresh_pull,))
 

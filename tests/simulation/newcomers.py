@@ -26,6 +26,7 @@ class Newcomers:
         NO_ADMIN,
         ("refused", "the invitation has expired"),
         ("refused", "is no longer an admin"),
+        ("refused", "is used up"),
         ("refused", "was revoked"),
         ("refused", "is taken"),
         ("timeout", "no admin answered"),

@@ -197,3 +197,13 @@ async def test_an_admin_that_cannot_catch_up_does_not_keep_pulling_to_retire_a_p
     await asyncio.sleep(AWAY_S)
     await check_quiet(world)
     assert await retired(alpha) == set()
+
+
+@simulated
+async def test_nor_does_an_admin_whose_own_member_key_is_revoked(world):
+    alpha, _, pod, _ = await with_pod(world)
+    await alpha.revoke(alpha.name)
+    await pod.crash()
+    await asyncio.sleep(AWAY_S)
+    await check_quiet(world)
+    assert await retired(alpha) == set()

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         Hit,
         Near,
         Page,
+        Pair,
         Path,
         Read,
         Step,
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
         View,
     )
     from replica.api.status import Status, StatusProblem
-    from replica.api.writes import Claimed, Corrected, Forgotten, Linked, Merged
+    from replica.api.writes import Claimed, Corrected, Forgotten, Judged, Linked, Merged
     from replica.client.asynchronous import AsyncClient
     from replica.client.blocking import Client
     from replica.embedded import Replica
@@ -66,11 +67,13 @@ __all__ = [
     "Forgotten",
     "HistoryEntry",
     "Hit",
+    "Judged",
     "Key",
     "Linked",
     "Merged",
     "Near",
     "Page",
+    "Pair",
     "Path",
     "Rank",
     "Read",
@@ -101,10 +104,11 @@ _MODULES = {
         "Path",
         "Read",
         "Step",
+        "Pair",
         "Suspect",
         "View",
     ),
-    "api.writes": ("Claimed", "Corrected", "Forgotten", "Linked", "Merged"),
+    "api.writes": ("Claimed", "Corrected", "Forgotten", "Judged", "Linked", "Merged"),
     "client.asynchronous": ("AsyncClient",),
     "client.blocking": ("Client",),
     "embedded": ("Replica",),

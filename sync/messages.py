@@ -48,6 +48,7 @@ class Feature(enum.IntFlag):
     NEW_ROOTS = 4
     ORDERED_ROTATION = 8
     ASIDES = 16
+    REVIEW = 32
 
 
 def fingerprint(salt: bytes, digest: bytes) -> bytes:

@@ -92,6 +92,13 @@ KEEP = _write(
     "Claim one side again, and retract the rivals that were shown",
     "confined",
 )
+JUDGE = _write(
+    "/v1/verdicts",
+    writes.VerdictsRequest,
+    writes.Judged,
+    "Say how pairs of claims stand",
+    "confined",
+)
 BATCH = _write(
     "/v1/batch", writes.BatchRequest, writes.BatchWritten, "Write all or nothing", "confined"
 )
@@ -125,6 +132,12 @@ PATHS = _read(
 )
 SIMILAR = _read(
     "/v1/similar", reads.ClaimQuery, Page[reads.Hit], "Find a claim's likely rivals", "confined"
+)
+NEARBY = _read(
+    "/v1/nearby", reads.ClaimQuery, Page[reads.Hit], "Find a claim's nearest facts", "confined"
+)
+REVIEW = _read(
+    "/v1/review", reads.ReviewQuery, Page[reads.Pair], "List pairs that await a verdict", "confined"
 )
 SUSPECTS = _read(
     "/v1/suspects",

@@ -44,6 +44,7 @@ class FactQuery(ViewOptions):
     namespace: str
     subject: str
     predicate: str
+    with_suspects: bool = False
 
 
 class ViewQuery(ViewOptions):
@@ -53,6 +54,7 @@ class ViewQuery(ViewOptions):
     limit: Limit = DEFAULT_PAGE
     cursor: str | None = None
     prefix: str = ""
+    with_suspects: bool = False
 
 
 class PathsQuery(ViewOptions):
@@ -80,6 +82,13 @@ class StaleQuery(PageQuery):
 
 class SuspectsQuery(PageQuery):
     namespace: str | None = None
+
+
+class ReviewQuery(PageQuery):
+    """With `all`, it takes in the pairs that are other replicas' to judge."""
+
+    namespace: str | None = None
+    all: bool = False
 
 
 class RecentQuery(PageQuery):
@@ -159,6 +168,15 @@ class Near(Struct, frozen=True):
     values: tuple[Json, ...]
 
 
+class Suspect(Struct, frozen=True):
+    """Two claims that may disagree: this replica's guess, or the word of the model `judged_by`."""
+
+    a: Claim
+    b: Claim
+    score: float
+    judged_by: str | None = None
+
+
 class Fact(Struct, frozen=True):
     """One key. `values` are the selected ones, and `claims` are all the active ones."""
 
@@ -173,6 +191,8 @@ class Fact(Struct, frozen=True):
     disputes: tuple[Conflict, ...] = ()
     depends_on: tuple[str, ...] = ()
     stale: tuple[Stale, ...] = ()
+    suspects: tuple[Suspect, ...] = ()
+    """Only where `with_suspects` was asked for, as in a view."""
 
 
 class View(Projection, frozen=True):
@@ -182,6 +202,7 @@ class View(Projection, frozen=True):
     read: Read
     near: tuple[Near, ...] = ()
     """Only where a namespace and a subject were asked for."""
+    suspects: tuple[Suspect, ...] = ()
 
 
 class Page(Struct, Generic[T], frozen=True):
@@ -204,7 +225,11 @@ class HistoryEntry(Struct, frozen=True):
 
 
 class Hit(Struct, frozen=True):
-    """A claim that matches a search. A disputed one comes with its conflict."""
+    """A claim that matches a search. A disputed one comes with its conflict.
+
+    `suspects` are the ids of claims that may disagree with it. `excerpt` is the part of a long
+    value that matched.
+    """
 
     claim: Claim
     score: float
@@ -212,18 +237,19 @@ class Hit(Struct, frozen=True):
     conflict: Conflict | None
     disputes: tuple[Conflict, ...] = ()
     stale: tuple[Stale, ...] = ()
+    suspects: tuple[str, ...] = ()
+    excerpt: str | None = None
 
 
-class Suspect(Struct, frozen=True):
-    """Two claims that may disagree. It is this replica's guess, and a link settles it."""
+class Pair(Struct, frozen=True):
+    """Two near claims that nobody has seen together. `a` is the later one."""
 
     a: Claim
     b: Claim
-    score: float
 
 
 class BriefItem(Struct, frozen=True):
-    """One line of a brief. `kind` is `disputed`, `stale` or `other`. Later versions add more."""
+    """A line of a brief. `kind` is `disputed`, `suspect`, `stale`, `other`, or a later one."""
 
     kind: str
     key: Key

@@ -49,7 +49,11 @@ class SearchStatus(Struct, frozen=True):
     pending: int = 0
     progress: str | None = None
     to_compare: int = 0
-    """Indexed claims that have yet to be compared with others, for the queue of suspects."""
+    """Indexed claims that have yet to be compared with others, for suspects and review."""
+    to_review: int = 0
+    """Pairs that await a verdict on this replica."""
+    to_judge: int = 0
+    """Those of them that have yet to be put to the `[llm]` endpoint, if that judges."""
 
 
 class StatusProblem(Struct, frozen=True):

@@ -24,6 +24,7 @@ class WriteOptions(Request):
     """What any write takes beside its body: query parameters and the `Idempotency-Key` header.
 
     `with_rivals` adds its `conflict` and its `similar` claims to the answer about a claim.
+    `with_nearby` adds its nearest facts, which are then taken as seen, and not queued for review.
     """
 
     wait_for: Annotated[int, Meta(ge=0, le=1000)] = 0
@@ -32,6 +33,7 @@ class WriteOptions(Request):
         Annotated[str, Meta(pattern="^[ -~]+$", max_length=limits.MAX_IDEMPOTENCY_KEY_BYTES)] | None
     ) = None
     with_rivals: bool = False
+    with_nearby: bool = False
 
 
 class ClaimRequest(Request, tag="claim"):
@@ -149,7 +151,7 @@ class DecisionRequest(Request, tag="decision"):
 
 
 class AddLinkRequest(Request, tag="link", kw_only=True):
-    """`a` and `b` are spellings, or claim ids for `contradicts` and `compatible`."""
+    """`a` and `b` are spellings, or else claim ids, for the kinds that link two values."""
 
     namespace: str
     kind: Kind
@@ -240,6 +242,31 @@ class KeepRequest(Request, kw_only=True):
             raise ValueError("give the ids of its `rivals`, or `renew`")
 
 
+VerdictKind = Literal["replaces", "contradicts", "same_value", "neither"]
+
+
+class Verdict(Request):
+    """On two claims, by id. `replaces` retracts `b` in favour of `a`."""
+
+    a: str
+    b: str
+    verdict: VerdictKind
+    reason: Reason | None = None
+
+    def __post_init__(self) -> None:
+        check_text(self.reason or "", "reason")
+
+
+class VerdictsRequest(Request):
+    namespace: str
+    verdicts: Annotated[tuple[Verdict, ...], Meta(max_length=limits.MAX_VERDICTS)]
+    provenance: dict[str, Json] = {}  # noqa: RUF012
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_value(self.provenance, "provenance")
+
+
 class ImportRequest(Request):
     """Claims that are added unless the same assertion is already here, active or not."""
 
@@ -259,6 +286,7 @@ class Claimed(Struct, frozen=True):
     expired: bool = False
     conflict: Conflict | None = None
     similar: tuple[Hit, ...] = ()
+    nearby: tuple[Hit, ...] = ()
 
 
 class Corrected(Claimed, frozen=True, kw_only=True):
@@ -289,6 +317,21 @@ class Forgotten(Struct, frozen=True):
     plan: str | None = None
 
 
+class Ruling(Struct, frozen=True):
+    """What one verdict did. Retracting `link_id` undoes it. A warning says why it did nothing."""
+
+    a: str
+    b: str
+    verdict: VerdictKind
+    retracted: tuple[str, ...] = ()
+    link_id: str | None = None
+    warnings: tuple[str, ...] = ()
+
+
+class Judged(Struct, frozen=True):
+    results: tuple[Ruling, ...]
+
+
 class EvidenceAdded(Struct, frozen=True):
     evidence_id: str
 
@@ -297,7 +340,7 @@ class DecisionAdded(Struct, frozen=True):
     decision_id: str
 
 
-Written = Claimed | Linked | Retracted | Forgotten | EvidenceAdded | DecisionAdded
+Written = Claimed | Linked | Retracted | Forgotten | Judged | EvidenceAdded | DecisionAdded
 
 
 class BatchResult(Struct, frozen=True, omit_defaults=True):

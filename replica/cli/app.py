@@ -12,7 +12,18 @@ from typing import Annotated, Any
 import typer
 
 from replica.cli.agents import brief, mcp, setup, share, start
-from replica.cli.memory import claim, contract, decide, forget, get, history, import_, link, search
+from replica.cli.memory import (
+    claim,
+    contract,
+    decide,
+    forget,
+    get,
+    history,
+    import_,
+    link,
+    review,
+    search,
+)
 from replica.cli.operator import (
     admin,
     audit,
@@ -46,16 +57,19 @@ _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
         claim.evidence,
         decide.decide,
         link.link,
+        review.judge,
     ],
     "Read": [
         get.get,
         get.view,
         get.conflicts,
-        link.suspects,
+        review.review,
+        review.suspects,
         link.stale,
         history.history,
         search.search,
         search.ask,
+        search.nearby,
         search.similar,
         search.recent,
         decide.decisions,

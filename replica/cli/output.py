@@ -10,7 +10,7 @@ from typing import TypeVar
 import msgspec
 
 from replica.errors import refused
-from replica.memory.records import Key
+from replica.memory.records import Conflict, Key
 from replica.memory.values import Json
 from replica.printable import printable
 from replica.times import describe_duration, to_rfc_3339
@@ -126,6 +126,14 @@ def working(what: str) -> Iterator[Callable[[int, int | None], None]]:
 
 def short(op_id: str) -> str:
     return op_id[:_SHORT_ID_CHARS]
+
+
+def rivals(conflict: Conflict) -> str:
+    """With how many assert each value, unless that is one for all."""
+    values = [spell(value) for value in conflict.distinct_values]
+    if max(conflict.support, default=1) > 1:
+        values = [f"{value} (by {n})" for value, n in zip(values, conflict.support, strict=True)]
+    return " vs ".join(values)
 
 
 def spell(value: Json) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from replica.api.membership import OpSummary
 from replica.api.reads import Fact, Near, Read
-from replica.cli.output import name_of, say, short, show, spell, table, warn, when
+from replica.cli.output import name_of, rivals, say, short, show, spell, table, warn, when
 from replica.client.blocking import Client
 from replica.memory.materialize import ONLY_THE_TYPE
 from replica.memory.records import Claim, Conflict, Key, Retraction, Stale
@@ -45,11 +45,17 @@ def print_claims(
         say(f"  and {hidden:,} more of the same values")
 
 
+def print_support(conflict: Conflict | None) -> None:
+    if conflict and max(conflict.support, default=1) > 1:
+        say(f"  Support: {rivals(conflict)}")
+
+
 def print_dispute(dispute: Conflict) -> None:
     say(
         f"{dispute.key.namespace}: {dispute.reason} (link {short(dispute.link_id or '')})", "yellow"
     )
     print_claims(dispute.candidates)
+    print_support(dispute)
 
 
 def print_near(near: Iterable[Near]) -> None:
@@ -84,6 +90,7 @@ def _print_fact(fact: Fact) -> None:
     if fact.conflict and fact.conflict.reason.endswith(ONLY_THE_TYPE):
         say(f"{ONLY_THE_TYPE.capitalize()}.")
     print_claims(fact.claims, explanation.selected, fact.key)
+    print_support(fact.conflict)
     for dispute in fact.disputes:
         print_dispute(dispute)
     for stale in fact.stale:

@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 from typing import Any, TypedDict, Unpack
 
 from msgspec import UNSET
+from msgspec.structs import replace
 
 from replica.api import endpoints, reads, writes
 from replica.api.endpoints import Endpoint
@@ -48,6 +49,8 @@ class ClaimOptions(WriteOptions, total=False):
     """Paths or URLs, which are stored with it as its evidence."""
     with_rivals: bool
     """Fill in the answer's `conflict` and `similar`."""
+    with_nearby: bool
+    """Fill in the answer's `nearby`, for you to `judge`. Those pairs are not queued for review."""
 
 
 class ViewOptions(TypedDict, total=False):
@@ -62,6 +65,11 @@ class ViewOptions(TypedDict, total=False):
     """The instant at which claims must be valid. By default `as_of`, or now."""
     context: Mapping[str, str]
     """Take only the claims that overlap it."""
+
+
+class FactOptions(ViewOptions, total=False):
+    with_suspects: bool
+    """Fill in the answer's `suspects`."""
 
 
 class MemoryCalls:
@@ -204,10 +212,26 @@ class MemoryCalls:
         reason: str,
         **options: Unpack[WriteOptions],
     ) -> Call[writes.Linked]:
-        """Join two spellings, set two claims at odds or at peace, or let a predicate take many."""
+        """Join two spellings or values, set claims at odds or at peace, or allow many values."""
         return make(
             endpoints.ADD_LINK, namespace=namespace, kind=kind, a=a, b=b, reason=reason, **options
         )
+
+    @Method
+    def judge(
+        self,
+        namespace: str,
+        verdicts: Sequence[Mapping[str, str]],
+        *,
+        provenance: Mapping[str, Json] | None = None,
+        **options: Unpack[WriteOptions],
+    ) -> Call[writes.Judged]:
+        """Say how pairs of claims stand. Each has ids `a` and `b`, a `verdict` and any `reason`.
+
+        A verdict is `replaces`, which retracts `b`; `contradicts`; `same_value`; or `neither`.
+        """
+        given = {"namespace": namespace, "verdicts": verdicts, "provenance": provenance or {}}
+        return make(endpoints.JUDGE, **given, **options)
 
     @Method
     def batch(
@@ -218,7 +242,7 @@ class MemoryCalls:
 
     @Method
     def get(
-        self, namespace: str, subject: str, predicate: str, **options: Unpack[ViewOptions]
+        self, namespace: str, subject: str, predicate: str, **options: Unpack[FactOptions]
     ) -> Call[reads.Fact]:
         """Read one key. Its `conflict` is set whenever there is one, even if a resolver chose."""
         key = {"namespace": namespace, "subject": subject, "predicate": predicate}
@@ -234,7 +258,7 @@ class MemoryCalls:
         prefix: str = "",
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
-        **options: Unpack[ViewOptions],
+        **options: Unpack[FactOptions],
     ) -> Call[reads.View]:
         """Read a page of keys, in order. Pass its `next` as `cursor` for the following page."""
         key = {"namespace": namespace, "subject": subject, "predicate": predicate}
@@ -344,6 +368,23 @@ class MemoryCalls:
         return make(endpoints.SIMILAR, claim_id=claim_id)
 
     @Method
+    def nearby(self, claim_id: str) -> Call[Page[reads.Hit]]:
+        """Find up to three facts that are nearest to a claim, whatever they say."""
+        return make(endpoints.NEARBY, claim_id=claim_id)
+
+    @Method
+    def review(
+        self,
+        namespace: str | None = None,
+        *,
+        all: bool = False,  # noqa: A002 - as the route calls it
+        limit: int = DEFAULT_PAGE,
+        cursor: str | None = None,
+    ) -> Call[Page[reads.Pair]]:
+        """List the near pairs that await a verdict here or, with `all`, on any replica."""
+        return make(endpoints.REVIEW, namespace=namespace, all=all, limit=limit, cursor=cursor)
+
+    @Method
     def suspects(
         self, namespace: str | None = None, *, limit: int = DEFAULT_PAGE, cursor: str | None = None
     ) -> Call[Page[reads.Suspect]]:
@@ -410,10 +451,12 @@ def _fact_again(fact: reads.Fact, resolver: Resolver) -> reads.Fact:
     if fact.conflict is None or not fact.explanation.ranking:
         return fact
     projection = Projection((), (fact.conflict,), (fact.conflict,), (fact.explanation,))
-    return reads.fact_of(
+    again = reads.fact_of(
         fact.key, fact.claims, resolve_again(projection, resolver), fact.read, fact.near
     )
+    return replace(again, suspects=fact.suspects)
 
 
 def _view_again(page: reads.View, resolver: Resolver) -> reads.View:
-    return reads.view_of(resolve_again(page, resolver), page.next, page.read, page.near)
+    again = reads.view_of(resolve_again(page, resolver), page.next, page.read, page.near)
+    return replace(again, suspects=page.suspects)

@@ -60,7 +60,7 @@ def to_http(call: Call[Any]) -> HttpRequest:
         # Keys that start with the time are stored side by side.
         key = call.options.idempotency_key or f"{time.time_ns():x}-{os.urandom(8).hex()}"
         headers["Idempotency-Key"] = key
-        if call.options.wait_for or call.options.with_rivals:
+        if call.options.wait_for or call.options.with_rivals or call.options.with_nearby:
             target = _target(target, msgspec.structs.replace(call.options, idempotency_key=None))
     body = fields.encode(call.request)
     return HttpRequest("POST", target, body, headers, repeatable=endpoint.kind != "admin")

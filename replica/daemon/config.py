@@ -113,6 +113,9 @@ class LlmConfig(_Section, frozen=True):
     api_key_env: str | None = None
     timeout: str = "20s"
     max_calls_per_read: Annotated[int, Meta(ge=1, le=1000)] = 16
+    judge: Literal["off", "suggest", "link"] = "off"
+    judge_all: bool = False
+    max_calls_per_hour: Annotated[int, Meta(ge=1, le=100_000)] = 60
 
     def __post_init__(self) -> None:
         parts = urlsplit(self.url)
@@ -120,6 +123,8 @@ class LlmConfig(_Section, frozen=True):
             raise ValueError("`url` must be http:// or https:// and a host, with no password")
         if self.api_key_file and self.api_key_env:
             raise ValueError("give `api_key_file` or `api_key_env`, not both")
+        if self.judge_all and self.judge == "off":
+            raise ValueError('`judge_all` needs `judge = "suggest"` or `"link"`')
         if _duration(self.timeout, "timeout") <= 0:
             raise ValueError("`timeout` must be longer than 0s")
 

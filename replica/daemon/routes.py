@@ -2,12 +2,14 @@
 
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
+
+from msgspec.structs import replace
 
 from replica.api import endpoints as e
 from replica.api.endpoints import Endpoint, Q, R
-from replica.api.reads import Event, WatchQuery
-from replica.api.writes import Claimed, WriteOptions
+from replica.api.reads import Event, Fact, FactQuery, View, ViewQuery, WatchQuery
+from replica.api.writes import Claimed, Judged, WriteOptions
 from replica.daemon import health, status
 from replica.daemon.service import Service
 from replica.errors import ReplicaError
@@ -30,7 +32,7 @@ from replica.node import peer_status, waiting
 from replica.node.node import Node
 from replica.retention import compaction, erasure, token_writes, verify
 from replica.search import brief, hits, paths
-from replica.search.rivals import finding
+from replica.search.rivals import answers, suspects
 from replica.store.transaction import Snapshot
 
 
@@ -38,14 +40,13 @@ class Routes:
     def __init__(self, service: Service) -> None:
         self._node = service.node
         self._watchers = service.watchers
-        self._with_rivals: Callable[[Any], Awaitable[Any]] = partial(
-            finding.with_rivals, service.search, service.meaning
-        )
+        self._reader, self._review = service.reader, service.review
+        comparing = self._comparing = service.comparing
         self._handlers: dict[Endpoint[Any, Any], Callable[[Any], Awaitable[Any]]] = {}
         on, on_node, on_snapshot = self._on, self._on_node, self._on_snapshot
 
-        on(e.FACT, service.reader.fact)
-        on(e.VIEW, service.reader.view)
+        on(e.FACT, self._fact)
+        on(e.VIEW, self._view)
         on_node(e.CONFLICTS, conflicts.list_conflicts)
         on_node(e.STALE, conflicts.list_stale)
         on_node(e.NAMESPACES, reads.list_namespaces)
@@ -53,12 +54,14 @@ class Routes:
         on_snapshot(e.DECISIONS, history.decisions)
         on_snapshot(e.GET_CLAIM, history.claim)
         on_snapshot(e.EVIDENCE, history.evidence)
-        on(e.SEARCH, partial(hits.search, service.search, service.meaning))
-        on(e.RECENT, partial(hits.recent, service.search))
-        on(e.BRIEF, partial(brief.brief, service.search, service.meaning))
+        on(e.SEARCH, partial(hits.search, comparing))
+        on(e.RECENT, partial(hits.recent, comparing))
+        on(e.BRIEF, partial(brief.brief, comparing))
         on(e.PATHS, partial(paths.paths, service.reader, service.meaning))
-        on(e.SIMILAR, partial(finding.similar, service.search, service.meaning))
-        on(e.SUSPECTS, service.suspects.page)
+        on(e.SIMILAR, partial(answers.similar, comparing))
+        on(e.NEARBY, partial(answers.nearby, comparing))
+        on(e.SUSPECTS, partial(suspects.page, comparing))
+        on(e.REVIEW, service.review.page)
         on_node(e.IMPORT, importing.import_claims)
         on_node(e.CONTRACTS, contracts.list_contracts)
         on_node(e.SET_CONTRACT, contracts.set_contract)
@@ -122,8 +125,10 @@ class Routes:
         self._node.check_scope(request)
         if endpoint.kind == "write":
             written = await writes.write(self._node, request, endpoint.response, options, only_own)
-            if options.with_rivals and isinstance(written, Claimed):
-                written = await self._with_rivals(written)
+            if isinstance(written, Judged):
+                await self._review.take_off(written)
+            elif isinstance(written, Claimed) and (options.with_rivals or options.with_nearby):
+                return cast(R, await answers.with_others(self._comparing, written, options))
             return written
         try:
             response: R = await self._handlers[endpoint](request)
@@ -136,6 +141,23 @@ class Routes:
                 raise ReplicaError(error.code, f"{error}; it may be outside its scope") from None
             raise
         return response
+
+    async def _fact(self, query: FactQuery) -> Fact:
+        fact = await self._reader.fact(query)
+        if not query.with_suspects or reads.looks_back(query):
+            return fact
+        return replace(
+            fact, suspects=await suspects.of_claims(self._comparing, fact.claims, query.context)
+        )
+
+    async def _view(self, query: ViewQuery) -> View:
+        view = await self._reader.view(query)
+        if not query.with_suspects or reads.looks_back(query):
+            return view
+        shown = (*view.selected, *(c for conflict in view.unresolved for c in conflict.candidates))
+        return replace(
+            view, suspects=await suspects.of_claims(self._comparing, shown, query.context)
+        )
 
     def _on(self, endpoint: Endpoint[Q, R], handler: Callable[[Q], Awaitable[R]]) -> None:
         self._handlers[endpoint] = handler

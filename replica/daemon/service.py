@@ -38,7 +38,9 @@ from replica.retention.scrubbing import Scrubber
 from replica.retention.traces import Traces
 from replica.search.index import SearchIndex
 from replica.search.meaning.meaning import Meaning
-from replica.search.rivals.suspects import Suspects
+from replica.search.rivals.comparing import Comparing
+from replica.search.rivals.model_judge import ModelJudge, Terms
+from replica.search.rivals.review import Review
 from replica.store.database import Connect, Connection, open_threaded
 from replica.store.disk.file_guard import RESCUED
 from replica.store.ledger import Ledger
@@ -89,8 +91,13 @@ class Service:
         self.reader = Reader(node, ModelResolver(parts.model, store) if parts.model else None)
         self.search = SearchIndex(node)
         self.meaning = Meaning(self.search, config.search.locate(keyring.directory))
-        self.suspects = Suspects(self.search, self.meaning)
+        self.comparing = Comparing(self.search, self.meaning)
         self.heard, self.notices = LastHeard(node), Notices(node)
+        llm, self.judge = config.llm, None
+        self.review = Review(self.comparing, self.heard, takes_all=bool(llm and llm.judge_all))
+        if parts.model and llm and llm.judge != "off":
+            terms = Terms(llm.judge == "link", llm.max_calls_per_hour)
+            self.judge = ModelJudge(self.review, parts.model, terms)
         self.tokens = Tokens(node, self.notices)
         self.scrubber = Scrubber(node, self.search, self.tokens.patterns)
         self.traces = Traces(node, self.scrubber, self.heard, self.notices)
@@ -133,7 +140,9 @@ class Service:
         yield self.retiring.job
         yield self.search.job
         yield self.meaning.job
-        yield self.suspects.job
+        yield self.comparing.job
+        if self.judge:
+            yield self.judge.job
         yield self.scrubber.job
         yield self.traces.job
         yield self.heard.job

@@ -13,6 +13,8 @@ from replica.facts import events
 from replica.membership.members import members
 from replica.node import peer_status
 from replica.search import documents
+from replica.search.file import COMPARED
+from replica.search.rivals.pairs import State
 from replica.store import quarantine
 from replica.store.transaction import Snapshot
 from sync.messages import Lane
@@ -28,10 +30,12 @@ async def _search(service: Service) -> SearchStatus:
     try:
         # In this order, a claim that moves from one stage to the next meanwhile is not missed.
         pending = await service.search.backlog() + await meaning.pending()
-        to_compare = await service.search.file.read(documents.count_after, documents.COMPARED)
+        to_compare = await service.search.file.read(documents.count_after, COMPARED)
+        to_judge = await service.review.count(State.OPEN) if service.judge else 0
+        to_review = await service.review.count()
     except ReplicaError:
-        pending = to_compare = 1  # the problems say why
-    return SearchStatus(meaning.name, pending, meaning.progress, to_compare)
+        pending, to_compare, to_review, to_judge = 1, 1, 0, 0  # the problems say why
+    return SearchStatus(meaning.name, pending, meaning.progress, to_compare, to_review, to_judge)
 
 
 async def status(service: Service, _: Empty) -> Status:

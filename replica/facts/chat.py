@@ -1,6 +1,7 @@
 """Calls an OpenAI-compatible endpoint, and learns what that provider puts up with."""
 
 import asyncio
+import json
 import logging
 import time
 from collections.abc import Sequence
@@ -23,6 +24,9 @@ log = logging.getLogger(__name__)
 _MAX_CONCURRENT_CALLS = 4
 _MAX_ANSWER_BYTES = 256 * 1024
 _MAX_REASON_CHARS = 300
+_MAX_OBJECTS = 200
+_SHORT_CHARS = 5
+_JSON = json.JSONDecoder()
 _USUAL_PAUSE_S, _LONGEST_PAUSE_S = 5.0, 3600.0
 _OPTIONAL: dict[str, Json] = {"response_format": {"type": "json_object"}, "temperature": 0}
 
@@ -78,6 +82,7 @@ class Chat:
 
     async def ask(self, instructions: str, question: str, private: Sequence[str]) -> str:
         """`private` are texts in the question that must not reach the log."""
+        private = [text for text in private if len(text) > _SHORT_CHARS]
         messages = [
             {"role": "system", "content": instructions},
             {"role": "user", "content": question},
@@ -167,3 +172,18 @@ def _content(body: bytes) -> str:
     except (ValueError, RecursionError):
         raise NoAnswerError("the answer is not a chat completion") from None
     return said if isinstance(said, str) else "".join(p.text for p in said if p.type == "text")
+
+
+def objects_in(said: str) -> list[dict[str, Json]]:
+    """The JSON objects in an answer that may also have fences and prose."""
+    # What a model thinks aloud is no answer, and may quote an object from a stored value.
+    text, at, found = said.rpartition("</think>")[2].partition("<think>")[0], 0, []
+    for _ in range(_MAX_OBJECTS):
+        if (at := text.find("{", at)) < 0:
+            break
+        try:
+            one, at = _JSON.raw_decode(text, at)
+            found.append(one)
+        except (ValueError, RecursionError):
+            at += 1
+    return found

@@ -62,6 +62,11 @@ class KeyIndex:
         if get_meta(tx.db, "reindex_due"):
             _index_newer_claims_again(tx)
             set_meta(tx.db, "reindex_due", 0)
+        if get_meta(tx.db, "links_due"):
+            keys = "SELECT id FROM keys WHERE predicate IN (?)"
+            unlinked = f"key IN ({keys}) AND seq NOT IN (SELECT seq FROM links)"
+            _index_again(tx, select_in(tx.db, f"SELECT seq FROM claims WHERE {unlinked}", KINDS))
+            set_meta(tx.db, "links_due", 0)
 
     def apply_purges(self, tx: Transaction, ids: Iterable[bytes]) -> None:
         Update(tx).note_purges(ids)
@@ -93,9 +98,11 @@ def _index_newer_claims_again(tx: Transaction) -> None:
     """An older version indexed links, contexts and conclusions as plain claims."""
     marks = [b"context", b"derived_from", LINK_PREFIX.encode()]
     may_be_newer = " OR ".join(["instr(content, ?)"] * len(marks))
-    seqs = tx.db.execute(
-        f"SELECT seq FROM claims {JOIN_OPS} WHERE {may_be_newer}", marks
-    ).fetchall()
+    query = f"SELECT seq FROM claims {JOIN_OPS} WHERE {may_be_newer}"
+    _index_again(tx, tx.db.execute(query, marks).fetchall())
+
+
+def _index_again(tx: Transaction, seqs: Sequence[tuple[int]]) -> None:
     query = f"SELECT seq, id, content FROM claims {JOIN_OPS} WHERE seq IN (?) ORDER BY seq"
     for some in chunks((seq for (seq,) in seqs), FEW_CLAIMS):
         entries = [to_entry(*row) for row in select_in(tx.db, query, some)]

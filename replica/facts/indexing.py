@@ -67,6 +67,20 @@ def value_hash(rule: Rule, value: Json, plain_ref: bytes) -> bytes:
     return sha256(canonical(rule.normalized(value)).encode()).digest()[:_VALUE_HASH_BYTES]
 
 
+def _may_be_one_value(
+    reading: Reading, namespace: str, key_id: int, lowest: bytes, highest: bytes
+) -> bool:
+    """Whether links join two of a key's values. If not, the rest need not be read."""
+    if lowest == highest or not reading.has_link(namespace, "same_value"):
+        return False
+    query = f"SELECT seq FROM claims WHERE key = ? AND state = {ACTIVE} AND value = ?"
+    seqs = (scalar(reading.db, query, (key_id, value)) for value in (lowest, highest))
+    claims = [*reading.rows.by_seq(seqs, Claim).values()]
+    if reading.registry[claims[0].key.predicate].ref_normalizers:  # links may name any spelling
+        return True
+    return reading.sameness(claims).groups(claims, (0, 1)) == (0, 0)
+
+
 class Update:
     """One update. Call `add`, `remove` or `refresh`, each of which leaves the indexes whole."""
 
@@ -359,7 +373,12 @@ class Update:
             is_linked, many = spellings.touches(subject, predicate), spellings.takes_many(predicate)
             if many:
                 disputed = 0
-            elif is_linked or qualified or rule.equal:
+            elif (
+                is_linked
+                or qualified
+                or rule.equal
+                or _may_be_one_value(reading, namespace, key_id, lowest, highest)
+            ):
                 if (
                     group := spellings.group(key := Key(namespace, subject, predicate))
                 ) not in leaders:

@@ -1,19 +1,18 @@
 """The `llm` resolver: asks an OpenAI-compatible endpoint to pick a candidate, and fails closed."""
 
 import asyncio
-import json
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import msgspec
 
 from replica.errors import ReplicaError
-from replica.facts.chat import Chat, Model, NoAnswerError
+from replica.facts.chat import Chat, Model, NoAnswerError, objects_in
 from replica.limits import MAX_MODEL_ANSWERS
 from replica.memory.ranking import Rank
 from replica.memory.records import Conflict
 from replica.memory.resolvers import Answered, Resolution
-from replica.memory.values import Json, as_text
+from replica.memory.values import as_text
 from replica.memory.view import Projection, resolve_again
 from replica.printable import visible
 from replica.store.store import Priority, Store
@@ -22,9 +21,6 @@ from replica.store.transaction import Snapshot, Transaction
 log = logging.getLogger(__name__)
 
 _MAX_QUESTION_BYTES = 32 * 1024
-_MAX_OBJECTS = 200
-_SHORT_CHARS = 5
-_JSON = json.JSONDecoder()
 
 _INSTRUCTIONS = (
     "Agents have made rival claims about one fact. The next message is a JSON document that "
@@ -62,7 +58,6 @@ class ModelResolver:
         model, conflict_id = self._model.name, conflict.conflict_id
         try:
             private = ["namespace", *(as_text(c.value)[:40] for c in conflict.candidates)]
-            private = [text for text in private if len(text) > _SHORT_CHARS]
             said = await self._chat.ask(_INSTRUCTIONS, _question(conflict, ranking), private)
             choice = _read_verdict(said, conflict)
             kept = await self._store.write(
@@ -98,23 +93,8 @@ def _question(conflict: Conflict, ranking: Sequence[Rank]) -> str:
     return visible(question.decode())
 
 
-def _objects(text: str) -> Iterator[dict[str, Json]]:
-    """The JSON objects in a text that may also have fences and prose."""
-    at = 0
-    for _ in range(_MAX_OBJECTS):
-        if (at := text.find("{", at)) < 0:
-            return
-        try:
-            found, at = _JSON.raw_decode(text, at)
-            yield found
-        except (ValueError, RecursionError):
-            at += 1
-
-
 def _read_verdict(said: str, conflict: Conflict) -> str | None:
-    # What a model thinks aloud is no answer, and may quote an object from a stored value.
-    found = [*_objects(said.rpartition("</think>")[2].partition("<think>")[0])]
-    if not found:
+    if not (found := objects_in(said)):
         raise NoAnswerError("the answer is not valid JSON")
     choices = [verdict["claim_id"] for verdict in found if "claim_id" in verdict]
     if not choices or not isinstance(choice := choices[0], str | None):

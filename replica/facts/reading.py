@@ -10,7 +10,7 @@ from replica.facts.rows import JOIN_OPS, SELECT_RECORDS, Rows, id_of
 from replica.memory import contexts, materialize
 from replica.memory.conclusions import Tracer
 from replica.memory.contexts import Context
-from replica.memory.links import Link, Spellings, among
+from replica.memory.links import Kind, Link, Sameness, Spellings, among
 from replica.memory.materialize import Active, KeyState, MemoryState, Mentions
 from replica.memory.records import Claim, Conflict, Key, Record, Stale, is_valid_at
 from replica.memory.values import Json, ref_from_text, ref_to_text
@@ -41,8 +41,7 @@ class Reading:
         self._end = as_of and to_text(max(0, to_us(as_of) + 1).to_bytes(8) + bytes(24))
         self._spellings: dict[str, Spellings] = {}
         self._equals: dict[str, list[Claim]] = {}
-        self._linked: dict[str, bool] = {}
-        self._has_disputes: dict[str, bool] = {}
+        self._linked: dict[tuple[str, Kind | None], bool] = {}
         self._last: tuple[object, KeyState | None] = None, None
 
     def _written(self, records: Iterable[Record]) -> list[Record]:
@@ -58,7 +57,7 @@ class Reading:
 
     def spellings(self, namespace: str) -> Spellings:
         if (found := self._spellings.get(namespace)) is None:
-            if not self._has_links(namespace):
+            if not self.has_link(namespace):
                 found = Spellings((), self.registry)
             elif self.past:
                 linking = self._links(links.of_spellings(self.db, namespace))
@@ -68,10 +67,12 @@ class Reading:
             self._spellings[namespace] = found
         return found
 
-    def _has_links(self, namespace: str) -> bool:
-        if namespace not in self._linked:
-            self._linked[namespace] = links.has_any(self.db, namespace)
-        return self._linked[namespace]
+    def has_link(self, namespace: str, kind: Kind | None = None) -> bool:
+        """Active or not."""
+        if (asked := (namespace, kind)) not in self._linked:
+            is_possible = kind is None or self.has_link(namespace)
+            self._linked[asked] = is_possible and links.has_any(self.db, namespace, kind)
+        return self._linked[asked]
 
     def _links(self, seqs: Iterable[int]) -> list[tuple[Claim, Link]]:
         claims = list(self.rows.by_seq(seqs, Claim).values())
@@ -92,9 +93,28 @@ class Reading:
             if self.past:
                 claims += self.rows.past_claims(found, self.valid_at, self._as_of)
         active = self._active(claims, ranked=len(claims) > 1)
+        same = {key.namespace: self.sameness(active.claims if len(claims) > 1 else ())}
         return materialize.arrange(
-            active, {key.namespace: spellings}, self.disputes(active.claims), context
+            active, {key.namespace: spellings}, same, self.disputes(active.claims), context
         )
+
+    def sameness(self, claims: Sequence[Claim]) -> Sameness:
+        """At least of some claims of one namespace."""
+        if not (claims and self.has_link(namespace := claims[0].key.namespace, "same_value")):
+            return Sameness((), self.registry)
+        refs = (ref_to_text(r) for c in claims for r in self.registry[c.key.predicate].own_refs(c))
+        seqs, joined = links.joining(self.db, namespace, refs, past=self.past)
+        seqs |= links.naming(self.db, namespace, "contradicts", joined) if seqs else set()
+        return Sameness((link for _, link in self._links(seqs)), self.registry)
+
+    def twins(self, claim: Claim) -> list[Claim]:
+        """The active claims that links make one fact with it, in other words."""
+        found = self.saying(map(ref_from_text, self.sameness([claim]).of(claim)))
+        return [
+            twin
+            for twin in found
+            if twin.key.namespace == claim.key.namespace and twin.claim_ref != claim.claim_ref
+        ]
 
     def some_values(self, key: Key, context: Context | None, most: int) -> tuple[Json, ...]:
         """The newest few of just that spelling, at a cost that its many others barely add to."""
@@ -119,11 +139,7 @@ class Reading:
 
     def has_disputes(self, namespace: str) -> bool:
         """False if it has no link that could make one."""
-        if namespace not in self._has_disputes:
-            self._has_disputes[namespace] = self._has_links(namespace) and links.has_any(
-                self.db, namespace, "contradicts"
-            )
-        return self._has_disputes[namespace]
+        return self.has_link(namespace, "contradicts")
 
     def disputes(self, claims: Sequence[Claim]) -> list[Conflict]:
         """At least those of some claims of one namespace."""
@@ -147,6 +163,8 @@ class Reading:
         """The same, if any claim of its value is, in whichever context."""
         found = self._conflict_of_key(claim, context)
         values = [claim.value, *(found.distinct_values if found else ())]
+        if found and self.has_link(claim.key.namespace, "same_value"):
+            values += (candidate.value for candidate in found.candidates)
         return found if 0 in self.registry[claim.key.predicate].groups(values)[1:] else None
 
     def _conflict_of_key(self, claim: Claim, context: Context | None) -> Conflict | None:

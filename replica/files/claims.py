@@ -3,17 +3,16 @@
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO
 
 import msgspec
 
 from replica.api import fields
 from replica.api.writes import AddLinkRequest, ClaimRequest
 from replica.errors import ReplicaError
-from replica.files import foreign, workbooks
-from replica.files.cells import Cells, DateOrder, field_name
-from replica.files.columns import ADVICE, Columns
-from replica.files.json_rows import json_rows
+from replica.files import fences, foreign, workbooks
+from replica.files.cells import FIELDS, Cells, DateOrder, field_name
+from replica.files.columns import ADVICE, Columns, not_known
+from replica.files.json_rows import is_json, json_rows
 from replica.files.table_rows import table_rows
 from replica.files.text import Warn, as_text, open_bytes
 from replica.memory import links
@@ -40,10 +39,14 @@ def read_claims(
             records, columns = workbooks.workbook_rows(raw, sheet, columns, warn), Columns()
         elif sheet is not None:
             raise ValueError("it is no workbook, so --sheet does not apply")
-        elif _is_json(file := stack.enter_context(as_text(raw, encoding, warn))):
-            records = ((f"line {line}", record) for line, record in json_rows(file))
         else:
-            records, columns = table_rows(file, columns, warn), Columns()
+            file = stack.enter_context(as_text(raw, encoding, warn))
+            if not is_json(file) and fences.is_fenced(file, columns):
+                file = stack.enter_context(fences.inside_fences(file, warn))
+            if is_json(file):
+                records = ((f"line {line}", record) for line, record in json_rows(file, warn))
+            else:
+                records, columns = table_rows(file, columns, warn), Columns()
         unused = {heading for heading, name in columns.given.items() if name}
         for place, record in records:
             if unused and isinstance(record, dict):
@@ -51,21 +54,12 @@ def read_claims(
             try:
                 claims = _claims(record, namespace, cells, columns)
             except (ValueError, ReplicaError) as error:
-                advice = f"; {ADVICE}" if "unknown field" in str(error) else ""
+                advice = f"; {ADVICE}" if "unknown field `" in str(error) else ""
                 raise ValueError(f"{place}: {error}{advice}") from None
             for claim in claims:
                 yield place, claim
         for heading in sorted(unused):
             warn(f"no record has `{heading}`, which --column names")
-
-
-def _is_json(file: IO[str]) -> bool:
-    start = ""
-    while len(start) < 2 and (piece := file.read(4096)):
-        start += "".join(piece.split())
-    file.seek(0)
-    # A title such as `[Export]` is not an array.
-    return start[:1] in ("", "{") or start[:2] in ("[", "[{", "[]", "[[")
 
 
 def _link(record: dict[str, Json]) -> ClaimRequest:
@@ -95,6 +89,8 @@ def _claims(
         namespace = namespace or foreign.DEFAULT_NAMESPACE
     claims = []
     for row in map(cells.tidy, [record] if rows is None else rows):
+        if len(unknown := [name for name in row if name not in (*FIELDS, "type")]) > 1:
+            raise ValueError(not_known("field", unknown))
         if row.setdefault("namespace", namespace) is None:
             raise ValueError("missing field `namespace`; add it, or pass --namespace")
         claims.append(fields.check(row, ClaimRequest))

@@ -9,6 +9,14 @@ from replica.memory.values import Json
 
 REQUIRED = ("subject", "predicate", "value")
 ADVICE = "name a field's column with --column FIELD=HEADER, or leave one out with --ignore HEADER"
+_MAX_NAMED = 50
+
+
+def not_known(kind: str, names: Sequence[str]) -> str:
+    listed = ", ".join(f"`{name[:64]}`" for name in names[:_MAX_NAMED])
+    if len(names) > _MAX_NAMED:
+        listed += f" and {len(names) - _MAX_NAMED:,} more"
+    return f"unknown {kind if len(names) == 1 else kind + 's'} {listed}; {ADVICE}"
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 Whatever a record holds besides goes to the claim's provenance, so that no field is lost.
 """
 
+from replica.files.cells import field_name
 from replica.files.text import Warn
 from replica.memory.values import Json
 
@@ -27,7 +28,24 @@ def translate(record: Row, warn: Warn) -> list[Row] | None:
     if "relationship" in record:
         to = "destination" if "destination" in record else "target"
         return [_relation(record, "source", "relationship", to, "mem0")]
-    return [_memory(record, warn)] if "memory" in record else None
+    text = _text_of(record)
+    return [_memory(record, text, warn)] if text else None
+
+
+def is_foreign(record: Row) -> bool:
+    try:
+        return translate(record, lambda _: None) is not None
+    except ValueError:  # which names its fault when it is read
+        return True
+
+
+def _text_of(record: Row) -> str | None:
+    """A record with a part of a key is a claim that lacks the rest."""
+    if "memory" in record:
+        return "memory"
+    if {"subject", "predicate"} & set(map(field_name, record)):
+        return None
+    return next((name for name in ("text", "content", "fact", "note") if name in record), None)
 
 
 def _spelled(record: Row, *names: str) -> str | None:
@@ -87,15 +105,15 @@ def _relation(record: Row, subject: str, kind: str, to: str, source: str) -> Row
     }
 
 
-def _memory(record: Row, warn: Warn) -> Row:
-    if not isinstance(record["memory"], str):
-        raise ValueError("`memory` must be text")
+def _memory(record: Row, text: str, warn: Warn) -> Row:
+    if not isinstance(record[text], str):
+        raise ValueError(f"`{text}` must be text")
     if (owner := _spelled(record, *_OWNERS)) is None:
         warn("memories that name no user, agent, run or app were filed under `unknown`")
     return {
         "subject": str(record[owner]) if owner else "unknown",
         "predicate": "note",
-        "value": record["memory"],
+        "value": record[text],
         "timestamp": _time(record),
-        "provenance": _merged({"source": "mem0"}, record, "memory"),
+        "provenance": _merged({"source": "mem0"} if text == "memory" else {}, record, text),
     }

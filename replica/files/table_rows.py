@@ -6,7 +6,7 @@ from itertools import islice, zip_longest
 from typing import IO, NamedTuple
 
 from replica.files.cells import FIELDS, field_name
-from replica.files.columns import ADVICE, REQUIRED, Columns
+from replica.files.columns import ADVICE, REQUIRED, Columns, not_known
 from replica.files.text import Warn
 from replica.limits import MAX_REQUEST_BYTES
 
@@ -51,12 +51,10 @@ def _check_header(
     for heading, name in columns.given.items():
         if name and heading not in map(field_name, cells):
             raise ValueError(f"{place}: there is no column `{heading}` to read as `{name}`")
-    for cell, name in zip(cells, fields, strict=True):
-        if name and name not in FIELDS:
-            known = ", ".join(FIELDS)
-            raise ValueError(
-                f"{place}: unknown column `{cell.strip()}`; {ADVICE}. There are {known}"
-            )
+    named = zip(cells, fields, strict=True)
+    if unknown := [cell.strip() for cell, name in named if name and name not in FIELDS]:
+        raise ValueError(f"{place}: {not_known('column', unknown)}. There are {', '.join(FIELDS)}")
+    for name in fields:
         if name and fields.count(name) > 1:
             raise ValueError(f"{place}: the column `{name}` is given twice; {ADVICE}")
 
@@ -92,17 +90,25 @@ def _by_field(place: str, fields: list[str | None], cells: list[str]) -> dict[st
     return row
 
 
-def table_rows(file: IO[str], columns: Columns, warn: Warn) -> Iterator[tuple[str, dict[str, str]]]:
-    """Raises ValueError."""
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_REQUEST_BYTES))
-    texts = islice(iter(lambda: file.readline(64 * 1024), ""), MAX_TITLE_LINES)
+def header_among(texts: Iterable[str], columns: Columns) -> Header:
+    """Its position counts each line once for each separator."""
     candidates = (
         (f"line {number}", next(csv.reader([text], delimiter=sign, skipinitialspace=True), []))
         for number, text in enumerate(texts, 1)
         for sign in _SEPARATORS
     )
+    return find_header(candidates, columns)
+
+
+def first_lines(file: IO[str]) -> Iterator[str]:
+    return islice(iter(lambda: file.readline(64 * 1024), ""), MAX_TITLE_LINES)
+
+
+def table_rows(file: IO[str], columns: Columns, warn: Warn) -> Iterator[tuple[str, dict[str, str]]]:
+    """Raises ValueError."""
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_REQUEST_BYTES))
     try:
-        header = find_header(candidates, columns)
+        header = header_among(first_lines(file), columns)
     except NoHeaderError as error:
         raise ValueError(f"it is not JSON, and as CSV it has {error}") from None
     above, sign = divmod(header.position, len(_SEPARATORS))

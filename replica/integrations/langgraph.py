@@ -25,6 +25,8 @@ from replica.memory.view import own_conflicts
 
 try:
     from langgraph.store import base
+
+    from replica.integrations import _langgraph_steps as steps
 except ImportError as error:
     raise ImportError(missing_extra("langgraph", "The LangGraph store")) from error
 
@@ -55,7 +57,8 @@ class ReplicaItem(base.SearchItem):
 class ReplicaStore(base.BaseStore):
     """Items are claims in the namespaces under `root`, so every replica holds them.
 
-    Without a client, it uses the daemon that `Client()` finds.
+    Without a client, it uses the daemon that `Client()` finds. With `keep_parallel`, a put does not
+    replace that of a node which runs beside it, so different values become a conflict.
     """
 
     supports_ttl = True
@@ -66,8 +69,10 @@ class ReplicaStore(base.BaseStore):
         *,
         root: str = "langgraph",
         ttl: base.TTLConfig | None = None,
+        keep_parallel: bool = False,
     ) -> None:
         self.ttl_config = ttl
+        self._keep_parallel = keep_parallel
         self._client = client or Client()
         self._root = nfc(root)
 
@@ -214,7 +219,10 @@ class ReplicaStore(base.BaseStore):
             return
         seen = self._client.get(name, subject, _PREDICATE, resolver="strict").claims
         reason = "deleted" if op.value is None else "replaced by a later put"
-        yield from (_retraction(claim, reason, if_active=op.value is None) for claim in seen)
+        step = steps.current() if self._keep_parallel else []
+        for claim in seen:
+            if not steps.are_parallel(step, claim.provenance.get("step")):
+                yield _retraction(claim, reason, if_active=op.value is None)
         if op.value is not None:
             try:
                 check_value(
@@ -230,10 +238,13 @@ class ReplicaStore(base.BaseStore):
                 about[SEARCH_TEXT] = "\n".join(map(_unescaped, found))[:_MAX_INDEXED_CHARS]
             if op.ttl is not None:
                 about["ttl_s"] = 60 * op.ttl
-            # A correction also takes what another process on this host has put since that read.
             key = {"namespace": name, "subject": subject, "predicate": _PREDICATE}
             said = {"value": value, "provenance": about, "ttl_s": about.get("ttl_s")}
-            yield {"type": "correction", **key, **said, "reason": reason}
+            if step:
+                about["step"] = step
+                yield {"type": "claim", **key, **said}
+            else:  # which also takes what another process on this host has put since that read
+                yield {"type": "correction", **key, **said, "reason": reason}
 
     def _refresh(self, items: Iterable[ReplicaItem]) -> None:
         """Claim each value again with a later end, unless it was replaced or is in dispute."""

@@ -2,10 +2,12 @@
 
 from contextlib import suppress
 from datetime import UTC, datetime, time
+from typing import get_args
 
 import msgspec
 
 from replica.api.schemas import Schema, schema_of
+from replica.api.writes import VerdictKind
 from replica.errors import invalid
 from replica.memory import contexts, normalizers
 from replica.memory.values import Json
@@ -22,9 +24,19 @@ ANY_VALUE: Schema = {
         {"type": "null"},
     ]
 }
-_SPECIAL = {"value": ANY_VALUE, "context": _TEXTS}
+_VERDICT: Schema = {
+    "type": "object",
+    "properties": {
+        "a": _TEXT,
+        "b": _TEXT,
+        "verdict": {"type": "string", "enum": [*get_args(VerdictKind)]},
+        "reason": _TEXT,
+    },
+    "required": ["a", "b", "verdict"],
+}
+_SPECIAL = {"value": ANY_VALUE, "context": _TEXTS, "verdicts": {"type": "array", "items": _VERDICT}}
 """In a strict schema an object can't have free members, so a context is a list of pairs."""
-_FOR_PROGRAMS = ("type", "under", "if_active")
+_FOR_PROGRAMS = ("type", "under", "if_active", "with_suspects")
 _KEPT = ("type", "enum", "items", "format")
 
 
@@ -77,6 +89,14 @@ def _read(name: str, value: Json, field: Schema) -> Json:
                 for k, v in value.items()
             }
         return contexts.from_pairs(map(str, value)) if isinstance(value, list) else value
+    if name == "verdicts":
+        given = value if isinstance(value, list) else [value]
+        return [
+            as_meant(one, _VERDICT["properties"], _VERDICT["required"])
+            if isinstance(one, dict)
+            else one
+            for one in given
+        ]
     if kind == "integer" and isinstance(value, float) and value.is_integer():
         return int(value)
     if kind == "string" and type(value) is int and "format" not in field:

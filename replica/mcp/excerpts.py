@@ -5,13 +5,15 @@ from datetime import datetime
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from replica.api import reads
 from replica.memory import records
 from replica.memory.materialize import ONLY_THE_TYPE
 from replica.memory.records import Cause, Key
-from replica.memory.values import Json, canonical
+from replica.memory.values import Json
 from replica.printable import revealed
+from replica.search import passages, words
 
 MAX_RIVALS = 10
 VALUES_BYTES = 8_000
@@ -19,11 +21,13 @@ VALUES_BYTES = 8_000
 LABEL_BYTES = 300
 NO_KEY = Key("", "", "")
 _FEW = 3
+_ABOUT_CHARS, _SHORTEST_LINE = 2000, 10
 
 _VERIFY = (
     "Rival values are claimed. Check a source, then call `correct`. If you can't, tell the user "
-    "that it is disputed rather than choosing. If they can all hold at once, call `link` with kind "
-    "`many_values` and the predicate as `a`."
+    "that it is disputed rather than choosing. If two are one value in other words, `judge` them "
+    "`same_value`. If all can hold at once, call `link` with kind `many_values` and the predicate "
+    "as `a`."
 )
 _WITHDRAW = "Check a source, then `forget` the wrong value. If both hold, `retract` the `link_id`."
 
@@ -46,6 +50,8 @@ class Claim(Result, frozen=True):
     context: dict[str, str] | None = None
     key: Key | None = None
     """Where that is not the key under which it is shown."""
+    support: int | None = None
+    """In a conflict, how many agents assert its value."""
 
 
 class Conflict(Result, frozen=True):
@@ -58,6 +64,13 @@ class Conflict(Result, frozen=True):
     more_values: int = 0
     link_id: str | None = None
     reason: str | None = None
+
+
+class Line(Result, frozen=True):
+    """A fact in few words."""
+
+    claim_id: str
+    fact: str
 
 
 class Near(Result, frozen=True):
@@ -98,19 +111,46 @@ def agent(said: records.Claim | records.Retraction) -> str | None:
     return name and clip(name)
 
 
-def claims(
-    some: Sequence[records.Claim], room: int = VALUES_BYTES, under: Key | None = None
-) -> tuple[Claim, ...]:
-    """Short values leave their share of the room to long ones."""
+def _share(sizes: Sequence[int], room: int) -> int:
+    """The most for any one. Short values leave their share of the room to long ones."""
     share = room
-    for left, size in zip(
-        range(len(some), 0, -1),
-        sorted(len(encode(c.value)) for c in some),
-        strict=True,
-    ):
+    for left, size in zip(range(len(sizes), 0, -1), sorted(sizes), strict=True):
         if size > (share := room // left):
             break
         room -= size
+    return share
+
+
+def lines(some: Sequence[records.Claim], room: int, about: str = "") -> tuple[Line, ...]:
+    """All of them take at most `room` characters. A long value shows the part that is `about`."""
+    terms = words.topic(about[:_ABOUT_CHARS])
+
+    def line(claim: records.Claim, most: int) -> str:
+        where = "".join(f" [{name}={value}]" for name, value in claim.context.items())
+        key = f"{claim.key.subject} / {claim.key.predicate}{where}"
+        text = passages.spelled(claim.value)
+        key = passages.around(key, (), max(most // 2, most - len(text) - 2))
+        return f"{key}: {passages.around(text, terms, most - len(key) - 2)}"
+
+    def fitted(claim: records.Claim, most: int) -> str:
+        chars = most
+        while _length(found := line(claim, chars)) > most and chars > _SHORTEST_LINE:
+            chars = max(_SHORTEST_LINE, chars * 4 // 5)  # an escape takes several characters
+        return found
+
+    room -= _length([Line(claim.claim_id, "") for claim in some])
+    share = _share([_length(line(claim, room)) for claim in some], room)
+    return tuple(Line(claim.claim_id, fitted(claim, share)) for claim in some)
+
+
+def _length(result: object) -> int:
+    return len(encode(result).decode())
+
+
+def claims(
+    some: Sequence[records.Claim], room: int = VALUES_BYTES, under: Key | None = None
+) -> tuple[Claim, ...]:
+    share = _share([len(encode(claim.value)) for claim in some], room)
 
     def brief(claim: records.Claim) -> Claim:
         shown = value(claim.value, share)
@@ -129,25 +169,25 @@ def claims(
 def conflict(found: records.Conflict | None, room: int = VALUES_BYTES) -> Conflict | None:
     if found is None:
         return None
+    shown = records.sides(found)[-MAX_RIVALS:]
+    cut = claims([claim for claim, _ in shown], room, found.key)
+    rivals = tuple(replace(c, support=n) for c, (_, n) in zip(cut, shown, strict=True))
     if found.link_id:
-        sides = [*{claim.claim_ref: claim for claim in found.candidates}.values()][:MAX_RIVALS]
         advice = _WITHDRAW  # the link's reason is stored text, and must not pass for ours
         return Conflict(
             found.conflict_id,
             found.key,
-            claims(sides, room, found.key),
+            rivals,
             advice,
             0,
             found.link_id,
             clip(found.reason),
         )
-    newest = {canonical(claim.value): claim for claim in found.candidates}
-    rivals = [newest[canonical(value)] for value in found.distinct_values[-MAX_RIVALS:]]
     advice = _VERIFY
     if found.reason.endswith(ONLY_THE_TYPE):
         advice = f"{ONLY_THE_TYPE.capitalize()}. {advice}"
     left_out = len(found.distinct_values) - len(rivals)
-    return Conflict(found.conflict_id, found.key, claims(rivals, room, found.key), advice, left_out)
+    return Conflict(found.conflict_id, found.key, rivals, advice, left_out)
 
 
 def near(found: Sequence[reads.Near]) -> tuple[Near, ...]:

@@ -1,5 +1,6 @@
 """What a model is shown: small enough for its context, and never a value without its rivals."""
 
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Literal
 
@@ -13,6 +14,7 @@ from replica.mcp.excerpts import (
     VALUES_BYTES,
     Claim,
     Conflict,
+    Line,
     Near,
     Result,
     Stale,
@@ -20,7 +22,7 @@ from replica.mcp.excerpts import (
 )
 from replica.memory import records
 from replica.memory.records import Key
-from replica.memory.values import Json, canonical
+from replica.memory.values import Json, as_text, canonical
 from replica.memory.view import FactStatus, disputes_of, own_conflicts
 
 MAX_RESULT_BYTES = 32_000
@@ -30,11 +32,15 @@ _MAX_VALUES = 40
 _MAX_DOUBTS = 3
 _MAX_EVIDENCE = 16
 _MORE = "Some was cut. `read` has the rest."
-_JUDGE = (
-    "If both can't be true, call `link` with kind `contradicts` and the two claim ids, and then "
-    "`forget` the wrong one if you know which. If they spell one key differently, `link` with "
-    "`same_subject` or `same_predicate`. If both hold, `link` with `compatible`."
+_NEARBY_CHARS, _PAIR_CHARS = 640, 1400
+_CHECK = (
+    "If yours can't be true beside a `nearby` fact, or says the same, call `judge`. Else go on."
 )
+_JUDGE = (
+    "Call `judge` once, with a verdict for every pair. Most are `neither`. Use `replaces` only if "
+    "you have checked which holds now, and give that one as `a`."
+)
+_SUSPECTED = "A fact in `suspects` may say otherwise. Check before you act, and `judge` the two."
 _NEAR = "Nearly the same key exists. Use it, or `link` with `same_subject` or `same_predicate`."
 
 
@@ -44,6 +50,8 @@ class Hit(Result, frozen=True):
     disputed: bool
     conflict: Conflict | None = None
     stale: tuple[Stale, ...] = ()
+    suspects: tuple[Line, ...] = ()
+    excerpt: str | None = None
 
 
 class Written(Result, frozen=True):
@@ -55,6 +63,7 @@ class Written(Result, frozen=True):
     warnings: tuple[str, ...] = ()
     near: tuple[Near, ...] = ()
     similar: tuple[Hit, ...] = ()
+    nearby: tuple[Line, ...] = ()
     advice: str | None = None
 
 
@@ -80,6 +89,7 @@ class Fact(Result, frozen=True):
     depends_on: tuple[str, ...] = ()
     stale: tuple[Stale, ...] = ()
     advice: str | None = None
+    suspects: tuple[Line, ...] = ()
 
 
 class Facts(Result, frozen=True):
@@ -116,6 +126,25 @@ class Suspect(Result, frozen=True):
     a: Claim
     b: Claim
     score: float
+    judged_by: str | None = None
+
+
+class Pair(Result, frozen=True):
+    a: Line
+    b: Line
+    namespace: str | None = None
+    """Where the request named none."""
+
+
+class Ruling(Result, frozen=True):
+    verdict: str
+    retracted: int = 0
+    link_id: str | None = None
+    warnings: tuple[str, ...] = ()
+
+
+class Judged(Result, frozen=True):
+    results: tuple[Ruling, ...]
 
 
 class Piece(Result, frozen=True):
@@ -142,7 +171,8 @@ class Entry(Result, frozen=True):
     agent: str | None = None
 
 
-def written(done: writes.Claimed) -> Written:
+def written(done: writes.Claimed, request: writes.ClaimRequest) -> Written:
+    about = f"{request.subject} {request.predicate} {as_text(request.value)}"
     return Written(
         done.claim_id,
         done.claim_ref,
@@ -155,14 +185,25 @@ def written(done: writes.Claimed) -> Written:
             Hit(h.claim.key, excerpts.claims([h.claim], 3 * LABEL_BYTES)[0], h.disputed)
             for h in done.similar
         ),
+        excerpts.lines([hit.claim for hit in done.nearby], _NEARBY_CHARS, about),
         _advice(done),
     )
 
 
 def _advice(done: writes.Claimed) -> str | None:
-    if done.similar:
-        return f"`similar` claims seem to say otherwise. {_JUDGE}"
-    return _NEAR if done.near else None
+    said = [_CHECK] if done.nearby or done.similar else []
+    return " ".join([*said, _NEAR] if done.near else said) or None
+
+
+def judged(done: writes.Judged) -> Judged:
+    return Judged(
+        tuple(Ruling(r.verdict, len(r.retracted), r.link_id, r.warnings) for r in done.results)
+    )
+
+
+def _suspects(others: Iterable[records.Claim]) -> tuple[Line, ...]:
+    distinct = {claim.claim_id: claim for claim in others}
+    return excerpts.lines([*distinct.values()][:_MAX_DOUBTS], 3 * LABEL_BYTES)
 
 
 def forgotten(done: writes.Forgotten) -> Forgotten:
@@ -200,6 +241,10 @@ def facts(view: reads.View) -> Facts:
             chosen[-_MAX_VALUES:], VALUES_BYTES if conflict or disputes else room, e.key
         )
         left_out = len(chosen) - len(selected)
+        keys = {e.key, *(claim.key for claim in chosen)}
+        pairs = (pair for s in view.suspects for pair in ((s.a, s.b), (s.b, s.a)))
+        suspects = _suspects(other for own_side, other in pairs if own_side.key in keys)
+        is_cut = left_out or any(claim.truncated for claim in selected)
         shown.append(
             Fact(
                 *(e.key, e.status, e.reason, selected, excerpts.conflict(conflict), left_out),
@@ -212,12 +257,18 @@ def facts(view: reads.View) -> Facts:
                 max(0, len(disputes) - _MAX_DOUBTS),
                 e.depends_on,
                 excerpts.stale(e.stale[-_MAX_DOUBTS:]),
-                _MORE if left_out or any(claim.truncated for claim in selected) else None,
+                _reading_advice(bool(is_cut), bool(suspects)),
+                suspects,
             )
         )
     return Facts(
         tuple(shown), view.next, view.read, excerpts.near(view.near), _NEAR if view.near else None
     )
+
+
+def _reading_advice(is_cut: bool, is_suspected: bool) -> str | None:
+    said = (_SUSPECTED if is_suspected else None), (_MORE if is_cut else None)
+    return " ".join(filter(None, said)) or None
 
 
 def values(fact: reads.Fact, offset: int) -> Listing:
@@ -244,23 +295,17 @@ def piece(claim: records.Claim, offset: int) -> Piece:
     )
 
 
-def hits(page: reads.Page[reads.Hit]) -> Listing:
-    shown = tuple(
-        Hit(
-            h.claim.key,
-            excerpts.claims([h.claim])[0],
-            h.disputed,
-            excerpts.conflict(h.conflict),
-            excerpts.stale(h.stale),
-        )
-        for h in page.items
-    )
-    return Listing(
-        shown,
-        page.total,
-        page.next,
-        advice=_MORE if any(h.claim.truncated for h in shown) else None,
-    )
+def hits(page: reads.Page[reads.Hit], suspects: Mapping[str, records.Claim]) -> Listing:
+    def hit(h: reads.Hit) -> Hit:
+        (claim,) = excerpts.claims([h.claim])
+        doubts = excerpts.conflict(h.conflict), excerpts.stale(h.stale)
+        others = _suspects(suspects[i] for i in h.suspects if i in suspects)
+        excerpt = h.excerpt if claim.truncated else None
+        return Hit(h.claim.key, claim, h.disputed, *doubts, others, excerpt)
+
+    shown = tuple(map(hit, page.items))
+    advice = _reading_advice(any(h.claim.truncated for h in shown), any(h.suspects for h in shown))
+    return Listing(shown, page.total, page.next, advice=advice)
 
 
 def paths(page: reads.Page[reads.Path]) -> Listing:
@@ -290,7 +335,20 @@ def conflicts(page: reads.Page[records.Conflict]) -> Listing:
 def suspects(page: reads.Page[reads.Suspect]) -> Listing:
     def pair(suspect: reads.Suspect) -> Suspect:
         a, b = excerpts.claims([suspect.a, suspect.b], 6 * LABEL_BYTES, excerpts.NO_KEY)
-        return Suspect(a, b, round(suspect.score, 2))
+        return Suspect(a, b, round(suspect.score, 2), suspect.judged_by)
+
+    return Listing(
+        tuple(map(pair, page.items)), page.total, page.next, advice=_JUDGE if page.items else None
+    )
+
+
+def review(page: reads.Page[reads.Pair], namespace: str | None) -> Listing:
+    def pair(found: reads.Pair) -> Pair:
+        (a,), (b,) = (
+            excerpts.lines([one], _PAIR_CHARS // 2, f"{other.key.subject} {as_text(other.value)}")
+            for one, other in ((found.a, found.b), (found.b, found.a))
+        )
+        return Pair(a, b, None if namespace else found.a.key.namespace)
 
     return Listing(
         tuple(map(pair, page.items)), page.total, page.next, advice=_JUDGE if page.items else None

@@ -1,7 +1,9 @@
 """The tools: each is a request or two of the socket API, confined, and answered fit for a model."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from msgspec import UNSET
@@ -16,6 +18,7 @@ from replica.errors import ReplicaError, invalid
 from replica.limits import DEFAULT_PATHS
 from replica.mcp import arguments, excerpts, results
 from replica.mcp.catalog import TOOLS, ForgetRequest, ReadRequest, ReviewRequest, Tool
+from replica.memory.records import Claim
 from replica.memory.unicode import nfc
 from replica.memory.values import Json
 
@@ -75,10 +78,13 @@ class Toolbox:
                 return await self._read(request)
             case ReviewRequest():
                 return await self._review(request)
+            case writes.VerdictsRequest():
+                return results.judged(await self.client._send(Call(endpoints.JUDGE, request)))
             case reads.ViewQuery():
+                request.with_suspects = True
                 return await self._page(endpoints.VIEW, request, results.facts)
             case reads.SearchQuery():
-                return await self._page(endpoints.SEARCH, request, results.hits)
+                return await self._search(request)
             case reads.PathsQuery():
                 return await self._page(endpoints.PATHS, request, results.paths)
             case reads.HistoryQuery():
@@ -114,10 +120,22 @@ class Toolbox:
         return given
 
     async def _write_claim(self, request: writes.ClaimRequest) -> results.Written:
-        options = writes.WriteOptions(with_rivals=True)
-        return results.written(
-            await self.client._send(Call(_WRITES[type(request)], request, options))
-        )
+        options = writes.WriteOptions(with_rivals=True, with_nearby=True)
+        done = await self.client._send(Call(_WRITES[type(request)], request, options))
+        return results.written(done, request)
+
+    async def _search(self, query: reads.SearchQuery) -> object:
+        suspects: dict[str, Claim] = {}
+
+        async def read() -> object:
+            page = await self.client._send(Call(endpoints.SEARCH, query))
+            suspects.update({hit.claim.claim_id: hit.claim for hit in page.items})
+            for claim_id in {i for hit in page.items for i in hit.suspects} - suspects.keys():
+                with suppress(ReplicaError):  # it was erased just now
+                    suspects[claim_id] = await self.client.get_claim(claim_id)
+            return results.hits(page, suspects)
+
+        return await _fitting(query, read)
 
     async def _forget(self, request: ForgetRequest) -> results.Forgotten:
         """A model must have seen all that a wide one takes."""
@@ -144,7 +162,8 @@ class Toolbox:
 
     async def _review(self, request: ReviewRequest) -> object:
         given = asdict(request)
-        if (kind := given.pop("kind")) == "conflicts":
+        kind, of_all = given.pop("kind"), given.pop("all")
+        if kind == "conflicts":
             return await self._page(
                 endpoints.CONFLICTS, reads.ConflictsQuery(**given), results.conflicts
             )
@@ -153,14 +172,24 @@ class Toolbox:
         page = {name: given[name] for name in ("namespace", "limit", "cursor")}
         if kind == "stale":
             return await self._page(endpoints.STALE, reads.StaleQuery(**page), results.stale)
+        if kind == "review":
+            shape = partial(results.review, namespace=request.namespace)
+            return await self._page(endpoints.REVIEW, reads.ReviewQuery(all=of_all, **page), shape)
         return await self._page(endpoints.SUSPECTS, reads.SuspectsQuery(**page), results.suspects)
 
     async def _page(
         self, endpoint: Endpoint[Any, R], query: Any, shape: Callable[[R], object]
     ) -> object:
-        """A page that is too large is read again, shorter, so that its cursor skips nothing."""
-        while True:
-            result = shape(await self.client._send(Call(endpoint, query)))
-            if query.limit == 1 or len(excerpts.encode(result)) <= results.MAX_RESULT_BYTES:
-                return result
-            query.limit //= 2
+        async def read() -> object:
+            return shape(await self.client._send(Call(endpoint, query)))
+
+        return await _fitting(query, read)
+
+
+async def _fitting(query: Any, read: Callable[[], Awaitable[object]]) -> object:
+    """A page that is too large is read again, shorter, so that its cursor skips nothing."""
+    while True:
+        result = await read()
+        if query.limit == 1 or len(excerpts.encode(result)) <= results.MAX_RESULT_BYTES:
+            return result
+        query.limit //= 2

@@ -1,6 +1,7 @@
 """Links: claims that say how other claims are to be read. Order of arrival never matters."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from hashlib import sha256
 from typing import Literal, NamedTuple, get_args
@@ -9,13 +10,16 @@ from replica.limits import MAX_SPELLINGS
 from replica.memory.contracts import LINK_PREFIX, Registry
 from replica.memory.records import Claim, Key
 from replica.memory.spelling import fold
-from replica.memory.values import REF, Json, canonical, key_part
+from replica.memory.values import REF, Json, canonical, key_part, ref_to_text
 
-Kind = Literal["same_subject", "same_predicate", "contradicts", "compatible", "many_values"]
+Kind = Literal[
+    "same_subject", "same_predicate", "contradicts", "compatible", "many_values", "same_value"
+]
 KINDS: dict[str, Kind] = {LINK_PREFIX + kind: kind for kind in get_args(Kind)}
 """By predicate."""
-OF_VALUES: tuple[Kind, ...] = ("contradicts", "compatible")
+OF_VALUES: tuple[Kind, ...] = ("contradicts", "compatible", "same_value")
 """Their ends are refs, so they outlive any one claim of a value. The others' are spellings."""
+OVERRULED = "the link has no effect, because it would join values that are linked as contradicting"
 
 
 class Link(NamedTuple):
@@ -128,3 +132,59 @@ def _join(groups: dict[str, tuple[str, ...]], link: Link) -> str | None:
         return f"it would join more than {MAX_SPELLINGS} spellings"
     groups.update(dict.fromkeys(joined, joined))
     return None
+
+
+class Sameness:
+    """Which values of one namespace some active `same_value` links make one fact.
+
+    Links join refs into sets, through values that have gone too. A set that holds both ends of a
+    `contradicts` link joins nothing, since no order of links could say which of them is wrong.
+    """
+
+    def __init__(self, links: Iterable[Link], registry: Registry) -> None:
+        self._registry = registry
+        linked, at_odds = defaultdict[str, set[str]](set), list[Link]()
+        for link in links:
+            if link.kind == "same_value":
+                linked[link.a].add(link.b)
+                linked[link.b].add(link.a)
+            elif link.kind == "contradicts":
+                at_odds.append(link)
+        sets: dict[str, frozenset[str]] = {}
+        for ref in linked:
+            if ref not in sets:
+                joined = _reached(linked, ref)
+                sets.update(dict.fromkeys(joined, joined))
+        void = {sets[link.a] for link in at_odds if link.b in sets.get(link.a, ())}
+        self.sets = {ref: joined for ref, joined in sets.items() if joined not in void}
+        """Each joined ref, with all of its set."""
+
+    def of(self, claim: Claim) -> frozenset[str]:
+        """The refs that are one fact with the claim. Empty if no link joins it."""
+        refs = self._registry[claim.key.predicate].own_refs(claim) if self.sets else ()
+        return frozenset().union(*(self.sets.get(ref_to_text(ref), ()) for ref in refs))
+
+    def groups(self, claims: Sequence[Claim], by_contract: Sequence[int]) -> tuple[int, ...]:
+        """For each claim of a key, the position of the first that says the same."""
+        if not self.sets:
+            return tuple(by_contract)
+        linked = defaultdict[str, set[str]](set)
+        for claim, group in zip(claims, by_contract, strict=True):
+            for ref in self._registry[claim.key.predicate].own_refs(claim):
+                if joined := self.sets.get(ref_to_text(ref)):
+                    linked[name := min(joined)].add(str(group))
+                    linked[str(group)].add(name)
+        firsts: dict[str, int] = {}
+        for group in sorted(set(by_contract)):
+            if str(group) not in firsts:
+                firsts.update(dict.fromkeys(_reached(linked, str(group)), group))
+        return tuple(firsts[str(group)] for group in by_contract)
+
+
+def _reached(linked: defaultdict[str, set[str]], start: str) -> frozenset[str]:
+    found, waiting = {start}, [start]
+    while waiting:
+        new = linked[waiting.pop()] - found
+        found |= new
+        waiting += new
+    return frozenset(found)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from replica.memory import contexts, links
 from replica.memory.contexts import Context
 from replica.memory.contracts import Registry
-from replica.memory.links import Spellings
+from replica.memory.links import Sameness, Spellings
 from replica.memory.records import (
     Claim,
     Conflict,
@@ -21,6 +21,7 @@ from replica.memory.records import (
     Record,
     Retraction,
     is_valid_at,
+    support_of,
 )
 from replica.memory.values import Json, canonical, ref_to_text, twin
 
@@ -121,7 +122,8 @@ def materialize(
         linking[claim.key.namespace].append(link)
     namespaces = {claim.key.namespace for claim in found.claims}
     spellings = {name: Spellings(linking[name], registry) for name in namespaces}
-    return arrange(found, spellings, disputes(found.claims, registry), context)
+    same = {name: Sameness(linking[name], registry) for name in namespaces}
+    return arrange(found, spellings, same, disputes(found.claims, registry), context)
 
 
 def active(records: Iterable[Record], registry: Registry, valid_at: datetime) -> Active:
@@ -178,17 +180,18 @@ def _dispute(link: Claim, refs: list[str], first: list[Claim], second: list[Clai
     identity = [refs, [claim.claim_id for claim in claims]]
     why = link.provenance.get("reason")
     reason = "the values are linked as contradicting" + (f": {why}" if isinstance(why, str) else "")
-    values = first[0].value, second[0].value
-    return Conflict(_hash(identity), first[0].key, claims, values, reason, link.claim_id)
+    values, support = (first[0].value, second[0].value), (support_of(first), support_of(second))
+    return Conflict(_hash(identity), first[0].key, claims, values, reason, link.claim_id, support)
 
 
 def arrange(
     found: Active,
     spellings: Mapping[str, Spellings],
+    same: Mapping[str, Sameness],
     in_dispute: Iterable[Conflict],
     context: Context | None,
 ) -> MemoryState:
-    """Sort active claims into facts. `spellings` are by namespace."""
+    """Sort active claims into facts. `spellings` and `same` are by namespace."""
     facts: defaultdict[tuple[str, str, str], list[Claim]] = defaultdict(list)
     for claim in found.claims:
         if not context or contexts.overlap(claim.context, context):
@@ -203,15 +206,23 @@ def arrange(
         disputed = (
             distinct(d for c in claims for d in against.get(c.claim_id, ())) if against else ()
         )
-        keys[key] = _key_state(key, tuple(claims), spellings[key.namespace], disputed)
+        keys[key] = _key_state(
+            key, tuple(claims), spellings[key.namespace], same[key.namespace], disputed
+        )
     return MemoryState(dict(sorted(keys.items())), *found[1:])
 
 
 def _key_state(
-    key: Key, claims: tuple[Claim, ...], spellings: Spellings, disputed: tuple[Conflict, ...]
+    key: Key,
+    claims: tuple[Claim, ...],
+    spellings: Spellings,
+    same: Sameness,
+    disputed: tuple[Conflict, ...],
 ) -> KeyState:
     rule, many = spellings.registry[key.predicate], spellings.takes_many(key.predicate)
-    groups = tuple(rule.groups(claim.value for claim in claims)) if len(claims) > 1 else (0,)
+    groups: tuple[int, ...] = (0,)
+    if len(claims) > 1:
+        groups = same.groups(claims, rule.groups(claim.value for claim in claims))
     conflict = None
     depends_on: tuple[str, ...] = ()
     if any(groups) and not many:
@@ -235,7 +246,11 @@ def _rivalry(key: Key, claims: Sequence[Claim], groups: Sequence[int]) -> Confli
 
 def conflict_set(key: Key, claims: Sequence[Claim], groups: Sequence[int], reason: str) -> Conflict:
     identity = [key.namespace, key.subject, key.predicate, [claim.claim_id for claim in claims]]
-    return Conflict(_hash(identity), key, tuple(claims), _distinct_values(claims, groups), reason)
+    sides = defaultdict[int, list[Claim]](list)
+    for claim, group in zip(claims, groups, strict=True):
+        sides[group].append(claim)
+    values, support = _distinct_values(claims, groups), tuple(map(support_of, sides.values()))
+    return Conflict(_hash(identity), key, tuple(claims), values, reason, None, support)
 
 
 def _distinct_values(claims: Sequence[Claim], groups: Sequence[int]) -> tuple[Json, ...]:

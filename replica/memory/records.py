@@ -1,11 +1,14 @@
 """The paper's four kinds of record, and the conflict set."""
 
+from collections import defaultdict
+from collections.abc import Iterable
 from datetime import datetime
+from itertools import repeat
 from typing import Literal
 
 from msgspec import Struct
 
-from replica.memory.values import Json
+from replica.memory.values import Json, canonical
 
 Quality = Literal["verified", "primary", "secondary", "unverified", "none"]
 QUALITIES: tuple[Quality, ...] = ("verified", "primary", "secondary", "unverified", "none")
@@ -79,7 +82,11 @@ Record = Claim | Evidence | Retraction | Decision
 
 
 class Conflict(Struct, frozen=True):
-    """The rival claims of a key or, with `link_id`, of two values that a link sets in dispute."""
+    """The rival claims of a key or, with `link_id`, of two values that a link sets in dispute.
+
+    `support` says, for each of `distinct_values`, how many pairs of member and agent assert it.
+    It decides nothing, since an agent's name is its writer's own word.
+    """
 
     conflict_id: str
     key: Key
@@ -87,6 +94,7 @@ class Conflict(Struct, frozen=True):
     distinct_values: tuple[Json, ...]
     reason: str
     link_id: str | None = None
+    support: tuple[int, ...] = ()
 
 
 Why = Literal["disputed", "retracted", "expired", "purged", "unknown"]
@@ -109,6 +117,23 @@ class Stale(Struct, frozen=True):
 def agent_of(said: Claim | Retraction) -> str | None:
     agent = said.provenance.get("agent")
     return agent if isinstance(agent, str) else None
+
+
+def sides(conflict: Conflict) -> list[tuple[Claim, int]]:
+    """For each of its values, the newest claim that spells it so, and its support."""
+    values = [canonical(value) for value in conflict.distinct_values]
+    saying = defaultdict[str, list[Claim]](list)
+    for claim in conflict.candidates:
+        saying[canonical(claim.value)].append(claim)
+    found = [saying[value][-1] for value in values]
+    if conflict.link_id and values[0] == values[1]:  # one value, of two keys or in two contexts
+        refs = {claim.claim_ref: claim for claim in saying[values[0]]}
+        found = [*refs.values()][:2]
+    return [*zip(found, conflict.support or repeat(1), strict=False)]
+
+
+def support_of(claims: Iterable[Claim]) -> int:
+    return len({(claim.author, agent_of(claim)) for claim in claims})
 
 
 def is_valid_at(claim: Claim, instant: datetime) -> bool:

@@ -11,14 +11,15 @@ import msgspec
 from replica.facts import changes
 from replica.facts.changes import Handle, Value
 from replica.search import texts, words
-from replica.search.file import SPACE_SHIFT
+from replica.search.file import COMPARED, REWORD, SPACE_SHIFT
+from replica.search.rivals import pairs
 from replica.store import ops
 from replica.store.bodies import ClaimAdded
 from replica.store.database import get_meta, insert_all, scalar, set_meta
 from replica.store.transaction import Snapshot
 
 STEP = 2000
-EMBEDDED, COMPARED = "embedded", "compared"
+_TO_THE_END = -1
 
 
 class Place(msgspec.Struct, frozen=True):
@@ -41,7 +42,10 @@ class Step(NamedTuple):
 
 def load_place(db: sqlite3.Connection) -> Place | None:
     stored = get_meta(db, "place")
-    return msgspec.msgpack.decode(stored, type=Place) if stored else None
+    place = msgspec.msgpack.decode(stored, type=Place) if stored else None
+    if place and get_meta(db, REWORD):  # a document whose terms stay the same keeps its vector
+        return msgspec.structs.replace(place, scanned=0, to_scan=_TO_THE_END)
+    return place
 
 
 def first_place(snapshot: Snapshot) -> Place:
@@ -59,13 +63,16 @@ def is_of_this_copy(snapshot: Snapshot, place: Place) -> bool:
 
 
 def backlog(snapshot: Snapshot, place: Place) -> int:
-    return max(0, changes.span(snapshot.db)[1] - place.change) + place.to_scan - place.scanned
+    to_scan = changes.newest_claim(snapshot.db) if place.to_scan == _TO_THE_END else place.to_scan
+    return max(0, changes.span(snapshot.db)[1] - place.change) + to_scan - place.scanned
 
 
 def next_step(snapshot: Snapshot, place: Place) -> Step | None:
     """Read from the database. None if the index can't go on from that place."""
     if not can_follow(snapshot, place):
         return None
+    if place.to_scan == _TO_THE_END:
+        place = msgspec.structs.replace(place, to_scan=changes.newest_claim(snapshot.db))
     db, change, scanned = snapshot.db, place.change, place.scanned
     if scanned < place.to_scan:
         values, scanned = changes.scan(db, scanned, STEP)
@@ -76,16 +83,12 @@ def next_step(snapshot: Snapshot, place: Place) -> Step | None:
     return Step(values, place, backlog(snapshot, place))
 
 
-def _distinct(text: str) -> str:
-    return " ".join(dict.fromkeys(words.terms(text)))
+_of_predicate = lru_cache(maxsize=1024)(words.distinct)
 
 
-_of_predicate = lru_cache(maxsize=1024)(_distinct)
-
-
-def _terms(body: ClaimAdded) -> str:
-    subject, predicate, value = texts.parts(body)
-    return f"{_distinct(subject)}\t{_of_predicate(predicate)}\t{_distinct(value)}"
+def terms_of(parts: texts.Parts) -> str:
+    subject, predicate, value = parts
+    return f"{words.distinct(subject)}\t{_of_predicate(predicate)}\t{words.distinct(value)}"
 
 
 class _Stored(NamedTuple):
@@ -105,19 +108,22 @@ def apply(db: sqlite3.Connection, step: Step) -> None:
             if (space := spaces.get(entry.namespace)) is None:
                 space = spaces[entry.namespace] = _space(db, entry.namespace)
             observed = entry.time_us if body.timestamp is None else body.timestamp
-            terms = _terms(body)
+            terms = terms_of(texts.parts(body))
             if old and (old.space, old.terms) == (space, terms):  # so it keeps its vector
                 update = "UPDATE documents SET observed = ?, starts = ? WHERE n = ?"
                 db.execute(update, (observed, starts_us, old.n))
+                pairs.said_again(db, old.n)
                 continue
             new.append((n := n + 1, space, *handle, observed, starts_us, terms))
         if old:
             gone.append(old)
     insert_all(db, "INSERT OR FAIL INTO documents", new)
     db.executemany("DELETE FROM documents WHERE n = ?", ((old.n,) for old in gone))
-    db.executemany("DELETE FROM suspects WHERE a = ?1 OR b = ?1", ((old.n,) for old in gone))
+    pairs.drop(db, [old.n for old in gone])
+    pairs.reopen(db, {old.space for old in gone if not old.terms.strip()})
     _post(db, gone, [_Stored(row[0], row[1], row[-1]) for row in new])
     set_meta(db, "place", msgspec.msgpack.encode(step.place))
+    set_meta(db, REWORD, 0)
 
 
 def _stored(db: sqlite3.Connection, handles: Sequence[Handle]) -> dict[Handle, _Stored]:
@@ -160,7 +166,7 @@ def after(db: sqlite3.Connection, mark: str, most: int) -> dict[int, Handle]:
 
 
 def compare_again(db: sqlite3.Connection) -> None:
-    db.execute("DELETE FROM suspects")
+    pairs.drop_guesses(db)
     set_meta(db, COMPARED, 0)
 
 

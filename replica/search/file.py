@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Callable
-from contextlib import AsyncExitStack, closing, suppress
+from contextlib import AsyncExitStack, closing
 from functools import partial
 from pathlib import Path
 from typing import TypeVar, TypeVarTuple
@@ -33,9 +33,13 @@ NUMBER = (1 << SPACE_SHIFT) - 1
 WORDLESS = "terms = '\t\t'"
 """A condition on documents, such as links, that no list shows."""
 
-_VERSION = f"1 {words.VERSION}"
+EMBEDDED, COMPARED = "embedded", "compared"
+"""In `meta`: the last document that each stage of later work has seen."""
+REWORD = "reword"
+"""In `meta`: terms are now made otherwise, so every claim is to be read again."""
 _READERS = 2
-SCHEMA = """
+_COPIED = "meta", "spaces", "documents", "vectors", "suspects", "pairs", "calls", "sqlite_sequence"
+_DOCUMENTS = """
 CREATE TABLE meta (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
 
 -- Namespaces. `length` is the sum of their documents' lengths.
@@ -78,20 +82,48 @@ CREATE TABLE suspects (
 CREATE INDEX suspects_by_b ON suspects (b);
 CREATE INDEX suspects_in_order ON suspects (space, score DESC);
 """
+_REVIEW = f"""
+CREATE INDEX IF NOT EXISTS wordless ON documents (space) WHERE {WORDLESS};
+ALTER TABLE suspects ADD COLUMN judged_by TEXT;
+
+-- Pairs of documents that are near each other, or that someone has seen together. See `pairs`.
+CREATE TABLE pairs (
+    a INTEGER NOT NULL,
+    b INTEGER NOT NULL,
+    space INTEGER NOT NULL,
+    score REAL NOT NULL,
+    writer INTEGER NOT NULL,
+    kept INTEGER NOT NULL,
+    state INTEGER NOT NULL,
+    PRIMARY KEY (a, b)
+) WITHOUT ROWID;
+CREATE INDEX pairs_by_b ON pairs (b);
+CREATE INDEX pairs_to_review ON pairs (writer, space, score DESC, state) WHERE state <= 1;
+CREATE INDEX pairs_linked ON pairs (space) WHERE state = 2;
+
+-- When the judging model was called, within the last hour.
+CREATE TABLE calls (at INTEGER NOT NULL);
+"""
+_STEPS = _DOCUMENTS, _REVIEW
+"""An older file takes those that it lacks, since vectors are slow to make again."""
+SCHEMA = "".join(_STEPS)
 
 
 def prepare(db: sqlite3.Connection) -> bool:
-    """Make the tables of a new file. False if it is another version's."""
+    """Make or complete its tables. False if it is of a later version."""
     db.execute("PRAGMA cache_size = -4096")
-    if not scalar(db, "SELECT 1 FROM sqlite_master"):
-        db.executescript(f"BEGIN; {SCHEMA}")
-        with db:
-            set_meta(db, "version", _VERSION)
-    if get_meta(db, "version") != _VERSION:
+    was = get_meta(db, "version") if scalar(db, "SELECT 1 FROM sqlite_master") else "0"
+    steps, _, wording = str(was).partition(" ")
+    if not steps.isdecimal() or int(steps) > len(_STEPS):
         return False
-    # It only saves time, so it needs no new version, which would have every claim embedded again.
-    with suppress(sqlite3.OperationalError):
-        db.execute(f"CREATE INDEX IF NOT EXISTS wordless ON documents (space) WHERE {WORDLESS}")
+    if was != (version := f"{len(_STEPS)} {words.VERSION}"):
+        db.executescript(f"BEGIN; {''.join(_STEPS[int(steps) :])}")
+        with db:
+            set_meta(db, "version", version)
+            if int(steps) < len(_STEPS):
+                set_meta(db, COMPARED, 0)
+            if wording not in ("", words.VERSION):
+                set_meta(db, REWORD, 1)
     return True
 
 
@@ -196,7 +228,7 @@ def _clean_copy(target: Path, db: sqlite3.Connection) -> None:
     try:
         db.execute("BEGIN")
         with db:
-            for table in ("meta", "spaces", "documents", "vectors", "suspects", "sqlite_sequence"):
+            for table in _COPIED:
                 db.execute(f"DELETE FROM clean.{table}")
                 db.execute(f"INSERT INTO clean.{table} SELECT * FROM main.{table}")
             post = (

@@ -1,62 +1,82 @@
 """Answers a search: the index ranks values, and the database says what holds of them now."""
 
-from collections.abc import Callable, Iterator
+import sqlite3
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
 
 from replica.api.paging import from_cursor, take_page, to_cursor
 from replica.api.reads import Hit, Page, RecentQuery, SearchQuery
 from replica.facts import changes
+from replica.facts.changes import Handle
 from replica.facts.reading import Reading
+from replica.limits import EXCERPT_CHARS
 from replica.memory.contexts import Context
 from replica.memory.records import Claim
-from replica.search import ranking
-from replica.search.index import SearchIndex
-from replica.search.meaning.meaning import Meaning
+from replica.search import passages, ranking, words
+from replica.search.ranking import Ranked
+from replica.search.rivals import pairs, suspects
+from replica.search.rivals.comparing import STEP, Comparing
+from replica.search.rivals.pairs import Row
 from replica.store.transaction import Snapshot
 
 _SPARE = 200
 """The index knows no contexts, so a search in one ranks more than a page."""
 
 PageOf = Callable[[Snapshot], Page[Hit]]
+_Found = tuple[Ranked, Mapping[Handle, list[Row]]]
+"""With the suspects of those that have any."""
 
 
-async def search(index: SearchIndex, meaning: Meaning, query: SearchQuery) -> Page[Hit]:
-    return await index.node.store.read(await best(index, meaning, query))
+async def search(comparing: Comparing, query: SearchQuery) -> Page[Hit]:
+    return await comparing.index.node.store.read(await best(comparing, query))
 
 
-async def recent(index: SearchIndex, query: RecentQuery) -> Page[Hit]:
-    return await index.node.store.read(await newest(index, query))
+async def recent(comparing: Comparing, query: RecentQuery) -> Page[Hit]:
+    return await comparing.index.node.store.read(await newest(comparing, query))
 
 
-async def best(index: SearchIndex, meaning: Meaning, query: SearchQuery) -> PageOf:
+async def best(comparing: Comparing, query: SearchQuery) -> PageOf:
     start, spare = from_cursor(query.cursor, 0), _SPARE if query.context else 0
-    wanted = range(start, start + query.limit + 1 + spare)
-    sense = await meaning.sense(query.q) if query.q.strip() else None
-    ranked = await index.read(ranking.rank, query, sense, index.node.clock_us(), wanted)
-    return partial(_page, query=query, ranked=ranked, wanted=wanted)
+    wanted, index = range(start, start + query.limit + 1 + spare), comparing.index
+    sense = await comparing.meaning.sense(query.q) if query.q.strip() else None
+    await comparing.catch_up(STEP)
+    now_us = index.node.clock_us()
+    found = await index.read(_find, lambda db: ranking.rank(db, query, sense, now_us, wanted))
+    return partial(_page, query=query, found=found, wanted=wanted)
 
 
-async def newest(index: SearchIndex, query: RecentQuery) -> PageOf:
+async def newest(comparing: Comparing, query: RecentQuery) -> PageOf:
     start = from_cursor(query.cursor, 0)
-    wanted = range(start, start + query.limit + 1)
-    ranked = await index.read(ranking.newest, query, index.node.clock_us(), wanted)
+    wanted, index = range(start, start + query.limit + 1), comparing.index
+    await comparing.catch_up(STEP)
+    now_us = index.node.clock_us()
+    found = await index.read(_find, lambda db: ranking.newest(db, query, now_us, wanted))
     anything = SearchQuery("", query.namespace, limit=query.limit)
-    return partial(_page, query=anything, ranked=ranked, wanted=wanted)
+    return partial(_page, query=anything, found=found, wanted=wanted)
 
 
-def _page(
-    snapshot: Snapshot, query: SearchQuery, ranked: ranking.Ranked, wanted: range
-) -> Page[Hit]:
-    reading, left_out = Reading(snapshot), 0
+def _find(db: sqlite3.Connection, rank: Callable[[sqlite3.Connection], Ranked]) -> _Found:
+    ranked = rank(db)
+    return ranked, pairs.suspects_of(db, (handle for handle, _ in ranked.hits))
+
+
+def _page(snapshot: Snapshot, query: SearchQuery, found: _Found, wanted: range) -> Page[Hit]:
+    reading, (ranked, suspected), left_out = Reading(snapshot), found, 0
+    terms, listed = words.topic(query.q), set(ranked.earlier)
 
     def hits() -> Iterator[tuple[int, Hit]]:
         nonlocal left_out
         for position, (handle, score) in enumerate(ranked.hits, wanted.start + 1):
             claim = changes.claim_of(reading, handle, query.context)
-            if claim and query.covers(claim.key.namespace):
-                yield position, hit(reading, claim, score, query.context)
-            else:  # it is of another context, or was withdrawn just now
+            if not (claim and query.covers(claim.key.namespace)):
+                left_out += 1  # it is of another context, or was withdrawn just now
+                continue
+            one = hit(reading, claim, score, query.context, terms, suspected.get(handle, ()))
+            if _adds_nothing(reading, one, listed):
                 left_out += 1
+            else:
+                listed.add(handle)
+                yield position, one
 
     page, cursor = take_page(hits(), query.limit)
     if cursor is None and len(ranked.hits) == len(wanted):
@@ -64,7 +84,28 @@ def _page(
     return Page(page, ranked.total - left_out, cursor)
 
 
-def hit(reading: Reading, claim: Claim, score: float, context: Context | None = None) -> Hit:
+def _adds_nothing(reading: Reading, one: Hit, listed: Collection[Handle]) -> bool:
+    """Whether it was listed in other words. One that is in any doubt keeps its line."""
+    if one.disputed or one.stale or one.suspects:
+        return False
+    twins = (twin for twin in reading.twins(one.claim) if twin.context == one.claim.context)
+    return any(changes.handle_of(reading.db, twin) in listed for twin in twins)
+
+
+def hit(
+    reading: Reading,
+    claim: Claim,
+    score: float,
+    context: Context | None = None,
+    terms: Collection[str] = (),
+    suspected: Sequence[Row] = (),
+) -> Hit:
     conflict, disputes = reading.conflict_of_value(claim, context), reading.disputes_of_value(claim)
-    shown = conflict or next(iter(disputes), None)
-    return Hit(claim, score, shown is not None, shown, disputes, reading.stale([claim]))
+    shown, stale = conflict or next(iter(disputes), None), reading.stale([claim])
+    own = changes.handle_of(reading.db, claim) if suspected else None
+    sides = (side for s in suspects.among(reading, suspected, context) for side in (s.a, s.b))
+    others = tuple(c.claim_id for c in sides if changes.handle_of(reading.db, c) != own)
+    text, excerpt = passages.spelled(claim.value), None
+    if terms and len(text) > EXCERPT_CHARS:
+        excerpt = passages.around(text, terms, EXCERPT_CHARS)
+    return Hit(claim, score, shown is not None, shown, disputes, stale, others, excerpt)

@@ -32,6 +32,7 @@ _EVERY_TERM, _SUBJECT, _MONTH, _MEANING = 0.3, 0.3, 0.4, 1.5
 _RELATED = 0.2
 """The least likeness of a hit that has no word of the query."""
 _BY_MEANING = 50
+_LOOK_BACK = 1000
 
 
 class Sense(Protocol):
@@ -52,6 +53,8 @@ class Document(NamedTuple):
 class Ranked(NamedTuple):
     hits: list[tuple[Handle, float]]
     total: int
+    earlier: Sequence[Handle] = ()
+    """The last of those on the pages before."""
 
 
 def load(db: sqlite3.Connection, ids: Iterable[int]) -> dict[int, Document]:
@@ -103,8 +106,9 @@ def rank(
 
     match = postings.any_of([term.text for term in terms])
     rest = _rest(scope, match, rough, hidden | scores.keys(), wanted.stop)
-    page = list(islice(chain(first, rest), wanted.start, wanted.stop))
-    documents |= load(db, set(page) - documents.keys())
+    upto = list(islice(chain(first, rest), wanted.stop))
+    earlier, page = upto[: wanted.start][-_LOOK_BACK:], upto[wanted.start :]
+    documents |= load(db, {*earlier, *page} - documents.keys())
     # What had no closer look comes after, so its score must too.
     unit = min(scores.values(), default=1) / max(rough.values(), default=1)
     hits = [(documents[d].handle, scores.get(d) or unit * rough.get(d, 0)) for d in page]
@@ -115,22 +119,25 @@ def rank(
         total = len({*matching, *scores} - hidden)
     else:
         total = scope.count(match, MAX_EXACT_TOTAL)
-    return Ranked(hits, min(total, MAX_EXACT_TOTAL))
+    return Ranked(hits, min(total, MAX_EXACT_TOTAL), [documents[d].handle for d in earlier])
 
 
 def newest(db: sqlite3.Connection, query: RecentQuery, now_us: int, wanted: range) -> Ranked:
     """By the time observed. Links, and other claims with no words, are left out."""
     named, values = in_namespaces("name", query.namespace, query.within)
     spaces = f"space {'=' if query.namespace else 'IN'} (SELECT id FROM spaces WHERE {named})"
+    back = min(wanted.start, _LOOK_BACK)
     found = db.execute(
         f"SELECT key, value FROM documents WHERE {spaces} AND NOT {WORDLESS} "
         "AND ifnull(starts, 0) <= ? ORDER BY observed DESC, n DESC LIMIT ? OFFSET ?",
-        (*values, now_us, len(wanted), wanted.start),
-    )
+        (*values, now_us, back + len(wanted), wanted.start - back),
+    ).fetchall()
     wordless = f"SELECT space << {SPACE_SHIFT} | n FROM documents WHERE {spaces} AND {WORDLESS}"
     scope = Scope.of(db, query.namespace, within=query.within)
     hidden = scope.not_yet_valid(now_us).union(n for (n,) in db.execute(wordless, values))
-    return Ranked([(handle, 0.0) for handle in found], scope.size - len(hidden))
+    return Ranked(
+        [(handle, 0.0) for handle in found[back:]], scope.size - len(hidden), found[:back]
+    )
 
 
 def _rest(

@@ -9,7 +9,7 @@ from replica.memory.values import as_text
 from replica.search import words
 from replica.store.bodies import ClaimAdded
 
-_SELF_CONTAINED = ("note", "langgraph_item")
+SELF_CONTAINED = ("note", "langgraph_item")
 """Predicates whose values say it all, and whose subjects are only where they are filed."""
 
 
@@ -20,7 +20,7 @@ class Parts(NamedTuple):
 
     @property
     def is_prose(self) -> bool:
-        return not self.subject or self.predicate in _SELF_CONTAINED
+        return not self.subject or self.predicate in SELF_CONTAINED
 
     @property
     def sentence(self) -> str:

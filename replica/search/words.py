@@ -13,11 +13,13 @@ import Stemmer
 
 from replica.limits import MAX_QUERY_TERMS
 
-VERSION = f"2 {Stemmer.version()} {unicodedata.unidata_version}"
+VERSION = f"3 {Stemmer.version()} {unicodedata.unidata_version}"
 
 _MAX_TERM_CHARS = 128
 # Accents of Latin, Greek and Cyrillic, and the vowel points of Hebrew and Arabic.
 _ACCENTS = re.compile("[\u0300-\u036f\u0591-\u05bd\u05bf\u05c1\u05c2\u0640\u064b-\u065f]")
+# In Cyrillic, the short i is a letter of its own, and many endings have it.
+_SHORT_I = re.compile("[\u0418\u0438]\u0306")
 # Letters whose accent Unicode does not decompose.
 _STROKES = str.maketrans(
     {"ø": "o", "ł": "l", "đ": "d", "ħ": "h", "æ": "ae", "œ": "oe"}
@@ -30,6 +32,7 @@ UNSPACED = (
 _UNSPACED = re.compile(UNSPACED)
 _JOINED = re.compile(r"(?:[a-z]+[_-])+(?:[a-z]+|[0-9]+)")
 _WORD_BREAK = re.compile(r"[_.:/-]+|(?<=[a-z])(?=[A-Z])")
+_VERSION = re.compile(r"(?<![0-9])[0-9]+(?:\.[0-9]+)+")
 _POSSESSIVE = re.compile(r"(?<=\w)'[sS]\b")
 _APOSTROPHE = re.compile(r"(?<=\w)'(?=(?i:t|m|d|re|ve|ll)\b)")
 
@@ -67,18 +70,41 @@ _SHAPES = _Shapes({ord(c): "-" for c in "_-./:@"} | {ord(c): "+" for c in "+#"})
 _INVISIBLE = str.maketrans("\u2019\u2010", "'-", "\u00ad\u200c\u200d\u2060\ufe0e\ufe0f")
 
 
+_LANGUAGES = {
+    "CYRILLIC": "russian",
+    "GREEK": "greek",
+    "ARABIC": "arabic",
+    "ARMENIAN": "armenian",
+    "DEVANAGARI": "hindi",
+    "TAMIL": "tamil",
+}
+"""By script. A word alone does not tell which language in Latin letters it is of."""
+
+
 class _Local(threading.local):
     def __init__(self) -> None:
-        self.stemmer = Stemmer.Stemmer("english", 0)
+        names = "english", *_LANGUAGES.values()
+        self.stemmers = {name: Stemmer.Stemmer(name, 0) for name in names}
 
 
 _local = _Local()
 
 
+def _stems(found: list[str]) -> list[str]:
+    stems: list[str] = _local.stemmers["english"].stemWords(found)
+    if all(map(str.isascii, found)):
+        return stems
+    for at, word in enumerate(found):
+        if language := _LANGUAGES.get(unicodedata.name(word[0], "").partition(" ")[0]):
+            stems[at] = _local.stemmers[language].stemWord(word) or word
+    return stems
+
+
 def _bare(text: str) -> str:
     if not text.isascii():
-        text = _ACCENTS.sub("", unicodedata.normalize("NFKD", text)).translate(_INVISIBLE)
-        text = unicodedata.normalize("NFC", text)
+        text = unicodedata.normalize("NFKD", text)
+        text = _SHORT_I.sub(lambda letter: unicodedata.normalize("NFC", letter[0]), text)
+        text = unicodedata.normalize("NFC", _ACCENTS.sub("", text).translate(_INVISIBLE))
     return _APOSTROPHE.sub("", _POSSESSIVE.sub("", text)) if "'" in text else text
 
 
@@ -102,7 +128,9 @@ def _split(chunk: str, *, asking: bool) -> Iterator[str]:
             segments = [found.span() for found in _SEGMENT.finditer(shape, start, end)]
             parts = [part for segment in segments for part in _parts(shape, *segment)]
             spelled = (text[low:high] for low, high in parts + segments)
-            yield from dict.fromkeys([*spelled, _whole(text, shape, segments, end)])
+            versions = _VERSION.findall(text, start, end) if len(segments) > 1 else []
+            versions += [number for version in versions for number in version.split(".")]
+            yield from dict.fromkeys([*spelled, *versions, _whole(text, shape, segments, end)])
 
 
 def _parts(shape: str, start: int, end: int) -> list[_Span]:
@@ -139,8 +167,11 @@ def terms(text: str) -> list[str]:
             found.append("".join(segments))
         else:
             found += _words_of(chunk)
-    stems: list[str] = _local.stemmer.stemWords(found)
-    return stems
+    return _stems(found)
+
+
+def distinct(text: str) -> str:
+    return " ".join(dict.fromkeys(terms(text)))
 
 
 def topic(text: str) -> list[str]:
@@ -152,7 +183,7 @@ def topic(text: str) -> list[str]:
         for word in said
         if word.lower() not in STOP_WORDS or (len(word) > 1 and word.isupper() and not shouts)
     ]
-    stems = _local.stemmer.stemWords([_lower(word)[:_MAX_TERM_CHARS] for word in telling or said])
+    stems = _stems([_lower(word)[:_MAX_TERM_CHARS] for word in telling or said])
     return list(dict.fromkeys(stems))[:MAX_QUERY_TERMS]
 
 

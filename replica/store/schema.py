@@ -241,6 +241,11 @@ CREATE INDEX depends_by_seq ON depends (seq);
 INSERT INTO meta VALUES ('reindex_due', 1);
 """
 
+_MORE_KINDS_OF_LINK = """
+-- Links of kinds that an older version did not know were indexed as plain claims.
+INSERT OR REPLACE INTO meta VALUES ('links_due', 1);
+"""
+
 _TRUST_OPS_AND_INVITATIONS = """
 CREATE TABLE trust_ops (id BLOB NOT NULL UNIQUE, signature BLOB NOT NULL, content BLOB NOT NULL);
 
@@ -308,6 +313,7 @@ MIGRATIONS = (
     Migration("records of purges", _RECORDS_OF_PURGES),
     Migration("the past, and evictions in steps", _PAST_AND_EVICTIONS),
     Migration("links and conclusions", _LINKS_AND_CONCLUSIONS),
+    Migration("more kinds of link", _MORE_KINDS_OF_LINK),
 )
 """Entry n takes a database from version n to n + 1. A released entry is never edited."""
 

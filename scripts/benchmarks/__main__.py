@@ -33,7 +33,7 @@ _PARTS = {
     "age": age.run,
     "search": searching.run,
     "model": searching.with_the_model,
-    "look-alikes": searching.look_alikes,
+    "look-alikes": paired.remembering,
     "tcp": serving.tcp,
     "ephemeral": serving.ephemeral,
     "scopes": scopes.run,

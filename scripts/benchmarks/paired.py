@@ -7,12 +7,13 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
 
+from replica.agents.tool_calls import ToolCaller, tool_caller
 from replica.client import wire
 from replica.client.asynchronous import AsyncClient
 from replica.client.blocking import Client
@@ -20,7 +21,7 @@ from replica.client.calls import MemoryCalls
 from replica.client.methods import Call
 from replica.lab.cluster import LocalCluster, throwaway_cluster, wait_until
 from scripts import releases
-from scripts.benchmarks import rig, workload
+from scripts.benchmarks import rig, searching, workload
 from scripts.benchmarks.report import Report
 
 _RELEASE = os.environ.get("RELEASE", releases.LATEST)
@@ -35,7 +36,7 @@ class _Side:
         cluster.start_broker("mosquitto")
         assert cluster.broker is not None
         self.run("alpha", "init", "--name", "alpha", "--broker", cluster.broker.urls[0])
-        self._start("alpha")
+        self.start("alpha")
 
     def _command(self, name: str) -> list[str | Path]:
         return [*self._python, "-m", "replica", "--home", self.cluster.home(name).path]
@@ -43,10 +44,13 @@ class _Side:
     def run(self, name: str, *arguments: str | Path) -> None:
         subprocess.run([*self._command(name), *arguments], capture_output=True, check=True)
 
-    def _start(self, name: str) -> None:
+    def start(self, name: str) -> None:
         self.cluster.spawn(name, [*self._command(name), "serve"])
         self.cluster.wait_for(name, partial(self.cluster.is_serving, name))
         self.cluster.wait_for_broker(name)
+
+    def tools(self) -> AbstractContextManager[ToolCaller]:
+        return tool_caller([*self._command("alpha"), "mcp", "--namespace", workload.NAMESPACE])
 
     @contextmanager
     def newcomer(self, name: str) -> Iterator[None]:
@@ -54,7 +58,7 @@ class _Side:
         alpha = self.cluster["alpha"]
         self.run(name, "join", alpha.invite().token, "--name", name)
         alpha.set_online(False)
-        self._start(name)
+        self.start(name)
         self.cluster[name].set_online(False)
         alpha.set_online(True)
         self.cluster.wait_for_broker("alpha")
@@ -140,3 +144,47 @@ def _is_idle(client: Client) -> bool:
     time.sleep(0.2)
     search = client.status().search
     return not (search.pending or search.to_compare)
+
+
+def remembering(report: Report, quick: bool) -> None:
+    """MCP's `remember`, as each version's own server answers it."""
+    try:
+        pythons = releases.python(_RELEASE), ["env", sys.executable, "-P"]
+    except releases.MissingReleaseError as error:
+        report.note(f"against {_RELEASE}", f"skipped: {error}")
+        return
+    size, prose = 200 if quick else 100_000, searching.Prose(1)
+    with throwaway_cluster() as first, throwaway_cluster() as second:
+        sides = _Side(first, pythons[0]), _Side(second, pythons[1])
+        claims = prose.write_file(first.directory / "claims.jsonl", [workload.NAMESPACE], size)
+        for side in sides:
+            side.run("alpha", "import", claims)
+            side.cluster["alpha"].search("everything is indexed")
+        for how in ("by words", "with a model"):
+            for side in sides:
+                start = partial(side.start, "alpha")
+                if how == "with a model":
+                    searching.use_model(
+                        side.cluster, "alpha", with_made_up_vectors=True, start=start
+                    )
+                searching.skip_comparing(side.cluster, "alpha", start)
+            with sides[0].tools() as old, sides[1].tools() as new:
+                for kind in ("note", "fact"):
+                    facts = [_fact(prose, kind, n) for n in range(3 if quick else 200)]
+                    turns = [partial(_remember, fact) for fact in facts]
+                    before_s, now_s = rig.in_turns(turns, old, new)
+                    what = (
+                        f"`remember` of a {kind} among {size:,} claims, {how}, against {_RELEASE}"
+                    )
+                    report.at_most(what, now_s / before_s, 1.2, "times", f"{now_s * 1e3:.1f} ms")
+
+
+def _fact(prose: searching.Prose, kind: str, number: int) -> dict[str, str]:
+    if kind == "note":
+        return {"subject": "team", "predicate": "note", "value": prose.sentence(6, 14)}
+    predicate = workload.key(number)[2]
+    return {"subject": prose.sentence(1, 2), "predicate": predicate, "value": prose.sentence(1, 6)}
+
+
+def _remember(fact: dict[str, str], tools: ToolCaller) -> None:
+    tools.call("remember", fact)

@@ -13,8 +13,7 @@ from replica.client.calls import MemoryCalls
 from replica.lab.cluster import LocalCluster
 from replica.lab.inspection import offer
 from replica.membership.keyring import key_path, read_key
-from replica.search.documents import COMPARED
-from replica.search.file import NAME
+from replica.search.file import COMPARED, NAME
 from replica.store.bodies import ClaimAdded
 from replica.times import to_us
 from scripts.benchmarks import rig, workload

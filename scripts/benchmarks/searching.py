@@ -3,6 +3,7 @@
 import random
 import sqlite3
 import time
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from itertools import accumulate
@@ -83,31 +84,18 @@ def run(report: Report, quick: bool) -> None:
         )
 
 
-def look_alikes(report: Report, quick: bool) -> None:
-    size, prose = 200 if quick else 100_000, Prose(1)
-    with rig.cluster_of(["alpha"]) as cluster:
-        fill(cluster, [workload.NAMESPACE], size)
-
-        def write() -> None:
-            alpha, note = cluster["alpha"], prose.sentence(6, 14)
-            alpha.similar(alpha.claim(workload.NAMESPACE, "team", "note", note).claim_id)
-
-        for how in ("by words", "with a model"):
-            if how != "by words":
-                use_model(cluster, "alpha", with_made_up_vectors=True)
-            took = [rig.seconds(write) * 1e3 for _ in range(10 if quick else 200)]
-            what = f"a write with its look-alikes among {size:,} claims, {how}"
-            report.at_most(
-                what, median(took), 50, "ms", f"95th percentile {rig.percentile(took, 0.95):.0f} ms"
-            )
-
-
-def use_model(cluster: LocalCluster, name: str, *, with_made_up_vectors: bool = False) -> None:
+def use_model(
+    cluster: LocalCluster,
+    name: str,
+    *,
+    with_made_up_vectors: bool = False,
+    start: Callable[[], object] | None = None,
+) -> None:
     """A million real vectors take hours to make, and random ones cost the same to search."""
-    home = cluster.home(name)
+    home, start = cluster.home(name), start or partial(cluster.start, name)
     cluster.stop(name)
     home.config.write_text(f'{home.config.read_text()}\n[search]\nmodel = "{MODEL}"\n')
-    _start_with_model(cluster, name)
+    _start_with_model(cluster, name, start)
     if with_made_up_vectors:
         cluster.stop(name)
         with closing(sqlite3.connect(home.path / NAME)) as db, db:
@@ -116,17 +104,27 @@ def use_model(cluster: LocalCluster, name: str, *, with_made_up_vectors: bool = 
                 "FROM documents ORDER BY 1"
             )
             db.execute("REPLACE INTO meta SELECT 'embedded', max(n) FROM documents")
-        cluster.start(name)
+        start()
         while cluster[name].status().search.pending:
             time.sleep(0.05)
 
 
-def _start_with_model(cluster: LocalCluster, name: str) -> None:
+def skip_comparing(cluster: LocalCluster, name: str, start: Callable[[], object]) -> None:
+    """As if the search for suspects had ended, which would take minutes."""
+    cluster.stop(name)
+    with closing(sqlite3.connect(cluster.home(name).path / NAME)) as db, db:
+        db.execute("REPLACE INTO meta SELECT 'compared', max(n) FROM documents")
+    start()
+    while cluster[name].status().search.pending:
+        time.sleep(0.05)
+
+
+def _start_with_model(cluster: LocalCluster, name: str, start: Callable[[], object]) -> None:
     def loads() -> int:
         return cluster.log(name).read_text().count(f"{MODEL} is loaded")
 
     before = loads()
-    cluster.start(name)
+    start()
     while loads() == before:
         if problems := [w for w in cluster[name].status().warnings if MODEL in w]:
             raise RuntimeError(problems[0])
@@ -156,7 +154,7 @@ def with_the_model(report: Report, quick: bool) -> None:
         spread = f"the median of {rounds} pairs, from {min(ratios):.2f} to {max(ratios):.2f}"
         report.at_most("catch-up with a model, against none", median(ratios), 1.2, "times", spread)
         cluster.start(names[0])
-        _start_with_model(cluster, names[1])
+        _start_with_model(cluster, names[1], partial(cluster.start, names[1]))
         for name in names[:2]:
             cluster[name].set_online(False)
             cluster[name].search("everything is indexed")

@@ -4,10 +4,19 @@ import argparse
 import asyncio
 from pathlib import Path
 
-from scripts.evaluation import agent_loop, agentbench, handles, locomo, look_alikes, multi_hop
+from scripts.evaluation import (
+    agent_loop,
+    agentbench,
+    handles,
+    locomo,
+    look_alikes,
+    multi_hop,
+    rivals,
+)
 
 _SEARCHES = {
     "look-alikes": (look_alikes.run, "rivals in other words", "JSON Lines of `text` and `about`"),
+    "rivals": (rivals.run, "rivals as agents word them", "JSON Lines of labelled pairs"),
     "locomo": (locomo.run, "evidence recall of search", "locomo10.json, or a part of it"),
     "multi-hop": (
         multi_hop.run,
@@ -32,6 +41,8 @@ def main() -> None:
         search = experiments.add_parser(name, help=purpose)
         search.add_argument("file", type=Path, help=file)
         search.add_argument("--model", help="a hub name or a folder; by default, words alone")
+        if name == "rivals":
+            search.add_argument("--judge", nargs=2, metavar=("URL", "NAME"), help="a chat model")
     options = parser.parse_args()
 
     if options.experiment == "agent-loop":
@@ -40,7 +51,9 @@ def main() -> None:
         print(asyncio.run(handles.run(options.seed, options.tasks)))
     else:
         try:
-            if options.experiment in _SEARCHES:
+            if getattr(options, "judge", None):
+                print(asyncio.run(rivals.judged(options.file, options.model, *options.judge)))
+            elif options.experiment in _SEARCHES:
                 print(asyncio.run(_SEARCHES[options.experiment][0](options.file, options.model)))
             else:
                 print(asyncio.run(agentbench.run(options.file, options.seconds_per_fact)))

@@ -9,6 +9,8 @@ from pathlib import Path
 
 from replica import Replica
 from replica.daemon import homes
+from replica.daemon.config import Config, LlmConfig, SearchConfig
+from replica.daemon.service import Parts, running
 from replica.home import Home
 from replica.limits import MAX_BATCH_WRITES
 from replica.memory.values import Json
@@ -21,13 +23,28 @@ async def replica_with(
     with tempfile.TemporaryDirectory() as folder:
         homes.found_cluster(home := Home.locate(Path(folder)), "alpha", None)
         if model:
-            name = str(Path(model).absolute()) if Path(model).is_dir() else model
-            home.config.write_text(f"[search]\nmodel = {json.dumps(name)}\n")
+            home.config.write_text(f"[search]\nmodel = {json.dumps(_located(model))}\n")
         async with Replica.open(folder) as memory:
             await indexed(memory)
             for start in range(0, len(claims), MAX_BATCH_WRITES):
                 await memory.batch(claims[start : start + MAX_BATCH_WRITES])
             yield memory
+
+
+def _located(model: str) -> str:
+    return str(Path(model).absolute()) if Path(model).is_dir() else model
+
+
+@asynccontextmanager
+async def peer_of(
+    admin: Replica, model: str | None, llm: LlmConfig | None = None
+) -> AsyncIterator[Replica]:
+    """As `Replica.in_memory`, which takes no config."""
+    config = Config(llm=llm, search=SearchConfig(model and _located(model)))
+    parts = Parts(await admin._enrol("bravo"), config, model=llm.access(Path()) if llm else None)
+    async with running(parts) as service:
+        await indexed(memory := Replica(service))
+        yield memory
 
 
 async def indexed(memory: Replica) -> None:

@@ -174,3 +174,25 @@ def test_a_released_daemon_carries_links_contexts_and_conclusions_until_its_upgr
     ):
         assert read(bravo) == read(alpha)
     assert (bravo.conflicts().total, bravo.stale().total, bravo.verify().ok) == (2, 1, True)
+
+
+def test_an_older_host_keeps_a_conflict_that_a_link_ends_and_the_admin_reviews_for_it(
+    lab, released
+):
+    lab.start_broker("embedded")
+    lab.add(["alpha"])
+    released.add("bravo")
+    alpha, bravo, namespace = lab["alpha"], lab["bravo"], KEY[0]
+    ids = [bravo.claim(*KEY, value).claim_id for value in ("30s", "30 seconds")]
+    for subject in ("tests", "test suite"):
+        bravo.claim(namespace, subject, "runner", f"{subject} runs with tox")
+    lab.sync()
+    alpha.judge(namespace, [{"a": ids[0], "b": ids[1], "verdict": "same_value"}])
+    lab.sync()
+    assert (alpha.conflicts().total, bravo.conflicts().total, alpha.review().total) == (0, 1, 1)
+    lab.stop("bravo")
+    lab.start("bravo")
+    lab.sync()
+    assert (view_hash(bravo), bravo.verify().ok) == (view_hash(alpha), True)
+    assert (bravo.conflicts().total, bravo.search("replica same value").total) == (0, 0)
+    assert (bravo.review().total, alpha.review().total) == (1, 0)

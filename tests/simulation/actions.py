@@ -25,6 +25,7 @@ _SKEWS_S = (0, 1, -1, 120, -120, 86_400, -86_400, 10 * 365 * 86_400)
 _ADMINS = ("host0", "host1")
 _AMBIGUOUS = "invalid_request", "could be any of"
 _OF_A_WRITE = NO_KEY, ("not_permitted", "outside this replica's scope")
+_GONE_MEANWHILE = ("not_found", "no claim with that id"), ("not_found", "holds no claim")
 
 
 class Actions:
@@ -32,7 +33,7 @@ class Actions:
         self.world, self.witness, self.rng = world, witness, world.rng
         self._backups, self._images, self._old_keys, self._joined = {}, {}, [], 0
         self.work = [self.claim] * 4 + [self.correct] * 2 + [self.retract, self.retract_value]
-        self.work += [self.link, self.conclude, self.claim_for_a_while]
+        self.work += [self.link, self.judge, self.conclude, self.claim_for_a_while]
         self.roots, self.newcomers = RootActions(world, witness), Newcomers(self)
         self.faults = [
             *(self.roots.replace, self.roots.pin, self.roots.abuse, self.rotate_all),
@@ -75,7 +76,20 @@ class Actions:
             said = below.key.namespace, *self.rng.choice(KEYS)[1:], self._value()
             await self._write(host, host.claim(*said, derived_from=[below.claim_id]))
 
-    @may_meet(*_OF_A_WRITE)
+    @may_meet(*_OF_A_WRITE, *_GONE_MEANWHILE)
+    async def judge(self, host):
+        """Two sides of a conflict, where there is one."""
+        conflicts = (await host.conflicts("one")).items
+        sides = self.rng.choice(conflicts).candidates if conflicts else ()
+        if len(ids := sorted({c.claim_ref: c.claim_id for c in sides}.values())) > 1:
+            a, b = self.rng.sample(ids, 2)
+            verdict = self.rng.choice(("same_value", "same_value", "replaces", "contradicts"))
+            node, said = host.node, [{"a": a, "b": b, "verdict": verdict}]
+            (ruling,) = (await host.judge("one", said)).results
+            if ruling.link_id and host.node is node:
+                self.witness.acknowledge(host, from_text(ruling.link_id))
+
+    @may_meet(*_OF_A_WRITE, *_GONE_MEANWHILE)
     async def link(self, host):
         """Or undo one."""
         made = [c for c in (await host.view("one")).selected if ":" in c.key.predicate]
@@ -89,7 +103,7 @@ class Actions:
             len(ids := {c.claim_ref: c.claim_id for c in pair if c and c.key.namespace == "one"})
             == 2
         ):
-            links += [("contradicts", *ids.values())] * 3
+            links += [("contradicts", *ids.values()), ("same_value", *ids.values())] * 3
         if made and self.rng.random() < 0.3:
             await self._write(host, host.retract(self.rng.choice(made).claim_id, reason="not so"))
         else:

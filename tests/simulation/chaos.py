@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from replica.retention import purging, reclaiming
 from replica.search.index import SearchIndex
-from replica.search.rivals.suspects import Suspects
+from replica.search.rivals.comparing import Comparing
 from replica.store import eviction
 from sync.messages import Ask, Digests, Part, Ping
 from tests.simulation.actions import Actions
@@ -36,7 +36,7 @@ def run_seed(seed):
         mock.patch.object(purging, "STEP_IDS", step),
         mock.patch.object(reclaiming, "_BATCH_CLAIMS", 2),
         # Nothing here judges search. One run in eight shows that it does no harm.
-        mock.patch.object(Suspects, "_fill", _idle) if seed % 8 else nullcontext(),
+        mock.patch.object(Comparing, "_fill", _idle) if seed % 8 else nullcontext(),
         mock.patch.object(SearchIndex, "_follow", _idle) if seed % 8 else nullcontext(),
     ):
         return simulate(partial(_run, opening=opening), seed)

@@ -52,8 +52,28 @@ class Readings:
         predicates = self._spellings(key[0], "same_predicate", key[2])
         many = set(model.MULTI_VALUED).union(*self._links(key[0], "many_values"))
         pairs = () if predicates & many else combinations(self.claims(key), 2)
-        found = (p for p in pairs if overlap(*p) and p[0].body["value"] != p[1].body["value"])
+        found = (p for p in pairs if overlap(*p) and not self._are_one(key, *p))
         return {op.id for pair in found for op in pair}
+
+    def _joined(self, op):
+        name = f"sha256:{model.own_ref(op).hex()}"
+        refs = self._spellings(op.namespace, "same_value", name)
+        is_void = any(ends <= refs for ends in self._links(op.namespace, "contradicts"))
+        return {name} if is_void else refs
+
+    def _are_one(self, key, a, b):
+        claims, same = self.claims(key), [a]
+        for known in same:
+            same += [
+                op
+                for op in claims
+                if op not in same
+                and (
+                    op.body["value"] == known.body["value"]
+                    or self._joined(op) & self._joined(known)
+                )
+            ]
+        return b in same
 
     def _saying(self, namespace, ref):
         return [op for op in self.active if op.namespace == namespace and model.own_ref(op) == ref]

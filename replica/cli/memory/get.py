@@ -8,8 +8,15 @@ import typer
 from replica.api.reads import Page, ResolverName, View
 from replica.cli import options as opt
 from replica.cli.option_groups import From
-from replica.cli.output import count, more, name_of, say, show, spell, table
-from replica.cli.showing import print_claims, print_dispute, print_near, show_fact, warn_if_isolated
+from replica.cli.output import count, more, name_of, rivals, say, show, spell, table
+from replica.cli.showing import (
+    print_claims,
+    print_dispute,
+    print_near,
+    print_support,
+    show_fact,
+    warn_if_isolated,
+)
 from replica.client.calls import ViewOptions
 from replica.memory.records import Conflict
 from replica.memory.view import Explanation, disputes_of, own_conflicts
@@ -63,11 +70,10 @@ def _print_view(page: View) -> None:
 
     def doubts(e: Explanation) -> str:
         found = [*filter(None, [own.get(e.key)]), *disputes_of(e, page)]
-        rivals = [" vs ".join(map(spell, conflict.distinct_values)) for conflict in found]
         notes = [f"depends on {name}" for name in e.depends_on]
         if e.stale:
             notes.append("stale")
-        return "; ".join(rivals + notes)
+        return "; ".join([*map(rivals, found), *notes])
 
     rows = [
         (
@@ -107,6 +113,7 @@ def _print_conflicts(page: Page[Conflict]) -> None:
         else:
             say(name_of(conflict.key), "yellow")
             print_claims(conflict.candidates, key=conflict.key)
+            print_support(conflict)
     say(f"{count(page.total, 'conflict')}.")
     more(page.next)
 

@@ -6,7 +6,7 @@ import typer
 
 from replica.api.reads import Event, HistoryEntry, Page
 from replica.cli import options as opt
-from replica.cli.output import more, name_of, say, short, show, spell, table, when
+from replica.cli.output import more, name_of, rivals, say, short, show, spell, table, when
 from replica.cli.showing import source_of, why_stale
 
 
@@ -59,7 +59,7 @@ def _print_event(event: Event) -> None:
     elif event.retraction:
         detail = f"by {source_of(event.retraction)}: {event.retraction.reason}"
     elif event.conflict:
-        detail = " vs ".join(map(spell, event.conflict.distinct_values))
+        detail = rivals(event.conflict)
     where = name_of(event.key) if event.key else event.namespace
     colour = {"conflict_opened": "yellow", "conflict_closed": "green"}.get(event.type)
     say(f"{event.cursor}  {event.type:<15}  {where}  {detail}".rstrip(), colour)

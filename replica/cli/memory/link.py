@@ -1,13 +1,13 @@
-"""`link`, and the lists of what may need one or a correction: `suspects` and `stale`."""
+"""`link`, and the list of `stale` conclusions."""
 
 from typing import Annotated
 
 import typer
 
-from replica.api.reads import Page, Suspect
+from replica.api.reads import Page
 from replica.cli import options as opt
 from replica.cli.output import count, more, name_of, say, short, show, spell, table, warn
-from replica.cli.showing import print_claims, why_stale
+from replica.cli.showing import why_stale
 from replica.memory.links import Kind
 from replica.memory.records import Stale
 
@@ -24,32 +24,12 @@ def link(
 ) -> None:
     """Say how other claims are to be read. Retracting the id that it prints undoes that.
 
-    same_subject and same_predicate take two spellings, contradicts and compatible take two claim
-    ids, and many_values takes one predicate.
+    same_subject and same_predicate take two spellings, contradicts, compatible and same_value take
+    two claim ids, and many_values takes one predicate.
     """
     result = client.link(namespace, kind, a, b, reason=reason, **waiting)
     show(result, as_json, result.claim_id)
     warn(result.warnings)
-
-
-def _print_suspects(page: Page[Suspect]) -> None:
-    for suspect in page.items:
-        say(f"{suspect.a.key.namespace}: score {suspect.score:.2f}", "yellow")
-        print_claims((suspect.a, suspect.b))
-    say(f"{count(page.total, 'suspect')}.")
-    if page.items:
-        say("Settle one with `replica link contradicts|compatible NS ID ID`.", err=True)
-    more(page.next)
-
-
-def suspects(
-    client: opt.Connected,
-    paging: opt.Paging,
-    namespace: opt.AnyNamespace = None,
-    as_json: opt.AsJson = False,
-) -> None:
-    """List the pairs of claims that may disagree in other words, the likeliest first."""
-    show(client.suspects(namespace, **paging), as_json, _print_suspects)
 
 
 def _print_stale(page: Page[Stale]) -> None:

@@ -1,4 +1,4 @@
-"""`search`, `recent`, `similar` and `ask`."""
+"""`search`, `recent`, `nearby`, `similar` and `ask`."""
 
 from typing import Annotated
 
@@ -7,16 +7,22 @@ import typer
 from replica.api.reads import Hit, Page, Path
 from replica.cli import options as opt
 from replica.cli.memory.get import Options
-from replica.cli.output import count, more, name_of, say, short, show, spell, table
+from replica.cli.output import count, more, name_of, rivals, say, short, show, spell, table
 from replica.limits import DEFAULT_PATHS, MAX_EXACT_TOTAL
+
+
+def _doubt(hit: Hit) -> str:
+    if hit.conflict:
+        return rivals(hit.conflict)
+    return f"perhaps, by {', '.join(map(short, hit.suspects))}" if hit.suspects else ""
 
 
 def _print_hits(page: Page[Hit]) -> None:
     rows = [
         (
             name_of(hit.claim.key),
-            spell(hit.claim.value) + ("  (stale)" if hit.stale else ""),
-            " vs ".join(map(spell, hit.conflict.distinct_values)) if hit.conflict else "",
+            spell(hit.excerpt or hit.claim.value) + ("  (stale)" if hit.stale else ""),
+            _doubt(hit),
             short(hit.claim.claim_id),
         )
         for hit in page.items
@@ -52,6 +58,11 @@ def recent(
     show(client.recent(namespace, **paging), as_json, _print_hits)
 
 
+def nearby(client: opt.Connected, claim_id: opt.Word, as_json: opt.AsJson = False) -> None:
+    """Find the three facts that are nearest to a claim, whatever they say."""
+    show(client.nearby(claim_id), as_json, _print_hits)
+
+
 def similar(client: opt.Connected, claim_id: opt.Word, as_json: opt.AsJson = False) -> None:
     """Find the claims that seem to be about the same thing as one, and to say something else."""
     show(client.similar(claim_id), as_json, _print_hits)
@@ -64,8 +75,7 @@ def _print_paths(page: Page[Path]) -> None:
             "yellow" if path.disputed else "green",
         )
         for step in path.steps:
-            rivals = step.conflict.distinct_values if step.conflict else ()
-            doubt = f"  {step.status}: {' vs '.join(map(spell, rivals))}" if rivals else ""
+            doubt = f"  {step.status}: {rivals(step.conflict)}" if step.conflict else ""
             stale = "  (stale)" if step.stale else ""
             say(f"  {step.key.subject} / {step.key.predicate}: {spell(step.value)}{doubt}{stale}")
     if not page.items:

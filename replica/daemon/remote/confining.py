@@ -36,7 +36,9 @@ _IDS: dict[str, type[Claim | Evidence]] = {
     **dict.fromkeys(("evidence_id", "evidence_ids"), Evidence),
 }
 _STAMPED = ("provenance", "payload", "metadata")
+_SETTLING = {"same_value", "neither"}
 _SELECTED = "selected_claim_id"
+_WITH_COUNTERS = endpoints.SUSPECTS, endpoints.REVIEW
 _HEARTBEAT_S = 15.0
 _CURSOR_CHARS = 96
 
@@ -68,6 +70,8 @@ def _check_appends(part: Request, name: str) -> None:
             what = "forget another agent's claims"
         case writes.AddLinkRequest() if part.kind != "contradicts":
             what = f"make a `{part.kind}` link, which changes how others' claims are read"
+        case writes.VerdictsRequest() if {v.verdict for v in part.verdicts} & _SETTLING:
+            what = "give the verdict `same_value` or `neither`, which settle others' claims"
         case writes.ClaimRequest() if KINDS.get(part.predicate, "contradicts") != "contradicts":
             what = "make that link, which changes how others' claims are read"
         case _:
@@ -117,11 +121,11 @@ class Confined:
         if self._is_whole or endpoint.reach != "confined":
             return await self._routes.call(endpoint, request, options, only_own)
         spans = await self._narrow(parts)
-        if endpoint is endpoints.SUSPECTS:
+        if endpoint in _WITH_COUNTERS:
             request.cursor = self._unseal(request.cursor)
         with _hiding_the_scope():
             response: Any = await self._routes.call(endpoint, request, options, only_own)
-        if endpoint is endpoints.SUSPECTS and response.next:
+        if endpoint in _WITH_COUNTERS and response.next:
             response = replace(response, next=self._seal(response.next))
         if endpoint is endpoints.HISTORY:  # another writer may have cited evidence from outside
             response = replace(response, items=tuple(map(self._own_evidence, response.items)))
@@ -169,10 +173,12 @@ class Confined:
 
     async def _narrow(self, parts: list[Request]) -> bool:
         """Whether the request spans namespaces."""
-        patterns, spans, with_ids = self._token.namespaces, False, []
+        patterns, spans, with_ids = self._token.namespaces, False, list[Request]()
         for part in parts:
             self._check(namespace := getattr(part, "namespace", None))
-            if any(_id_fields(part)) or _SELECTED in getattr(part, "payload", ()):
+            if isinstance(part, writes.VerdictsRequest):
+                with_ids += part.verdicts
+            elif any(_id_fields(part)) or _SELECTED in getattr(part, "payload", ()):
                 with_ids.append(part)
             elif namespace is None:
                 if not isinstance(part, reads.Narrowable):
@@ -217,7 +223,8 @@ def _id_fields(request: Request) -> Iterator[tuple[str, type[Claim | Evidence]]]
     for name, kind in _IDS.items():
         if getattr(request, name, None) not in (None, ()):
             yield name, kind
-    if isinstance(request, writes.AddLinkRequest) and request.kind in OF_VALUES:
+    is_of_values = isinstance(request, writes.AddLinkRequest) and request.kind in OF_VALUES
+    if is_of_values or isinstance(request, writes.Verdict):
         yield from (("a", Claim), ("b", Claim))
 
 

@@ -43,13 +43,14 @@ const linking = (namespace, kind, a, b) => async (reason) => {
 
 const acting = (act, request) => (reason) => write(act, { ...request, reason });
 
-function side(claims, number, request, isNamed) {
+function side(claims, number, request, isNamed, agents) {
   const claim = claims.at(-1);
   const keep = acting("keep", { ...request, claim_id: claim.claim_id });
   const more = claims.length - CLAIMS_PER_VALUE;
   return el("div", { class: "candidate" },
     isNamed && el("p", {}, keyLink(claim.key)),
     value(claim.value),
+    agents && quiet(agents === 1 ? "One agent says so" : `${agents} agents say so`),
     claims.slice(-CLAIMS_PER_VALUE).map(support),
     more > 0 && quiet(`and ${more} earlier claims of it`),
     button("Keep this", number <= 9 ? String(number) : null, keep, `Kept one value of ${keyName(claim.key)}.`));
@@ -77,11 +78,12 @@ function card(kind, tone, title, body, ...actions) {
     el("p", { class: "error", role: "alert" }));
 }
 
-export function conflictCard({ conflict_id, link_id, key, candidates }) {
+export function conflictCard({ conflict_id, link_id, key, candidates, distinct_values, support: counts }) {
   const values = byValue(candidates);
   const isNamed = new Set(candidates.map((claim) => keyName(claim.key))).size > 1;
+  const agents = (claims) => counts.some((count) => count > 1) && counts[distinct_values.indexOf(claims[0].value)];
   const body = [
-    el("div", { class: "candidates" }, values.slice(-MAX_VALUES).map((claims, n) => side(claims, n + 1, { conflict_id }, isNamed))),
+    el("div", { class: "candidates" }, values.slice(-MAX_VALUES).map((claims, n) => side(claims, n + 1, { conflict_id }, isNamed, agents(claims)))),
     values.length > MAX_VALUES && quiet(`${values.length - MAX_VALUES} earlier values are in its history, and go too.`),
   ];
   if (link_id) {
@@ -98,13 +100,13 @@ export function conflictCard({ conflict_id, link_id, key, candidates }) {
       `Every ${key.predicate} in ${key.namespace} now takes many values.`));
 }
 
-export function suspectCard({ a, b }) {
+export function suspectCard({ a, b, judged_by }) {
   const { namespace } = a.key;
   const judge = (kind) => linking(namespace, kind, a.claim_id, b.claim_id);
   const same = (part, shortcut) => a.key[part] !== b.key[part] &&
     button(`Same ${part}`, shortcut, linking(namespace, `same_${part}`, a.key[part], b.key[part]),
       `${a.key[part]} and ${b.key[part]} are now read as one.`);
-  return card("suspect", "busy", "These two may disagree",
+  return card("suspect", "busy", judged_by ? `${judged_by} says that these two disagree` : "These two may disagree",
     el("div", { class: "candidates" }, side([a], 1, { other_id: b.claim_id }, true), side([b], 2, { other_id: a.claim_id }, true)),
     button("Both hold", "c", judge("compatible"), "Marked as compatible."),
     button("They contradict", "x", judge("contradicts"), "Linked as contradicting."),

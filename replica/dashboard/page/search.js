@@ -11,15 +11,16 @@ function flags(isDisputed, stale) {
 }
 
 function rivals(conflicts, own) {
-  const others = new Set(conflicts.filter(Boolean).flatMap((conflict) => conflict.distinct_values));
+  const others = new Map(conflicts.filter(Boolean).flatMap(({ distinct_values, support }) =>
+    distinct_values.map((text, n) => [text, support.some((count) => count > 1) ? `${text} (by ${support[n]})` : text])));
   others.delete(own);
-  return others.size > 0 && quiet("against ", code([...others].slice(0, MAX_RIVALS).join(", ")));
+  return others.size > 0 && quiet("against ", code([...others.values()].slice(0, MAX_RIVALS).join(", ")));
 }
 
-function hit({ claim, disputed, conflict, disputes, stale }) {
+function hit({ claim, disputed, conflict, disputes, stale, suspects, excerpt }) {
   return el("li", {},
-    el("p", {}, keyLink(claim.key), flags(disputed, stale)),
-    value(claim.value), rivals([conflict, ...disputes], claim.value),
+    el("p", {}, keyLink(claim.key), flags(disputed, stale), suspects.length > 0 && [" ", tag("suspect", "busy")]),
+    value(excerpt ?? claim.value), rivals([conflict, ...disputes], claim.value),
     quiet(byline(claim), contextTags(claim)));
 }
 

@@ -12,7 +12,7 @@ from replica.memory import links
 from replica.memory.contracts import Registry
 from replica.memory.links import Kind, Link, Spellings
 from replica.store.bodies import ClaimAdded, Entry
-from replica.store.database import scalar, where
+from replica.store.database import scalar, select_in, where
 
 OF_SPELLINGS = "kind IN ('same_subject', 'same_predicate', 'many_values')"
 
@@ -81,6 +81,20 @@ def naming(db: sqlite3.Connection, namespace: str, kind: Kind, ends: Iterable[st
         seq
         for (seq,) in db.execute(query, (namespace, kind, msgspec.json.encode([*ends]).decode()))
     }
+
+
+def joining(
+    db: sqlite3.Connection, namespace: str, refs: Iterable[str], *, past: bool = False
+) -> tuple[set[int], set[str]]:
+    """The seqs of the `same_value` links that lead on from some refs, and all the refs reached."""
+    query = f"SELECT seq, a, b FROM links WHERE seq IN (?) AND active >= {int(not past)}"
+    seqs, reached, new = set[int](), set[str](), set(refs)
+    while new:
+        reached |= new
+        found = select_in(db, query, naming(db, namespace, "same_value", new) - seqs)
+        seqs.update(seq for seq, _, _ in found)
+        new = {end for _, *ends in found for end in ends} - reached
+    return seqs, reached
 
 
 def between(

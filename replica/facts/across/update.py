@@ -43,6 +43,8 @@ class Across:
         self._pairs: set[_Pair] = set()
         self._before: dict[str, Spellings] = {}
         """Of the namespaces whose links changed."""
+        self._rejoined = defaultdict[str, set[str]](set)
+        """By namespace, the refs that may now be one fact with more values, or with fewer."""
 
     # What changed
 
@@ -79,6 +81,7 @@ class Across:
                 self._pairs.add((namespace, a, b))
             if kind in OF_VALUES:
                 self._depend(seq, _handles(a, b))
+                self._rejoined[namespace].update((a, b) if kind != "compatible" else ())
 
     def _depend(self, seq: int, handles: Iterable[int]) -> None:
         rows = ((found, seq) for found in handles)
@@ -92,6 +95,9 @@ class Across:
         states = dict(select_in(self._db, query, key_ids))
         for seq, claim in self._rows.by_seq(states, Claim).items():
             self._set_active(seq, states[seq] >= ACTIVE and is_valid_at(claim, self._tx.now))
+        while self._rejoined:
+            namespace, ends = self._rejoined.popitem()
+            yield from self._keys_saying(links.joining(self._db, namespace, ends)[1])
         while self._before:
             namespace, old = self._before.popitem()
             links.renew(self._db, namespace)
@@ -112,6 +118,11 @@ class Across:
             named[namespace].update(ends)
         for namespace, predicates in named.items():
             yield from self._keys_of(namespace, "predicate", predicates)
+
+    def _keys_saying(self, refs: Iterable[str]) -> list[int]:
+        tables = "claim_handles JOIN claims USING (seq)"
+        query = f"SELECT DISTINCT key FROM {tables} WHERE handle IN (?) AND state >= {ACTIVE}"
+        return [key_id for (key_id,) in select_in(self._db, query, _handles(*refs))]
 
     def _keys_of(self, namespace: str, column: str, names: Collection[str]) -> list[int]:
         given = msgspec.json.encode([*names]).decode()

@@ -11,8 +11,9 @@ from replica.facts.indexing import value_hash
 from replica.facts.reading import Reading
 from replica.facts.rows import ACTIVE, EXPIRED, JOIN_OPS, QUALIFIED, RETRACTED
 from replica.memory import links
+from replica.memory.links import OVERRULED
 from replica.memory.materialize import ONLY_THE_TYPE
-from replica.memory.records import Key
+from replica.memory.records import Claim, Key
 from replica.memory.values import ref_to_text, twin
 from replica.store.database import scalar
 from replica.times import to_rfc_3339
@@ -80,6 +81,8 @@ def _has_twin(reading: Reading, request: api.ClaimRequest) -> bool:
 def linked(reading: Reading, request: api.AddLinkRequest, op_id: bytes) -> api.Linked:
     claim = reading.claim(claim_id := to_text(op_id))
     why = reading.spellings(request.namespace).skipped.get(claim_id)
+    if request.kind == "same_value" and (first := reading.rows.find(request.a, "a", Claim)):
+        why = None if reading.sameness([first]).of(first) else OVERRULED
     if claim and reading.is_retracted(claim):
         why = "the link has no effect, because it was retracted for good"
     return api.Linked(claim_id, (why,) if why else ())

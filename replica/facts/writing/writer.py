@@ -121,7 +121,7 @@ class Writer:
             case api.ClaimRequest():
                 return self.claim(request)
             case api.AddLinkRequest():
-                return self._link(request)
+                return self.link(request)
             case api.RetractionRequest():
                 return self._retract(request)
             case api.EvidenceRequest():
@@ -219,7 +219,7 @@ class Writer:
             self._staged_keys.add(key_of(request))
         return StagedClaim(request, op_id)
 
-    def _link(self, request: api.AddLinkRequest) -> StagedClaim:
+    def link(self, request: api.AddLinkRequest) -> StagedClaim:
         """A link that is here already is not made twice, so that one retraction undoes it."""
         self.catch_up()
         self._staged_keys = None

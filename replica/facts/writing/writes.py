@@ -10,7 +10,7 @@ from msgspec.structs import asdict
 from replica.api import writes as api
 from replica.errors import ReplicaError
 from replica.facts.reading import Reading
-from replica.facts.writing import answers, forgetting, keeping
+from replica.facts.writing import answers, forgetting, keeping, verdicts
 from replica.facts.writing.receipts import Receipt
 from replica.facts.writing.writer import Owner, StagedClaim, Writer, located
 from replica.node import waiting
@@ -19,7 +19,8 @@ from replica.store.store import Priority
 from replica.store.transaction import Later, Transaction
 
 R = TypeVar("R")
-Request = api.Write | api.BatchRequest | api.KeepRequest | api.ForgetRequest
+_Whole = api.Write | api.BatchRequest | api.KeepRequest | api.VerdictsRequest
+Request = _Whole | api.ForgetRequest
 _Staged = list[StagedClaim | api.Written]
 
 
@@ -48,9 +49,11 @@ async def write(
     return answer
 
 
-def _stage(request: api.Write | api.BatchRequest | api.KeepRequest, writer: Writer) -> _Staged:
+def _stage(request: _Whole, writer: Writer) -> _Staged:
     if isinstance(request, api.KeepRequest):
         return [keeping.keep(writer, request)]
+    if isinstance(request, api.VerdictsRequest):
+        return [verdicts.judge(writer, request)]
     if not isinstance(request, api.BatchRequest):
         return [writer.stage(request)]
     staged = []

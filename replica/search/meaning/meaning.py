@@ -14,7 +14,7 @@ from replica.node.jobs import AT_ONCE, DONE, IDLE, Job
 from replica.node.signal import Signal
 from replica.problems import Code, Problem
 from replica.search import documents, texts
-from replica.search.file import NUMBER
+from replica.search.file import EMBEDDED, NUMBER
 from replica.search.index import SearchIndex
 from replica.search.meaning.embedder import Embedder, ModelError
 from replica.search.meaning.messages import Ready
@@ -73,7 +73,7 @@ class Meaning:
         """Documents without a vector, and 1 more while the model is not loaded."""
         if self.name is None:
             return 0
-        waiting = await self._index.file.read(documents.count_after, documents.EMBEDDED)
+        waiting = await self._index.file.read(documents.count_after, EMBEDDED)
         return waiting if self.model else waiting + 1
 
     async def loading(self) -> None:
@@ -132,7 +132,7 @@ class Meaning:
         """Whether there was anything to do."""
         async with self._turn:
             index, generation = self._index, self._index.generation
-            if not (waiting := await index.read_now(documents.after, documents.EMBEDDED, _STEP)):
+            if not (waiting := await index.read_now(documents.after, EMBEDDED, _STEP)):
                 return False
             is_last = len(waiting) < _STEP  # the newest claims are the ones that writers ask about
             said = await index.node.store.read(_texts, list(waiting.values()), reader="search")
@@ -200,7 +200,7 @@ def _adopt(db: sqlite3.Connection, fingerprint: str) -> bool:
         return False
     db.execute("DELETE FROM vectors")
     set_meta(db, "model", fingerprint)
-    set_meta(db, documents.EMBEDDED, 0)
+    set_meta(db, EMBEDDED, 0)
     documents.compare_again(db)
     return was is not None
 
@@ -211,4 +211,4 @@ def _store(db: sqlite3.Connection, fingerprint: str, made: dict[int, bytes | Non
         "INSERT OR REPLACE INTO vectors SELECT ?, ? FROM documents WHERE n = ?",
         ((found, vector, found & NUMBER) for found, vector in made.items() if vector),
     )
-    set_meta(db, documents.EMBEDDED, max(found & NUMBER for found in made))
+    set_meta(db, EMBEDDED, max(found & NUMBER for found in made))

@@ -15,8 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from replica.search.documents import EMBEDDED
-from replica.search.file import SPACE_SHIFT
+from replica.search.file import EMBEDDED, SPACE_SHIFT
 from replica.search.meaning.messages import Ready
 from replica.search.postings import Scope
 from replica.store.database import get_meta, select_in

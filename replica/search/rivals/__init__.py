@@ -1,1 +1,1 @@
-"""Guessing which claims disagree in other words. It is local advice, and changes no fact."""
+"""Claims that may disagree in other words. Search offers them, and someone else judges."""

@@ -372,3 +372,23 @@ def test_keep_and_forget_from_the_command_line(lab, daemon):
     assert "retracts 2 claims" in run(*forget, home=home, input="n\n", code=1).stderr
     assert daemon.get(*KEY).values == ("a",)
     assert "Retracted 2 claims" in run(*forget, home=home, input="y\n").stdout
+
+
+def test_pairs_are_reviewed_and_judged(daemon, replica):
+    for number, namespace in enumerate("abc"):
+        ids = [
+            daemon.claim(namespace, s, "port", number + len(s)).claim_id for s in ("API", "api ")
+        ]
+    assert "3 pairs to review" in replica("review")
+    assert replica(f"nearby {ids[1]} --json")["items"][0]["claim"]["claim_id"] == ids[0]
+    assert "perhaps, by" in replica("search 5 --namespace c")
+    assert "Linked" in replica(f"judge c {ids[0]} {ids[1]} contradicts")
+    assert "1 pair left" in replica("review --ask", input="what\n2\n")
+    assert {hit.claim.key.subject for n in "ab" for hit in daemon.recent(n).items} == {
+        "API",
+        "api ",
+    }
+    assert sorted(daemon.recent(n).total for n in "ab") == [1, 2]
+    for agent in "xy":
+        daemon.claim("c", "API", "port", 5, provenance={"agent": agent})
+    assert "5 (by 3) vs 6 (by 1)" in replica("conflicts")

@@ -62,6 +62,10 @@ def attempts(fields, ids):
         aims += (
             {"payload": {"selected_claim_id": whole}},
             {"kind": "compatible", "a": whole, "b": "0"},
+            *(
+                {"verdicts": [{"a": ours, "b": whole, "verdict": "contradicts"}]}
+                for ours in ids.values()
+            ),
         )
     for namespace in ({}, {"namespace": OURS}, {"namespace": THEIRS}):
         for aim in (aim for aim in aims if aim.keys() <= fields):
@@ -108,7 +112,7 @@ async def walk_tools(url, session, ids, *, writing):
             if tool.annotations.read_only_hint != writing:
                 tries = [*attempts(tool.input_schema["properties"].keys(), ids)]
                 if tool.name == "conflicts":
-                    tries += {"kind": "suspects"}, {"kind": "stale"}
+                    tries += {"kind": "suspects"}, {"kind": "stale"}, {"kind": "review"}
                 for given in tries:
                     result = await client.call_tool(tool.name, given)
                     said = comparable(result.structured_content) or result.content[0].text
@@ -145,7 +149,7 @@ async def test_no_read_changes_when_another_namespace_is_filled(world, memory):
     served = {
         name for name, _, status, answer in before if status == 200 and "plain" in str(answer)
     }
-    lists = "view conflicts search recent suspects stale decisions history paths fact brief"
+    lists = "view conflicts search recent suspects review stale decisions history paths fact brief"
     assert served >= {"recall", "search", "ask", *(f"/v1/{name}" for name in lists.split())}
 
 

@@ -28,6 +28,13 @@ SPELLINGS = {
     "JSON Lines": "\n\n".join(json.dumps(row, ensure_ascii=False) for row in ROWS),
     "JSON": json.dumps(ROWS, indent=2, ensure_ascii=False),
     "CSV": CSV,
+    "comments": f"# exported\n{json.dumps(ROWS[0])}\n// and then\n{json.dumps(ROWS[1])}\n# end",
+    "fenced JSON Lines": "Here it is:\n```jsonl\n"
+    + "\n".join(map(json.dumps, ROWS))
+    + "\n```\nBye",
+    "fenced CSV": f"# Facts\n\n~~~csv\n{CSV}~~~\n",
+    "a list of any name": json.dumps({"count": 2, "ok": True, "tags": [], "entries": ROWS}),
+    "one further in": json.dumps({"export": {"version": 1, "rows": ROWS}}),
     "TSV": CSV.replace(",", "\t").replace("1\t50", "1,50"),
     "a German spreadsheet": (
         "Export;;;;\n;;;;\nSubject;PREDICATE; Value ;Confidence;Timestamp\n"
@@ -71,8 +78,13 @@ def test_a_file_means_the_same_however_it_was_saved(read, text, encoding):
         ('{"subject": "s", "predicate": "p", "value": 1, "value": 2}', "given twice"),
         ('{"subject": "s", "predicate": "p", "value": NaN}', "not finite"),
         (b"PK\x03\x04", "spreadsheet"),
+        ("subject,Owner,predicate,Team,value,Notes\n", "unknown columns `Owner`, `Team`, `Notes`"),
+        (json.dumps(ROWS[1] | {"x": 1, "y": 2}), "line 1: unknown fields `x`, `y`"),
+        ('Look:\n```\n{"subject": "s"\n```', "line 3: the JSON is not valid"),
+        (json.dumps({"old": ROWS, "new": ROWS[:1]}), "`new` is not a list that"),
+        (json.dumps(ROWS[1]) + "\n/ no comment", "line 2: the JSON is not valid"),
     ],
-    ids=range(15),
+    ids=range(20),
 )
 def test_a_bad_or_ambiguous_file_names_the_line_and_the_cause(read, content, message):
     with refusal("invalid_file", message):
@@ -108,6 +120,25 @@ def test_a_mem0_export_becomes_notes_that_keep_their_other_fields(read):
     (found,) = read(json.dumps({"results": [memory | {"created_at": "2026-03-25T02:30:00-07:00"}]}))
     assert (found.subject, found.value, found.timestamp) == ("u1", "Likes tea", AT)
     assert (found.provenance["id"], found.provenance["categories"]) == ("m1", ["food"])
+
+
+@pytest.mark.parametrize(
+    "item", ["Likes tea", {"text": "Likes tea"}, {"id": 4, "content": "Likes tea"}]
+)
+def test_another_tools_memories_become_notes_under_any_key(read, item, monkeypatch):
+    export = json.dumps({"count": 900, "user_memories": [item] * 900, "next": None})
+    assert {(c.predicate, c.value) for c in read(export)} == {("note", "Likes tea")}
+    monkeypatch.setattr("replica.files.json_rows.MAX_REQUEST_BYTES", 1000)
+    monkeypatch.setattr("replica.files.json_rows._PIECE_CHARS", 100)
+    assert len(read(export)) == 900
+
+
+def test_what_is_skipped_is_named_and_a_fence_in_a_value_is_kept(read):
+    for name, line in (("comments", "line 1 and 2 more"), ("fenced CSV", "line 1")):
+        read(SPELLINGS[name], warn=(warnings := []).append)
+        assert any(warning.endswith(line) for warning in warnings)
+    (claim,) = read('subject,predicate,value\nci,note,"run\n```\nmake\n```"')
+    assert claim.value == "run\n```\nmake\n```"
 
 
 def test_other_headers_are_mapped_or_ignored_by_options_that_the_error_names(read):

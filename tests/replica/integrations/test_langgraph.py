@@ -250,3 +250,34 @@ def test_on_a_scoped_replica_a_path_outside_is_refused_and_not_empty(lab, pair):
     for call in (store.search, store.conflicts, lambda path: store.list_namespaces(prefix=path)):
         with refusal("not_permitted"):
             call(outside)
+
+
+class _Nothing(TypedDict, total=False):
+    unused: int
+
+
+def putting(drink):
+    def node(state, *, store: BaseStore):
+        store.put(("users",), "drink", {"is": drink})
+
+    return node
+
+
+@pytest.mark.parametrize("keep_parallel", [True, False])
+async def test_parallel_nodes_that_put_different_values_can_leave_a_conflict(daemon, keep_parallel):
+    store = ReplicaStore(daemon, keep_parallel=keep_parallel)
+    inner = StateGraph(_Nothing).add_sequence(
+        [("first", putting("milk")), ("then", putting("tea"))]
+    )
+    graph = StateGraph(_Nothing).add_node("one", inner.add_edge(START, "first").compile())
+    graph.add_node("other", putting("coffee")).add_edge(START, "one").add_edge(START, "other")
+    one_at_a_time = {"max_concurrency": 1}
+    graph.compile(store=store).invoke({}, one_at_a_time)
+    await graph.compile(store=store).ainvoke({}, one_at_a_time)
+    conflict = store.get(("users",), "drink").conflict
+    held = conflict and sorted(claim.value["is"] for claim in conflict.candidates)
+    assert held == (["coffee", "tea"] if keep_parallel else None)
+    graph.add_node("last", putting("water")).add_edge(["one", "other"], "last")
+    graph.compile(store=store).invoke({})
+    item = store.get(("users",), "drink")
+    assert (item.value, item.conflict) == ({"is": "water"}, None)

@@ -46,7 +46,15 @@ def rivals(holder):
 async def test_a_disputed_fact_never_appears_without_its_rivals(connect):
     async with connect() as session:
         tools = {tool.name for tool in (await session.list_tools()).tools}
-        assert tools == READS | {"remember", "correct", "retract", "decide", "forget", "link"}
+        assert tools == READS | {
+            "remember",
+            "correct",
+            "retract",
+            "decide",
+            "forget",
+            "link",
+            "judge",
+        }
         first = await call(session, "remember", **FACT, value="monday")
         second = await call(session, "remember", **FACT, value="friday", confidence=0.2)
         (fact,) = (await call(session, "recall", **FACT))["facts"]
@@ -156,7 +164,7 @@ async def test_a_model_is_shown_a_look_alike_and_what_to_call_next(connect):
         )
         second = await call(session, "remember", **note, value="The API listens on port 9090")
         assert second["similar"][0]["claim"]["claim_id"] == first["claim_id"]
-        assert "`link` with kind `contradicts`" in second["advice"]
+        assert "`judge`" in second["advice"]
         assert (await call(session, "conflicts", kind="suspects"))["total"] == 1
         ends = {"a": first["claim_id"], "b": second["claim_id"]}
         await call(session, "link", kind="contradicts", **ends, reason="one port")

@@ -20,6 +20,7 @@ CALLS = {
     "history": CI,
     "decide": {"scope": "plan", "payload": {"why": "hunch"}},
     "link": {"kind": "same_subject", "a": "ci", "b": "CI", "reason": "one"},
+    "judge": {"verdicts": []},
     "correct": CI | {"value": "green", "reason": "rerun"},
     "forget": CI | {"value": "green"},
     "retract": CI | {"value": "blue", "reason": "never"},
@@ -157,3 +158,56 @@ async def test_a_wide_forget_only_previews_until_it_is_given_its_plan(memory):
     assert (preview.retracted, preview.would_retract, len(preview.present)) == (0, 2, 2)
     assert (await box.call("forget", {"agent": "scout", "plan": preview.plan})).retracted == 2
     assert (await box.call("history", CI)).items[-1].agent == "tidier"
+
+
+async def test_a_writer_is_shown_its_nearest_facts_briefly_and_settles_them_in_one_call(
+    call, memory
+):
+    old = [
+        await call("remember", subject=subject, predicate="note", value=value)
+        for subject, value in [
+            ("tests", 'run with "go test ./..."\n' * 200),
+            ("test suite", "é " * 500 + "go test needs Docker"),
+            ("tests " * 80, "use the go script"),
+            ("lunch", "is at noon"),
+        ]
+    ]
+    new = await call(
+        "remember", subject="tests", predicate="gotcha", value="no plain go test; Docker"
+    )
+    shown = {line["claim_id"]: line["fact"] for line in new["nearby"]}
+    assert shown.keys() == {one["claim_id"] for one in old[:3]}
+    assert "needs Docker" in shown[old[1]["claim_id"]]
+    assert len(msgspec.json.encode([new["nearby"], new["advice"]]).decode()) < 800
+    assert (await call("conflicts", kind="review"))["total"] == 0
+    verdicts = [
+        {"a": new["claim_id"], "b": one["claim_id"], "verdict": verdict, "reason": None}
+        for one, verdict in zip(old, ("replaces", "contradicts", "same_value"), strict=False)
+    ]
+    results = (await call("judge", verdicts=json.dumps(verdicts)))["results"]
+    assert [r.get("retracted") or "link_id" in r for r in results] == [1, True, True]
+    assert (await memory.conflicts()).total == 1
+
+
+async def test_an_agent_works_the_queue_and_a_reader_is_told_of_suspects(call, memory):
+    ids = [
+        (await memory.claim("memory", s, "port", n)).claim_id for s, n in (("API", 1), ("api", 2))
+    ]
+    (pair,) = (await call("conflicts", kind="review"))["items"]
+    assert (pair["a"], pair["b"]["claim_id"]) == (
+        {"claim_id": ids[1], "fact": "api / port: 2"},
+        ids[0],
+    )
+    found, facts = await call("search", q="2"), (await call("recall", subject="api"))["facts"]
+    for holder in (found["items"][0], facts[0]):
+        assert holder["suspects"] == [{"claim_id": ids[0], "fact": "API / port: 1"}]
+    await call("judge", verdicts={"a": ids[1], "b": ids[0], "verdict": "neither"})
+    assert "suspects" not in (await call("recall", subject="api"))["facts"][0]
+
+
+async def test_a_model_sees_how_many_assert_each_rival(call, memory):
+    for agent, port in (("a", 8080), ("b", 8080), ("c", 8080), ("c", 8080), ("d", 9090)):
+        await memory.claim("memory", *CI.values(), port, provenance={"agent": agent})
+    candidates = (await call("recall"))["facts"][0]["conflict"]["candidates"]
+    assert [(c["value"], c["support"]) for c in candidates] == [(8080, 3), (9090, 1)]
+    assert "8080 (by 3) or 9090 (by 1)" in (await memory.brief()).text

@@ -51,6 +51,9 @@ async def test_an_append_only_token_takes_back_only_its_own(memory, agent):
         lambda: bot.keep(own, [theirs], reason="r"),
         lambda: bot.retract(**FACT, value="theirs", reason="r"),
         lambda: bot.decide(KEY[0], "plan", select=own),
+        lambda: bot.judge(KEY[0], [{"a": own, "b": theirs, "verdict": "replaces"}]),
+        lambda: bot.judge(KEY[0], [{"a": own, "b": theirs, "verdict": "same_value"}]),
+        lambda: bot.judge(KEY[0], [{"a": own, "b": theirs, "verdict": "neither"}]),
         lambda: bot.link(KEY[0], "many_values", KEY[2], reason="r"),
         lambda: bot.claim(KEY[0], KEY[2], "replica:many_values", {"a": KEY[2]}),
     ):

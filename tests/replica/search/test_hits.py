@@ -1,7 +1,10 @@
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from replica import Page
-from replica.search import postings, words
+from replica.mcp.tools import Toolbox
+from replica.search import passages, postings, words
 from tests.support.tools import KEY, claims
 
 
@@ -58,6 +61,12 @@ async def test_search_ranks_hits_and_brings_the_rivals_of_a_disputed_one(memory)
         (["ask the IT desk", "it broke"], "who is in IT? desk"),
         (["to be or not to be"], "to be"),
         (["shipped 🚀"], "🚀"),
+        (["we pinned v4.18.2", "the lexer is at 4.2.18"], "4.18.2"),
+        (["it needs express@4.18.2 now", "4.2.18 express"], "v4.18.2"),
+        (["runs on python3.11 only", "3 of 11"], "3.11"),
+        (["ключи лежат в хранилище"], "хранилища"),
+        (["новый сервер"], "нового"),
+        (["διακομιστές"], "διακομιστής"),
     ],
 )
 async def test_identifiers_punctuation_and_scripts_put_the_right_claim_first(memory, stored, query):
@@ -65,6 +74,24 @@ async def test_identifiers_punctuation_and_scripts_put_the_right_claim_first(mem
         await memory.claim("ns", f"s{number}", "note", text)
     assert (await found(memory, query))[0] == stored[0]
     assert "unrelated" not in await found(memory, query)
+
+
+async def test_a_long_value_shows_the_part_that_matched(memory):
+    filler = "The staging cluster is described at length here. " * 400
+    await memory.claim(
+        "ns", "ops", "note", f"{filler}Rotate the zebra certificate yearly. {filler}"
+    )
+    (hit,) = (await memory.search("zebra certificates for staging")).items
+    assert ("Rotate the zebra certificate" in hit.excerpt, len(hit.excerpt) <= 300) == (True, True)
+    assert "zebra certificate" in (await memory.brief("ns", "zebra", budget=600)).text
+    box = Toolbox(memory, "ns", None, read_only=True)
+    assert "zebra certificate" in (await box.call("search", {"q": "zebra"})).items[0].excerpt
+
+
+@given(st.text("ab 東京\n", max_size=200), st.integers(8, 60))
+def test_a_passage_fits_its_room_and_has_the_match(text, room):
+    passage = passages.around(f"{text} xy {text}", ["xy"], room)
+    assert ("xy" in passage, len(passage) <= room) == (True, True)
 
 
 async def test_a_hash_is_one_word(memory):

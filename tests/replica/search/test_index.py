@@ -128,3 +128,20 @@ async def test_a_first_step_that_was_cancelled_skips_no_change(tmp_path, monkeyp
         await memory.retract(gone.claim_id, reason="no more")
         await memory.search("tea")
         assert (searching.cancelled(), (await memory.verify()).ok) == (True, True)
+
+
+async def test_a_new_way_to_make_terms_keeps_the_documents_that_it_does_not_change(tmp_path):
+    async with Replica.open(tmp_path, name="alpha") as memory:
+        for subject, value in (("a", "plain words"), ("b", "pinned v4.18.2")):
+            await memory.claim("ns", subject, "is", value)
+        await memory.search("words")
+    with closing(sqlite3.connect(tmp_path / "search.db")) as db, db:
+        db.execute("UPDATE meta SET value = '2 older' WHERE name = 'version'")
+        (row,) = db.execute("SELECT space << 36 | n, terms FROM documents WHERE n = 2")
+        db.execute("INSERT INTO postings (postings, rowid, terms) VALUES ('delete', ?, ?)", row)
+        db.execute("UPDATE documents SET terms = ? WHERE n = 2", ("x" * len(row[1]),))
+        db.execute("INSERT INTO postings (rowid, terms) VALUES (?, ?)", (row[0], "x" * len(row[1])))
+    async with Replica.open(tmp_path) as memory:
+        assert ((await memory.search("4.18.2")).total, (await memory.verify()).ok) == (1, True)
+    with closing(sqlite3.connect(tmp_path / "search.db")) as db:
+        assert db.execute("SELECT n FROM documents").fetchall() == [(1,), (3,)]

@@ -1,4 +1,7 @@
-"""Whether two claims seem to be about the same thing, and to say something else."""
+"""Whether two claims seem to be about the same thing, and to say something else.
+
+This guess needs no judge. It suits plain sentences, and misses most rivals as agents word them.
+"""
 
 import math
 import re

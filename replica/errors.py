@@ -3,6 +3,7 @@
 _HTTP_STATUS = {
     "invalid_request": 400,
     "invalid_file": 400,
+    "secret": 400,
     "unauthorized": 401,
     "forbidden": 403,
     "not_permitted": 403,

@@ -3,9 +3,8 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 from replica.errors import ReplicaError
 
@@ -16,8 +15,7 @@ MOVE_REPORT = "moved.txt"
 _MAX_SOCKET_PATH_BYTES = 103  # macOS allows 103 and Linux 107
 
 
-@dataclass(frozen=True)
-class Home:
+class Home(NamedTuple):
     path: Path
     socket: Path
 
@@ -60,6 +58,11 @@ class Home:
     @property
     def log(self) -> Path:
         return self.path / "replica.log"
+
+    @property
+    def projects(self) -> Path:
+        """Which project each folder's namespace was set up for. See `agents.project_records`."""
+        return self.path / "projects.json"
 
     @property
     def move(self) -> Path:

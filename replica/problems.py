@@ -46,6 +46,7 @@ class Code(StrEnum):
     CLOCK_SKEW = auto()
     OTHER_ROOT = auto()
     ERASURE_UNFINISHED = auto()
+    ERASURE_REQUESTED = auto()
 
     # The cluster's trust
     NO_ADMIN = auto()

@@ -4,21 +4,23 @@ import os
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
 
+from replica.agents.dialects import HostName
 from replica.memory.values import Json
-
-HostName = Literal["claude", "codex", "cursor", "gemini", "vscode"]
 
 
 @dataclass(frozen=True)
 class Host:
+    name: HostName
     title: str
     servers_file: Path
     hooks_file: Path
     servers_key: str = "mcpServers"
     names_transport: bool = False
-    event: str = "SessionStart"
+    tools: str | None = None
+    """The matcher of its file hook: what reads or edits a file, and our own tools."""
+    second: int = 1
+    """In the unit of its hooks' time-outs."""
     groups_hooks: bool = True
     """Whether an event lists groups of hooks, rather than hooks."""
     hooks_header: dict[str, Json] = field(default_factory=dict)
@@ -39,40 +41,56 @@ def locate(name: HostName, project: Path | None) -> Host:
             servers = project / ".mcp.json" if project else state
             advice = "It will ask you to approve this project's server." if project else ""
             return Host(
-                "Claude Code", servers, own / "settings.json", names_transport=True, advice=advice
+                name,
+                "Claude Code",
+                servers,
+                own / "settings.json",
+                names_transport=True,
+                tools="Read|Edit|Write|MultiEdit|NotebookEdit|mcp__replica__.*",
+                advice=advice,
             )
         case "codex":
             own = project / ".codex" if project else _folder("CODEX_HOME", home / ".codex")
-            advice = "It runs the hook once you have trusted that, under /hooks."
+            advice = "It runs the hooks once you have trusted each, under /hooks."
             return Host(
-                "Codex", own / "config.toml", own / "hooks.json", "mcp_servers", advice=advice
+                name,
+                "Codex",
+                own / "config.toml",
+                own / "hooks.json",
+                "mcp_servers",
+                tools="apply_patch|mcp__replica__.*",
+                advice=advice,
             )
         case "cursor":
             own = (project or home) / ".cursor"
             return Host(
+                name,
                 "Cursor",
                 own / "mcp.json",
                 own / "hooks.json",
                 names_transport=True,
-                event="sessionStart",
                 groups_hooks=False,
                 hooks_header={"version": 1},
+                advice="It takes no context with a prompt, so it hears news after its tools.",
             )
         case "gemini":
             settings = (project or _folder("GEMINI_CLI_HOME", home)) / ".gemini/settings.json"
-            return Host("Gemini CLI", settings, settings)
+            return Host(
+                name,
+                "Gemini CLI",
+                settings,
+                settings,
+                tools="read_file|write_file|replace|mcp_replica_.*",
+                second=1000,
+            )
         case "vscode":
             apps = _folder("XDG_CONFIG_HOME", home / ".config")
             if sys.platform == "darwin":
                 apps = home / "Library/Application Support"
             own = project / ".vscode" if project else apps / "Code/User"
-            hooks = project / ".github/hooks" if project else home / ".copilot/hooks"
+            copilot = _folder("COPILOT_HOME", home / ".copilot")
+            hooks = (project / ".github" if project else copilot) / "hooks"
             files = own / "mcp.json", hooks / "replica.json"
-            return Host("VS Code", *files, "servers", names_transport=True, groups_hooks=False)
-
-
-def hook_answer(name: HostName, text: str) -> dict[str, Json]:
-    """What a hook prints, to add text to a conversation that is starting."""
-    if name == "cursor":
-        return {"additional_context": text}
-    return {"hookSpecificOutput": {"hookEventName": "SessionStart", "additionalContext": text}}
+            return Host(
+                name, "VS Code", *files, "servers", names_transport=True, groups_hooks=False
+            )

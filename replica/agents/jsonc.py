@@ -102,6 +102,13 @@ def add(text: str, path: Sequence[Step], name: str | None, value: Json) -> str:
     return f"{text[: last.end]},{text[last.end : at]}{new}{text[at:]}"
 
 
+def replace(text: str, path: Sequence[Step], value: Json) -> str:
+    """Give an object's member another value, on one line."""
+    old = _find(text, path)
+    start = _skip(text, _skip(text, _parse(text, old.start).end) + 1)
+    return text[:start] + json.dumps(value, ensure_ascii=False) + text[old.end :]
+
+
 def remove(text: str, path: Sequence[Step]) -> str:
     """It undoes `add`, character for character."""
     parent = _find(text, path[:-1])

@@ -1,11 +1,12 @@
-"""Adds the MCP server and the hook to a coding agent's files, or takes them out again."""
+"""Adds the MCP server and the hooks to a coding agent's files, or takes them out again."""
 
+import json
 import os
 import re
-import shlex
-import sys
 import tempfile
+import tomllib
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from difflib import SequenceMatcher
 from functools import partial, reduce
 from operator import getitem
@@ -16,18 +17,15 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from replica.agents import jsonc
-from replica.agents.hosts import Host, HostName
+from replica.agents.commands import Commands, is_our_hook, runs_replica
+from replica.agents.dialects import EVENTS, EventName
+from replica.agents.hosts import Host
 from replica.errors import ReplicaError
-from replica.home import Home
 from replica.memory.values import Json
 
 SERVER = "replica"
-_PROGRAMS = ("replica", "statefuse-replica")
-
-
-class Commands(NamedTuple):
-    server: list[str]
-    hook: str
+_TIMEOUT_S = 10
+"""A hook keeps a shorter one of its own."""
 
 
 class Change(NamedTuple):
@@ -38,16 +36,47 @@ class Change(NamedTuple):
     after: str | None
 
 
-def commands(home: Home, host: HostName, namespace: str) -> Commands:
-    """With whole paths: a host passes on few variables, and may have another PATH."""
-    script = Path(sys.executable).with_name("replica")
-    start = [str(script)] if script.exists() else [sys.executable, "-P", "-m", "replica"]
-    start += "--home", str(home.path)
-    if home != Home.at(home.path):
-        start += "--socket", str(home.socket)
-    server = [*start, "mcp", "--start", "--default-namespace", namespace, "--agent", host]
-    return Commands(
-        server, shlex.join([*start, "brief", "--start", "--hook", host, "--", namespace])
+class Registered(NamedTuple):
+    server: list[str] | None
+    variables: list[str]
+    hooks: dict[EventName, list[str]]
+    are_hooks_off: bool
+
+
+@contextmanager
+def _parsing(path: Path) -> Iterator[str | None]:
+    try:
+        yield path.read_bytes().decode() if path.exists() else None
+    except (ValueError, RecursionError, TOMLKitError) as error:
+        raise _unreadable(path, error) from None
+
+
+def registered(host: Host) -> Registered:
+    """What of ours its files hold now."""
+    with _parsing(host.servers_file) as text:
+        if host.servers_file.suffix == ".toml":
+            text = json.dumps(tomllib.loads((text or "").removeprefix("\ufeff")), default=str)
+        if (entry := _look(text or "", (host.servers_key, SERVER), dict)[1]) is not None:
+            _check_is_ours(entry)
+    with _parsing(host.hooks_file) as text:
+        paths = {event: ("hooks", name) for event, name in EVENTS[host.name].items()}
+        hooks = {
+            event: [command for _, command in _our_hooks(_look(text or "", path, list)[1], path)]
+            for event, path in paths.items()
+        }
+        switches = (
+            _look(text or "", path, object)[1]
+            for path in (["disableAllHooks"], ["hooksConfig", "enabled"])
+        )
+        are_off = next(switches) is True or next(switches) is False
+    server = entry and [str(word) for word in (entry.get("command"), *entry["args"])]
+    return Registered(server, (entry or {}).get("env_vars", []), hooks, are_off)
+
+
+def _unreadable(path: Path, error: Exception) -> ReplicaError:
+    problem = "it is not UTF-8" if isinstance(error, UnicodeError) else error
+    return ReplicaError(
+        "invalid_file", f"{path}: {problem}. Nothing was changed; mend it, and try again"
     )
 
 
@@ -56,19 +85,13 @@ def plan(host: Host, wanted: Commands | None) -> list[Change]:
     server = _toml_server if host.servers_file.suffix == ".toml" else _json_server
     edits: dict[Path, list[Callable[[str], str]]] = {}
     edits.setdefault(host.servers_file, []).append(partial(server, host, wanted))
-    edits.setdefault(host.hooks_file, []).append(partial(_hook, host, wanted))
+    edits.setdefault(host.hooks_file, []).append(partial(_hooks, host, wanted))
     changes = []
     for path, steps in edits.items():
-        try:
-            before = path.read_bytes().decode() if path.exists() else None
+        with _parsing(path) as before:
             text = before or ""
             for edit in steps:
                 text = edit(text)
-        except (ValueError, RecursionError, TOMLKitError) as error:
-            problem = "it is not UTF-8" if isinstance(error, UnicodeError) else error
-            raise ReplicaError(
-                "invalid_file", f"{path}: {problem}. Nothing was changed; mend it, and try again"
-            ) from None
         if text != (before or ""):
             changes.append(Change(path, before, None if text.strip() in ("", "{}") else text))
     return changes
@@ -95,31 +118,19 @@ def apply(change: Change) -> None:
         Path(draft).unlink(missing_ok=True)
 
 
-def _entry(host: Host, wanted: Commands) -> dict[str, Json]:
-    transport = {"type": "stdio"} if host.names_transport else {}
-    return {**transport, "command": wanted.server[0], "args": wanted.server[1:]}
-
-
-def _runs_replica(words: Sequence[Json], *having: str) -> bool:
-    """Perhaps through a launcher, as in `python -m replica` or `uvx statefuse-replica`."""
-    names = {Path(str(word)).name for word in words}
-    return all(word in words for word in having) and not names.isdisjoint(_PROGRAMS)
-
-
-def _is_our_hook(command: str) -> bool:
-    """Only as `commands` writes it. One that the user has built on is theirs."""
-    try:
-        words = shlex.split(command)
-    except ValueError:
-        return False
-    is_plain = shlex.join(words) == command and words[-2:-1] == ["--"]
-    return is_plain and _runs_replica(words, "brief", "--hook")
+def _entry(host: Host, wanted: Commands, old: Json = None) -> dict[str, Json]:
+    entry: dict[str, Json] = {"type": "stdio"} if host.names_transport else {}
+    entry |= {"command": wanted.server[0], "args": wanted.server[1:]}
+    if host.name == "codex":  # which passes on only the variables that are named
+        theirs = [*(old or {}).get("env_vars", ())]
+        entry["env_vars"] = theirs + [name for name in wanted.variables if name not in theirs]
+    return entry
 
 
 def _check_is_ours(entry: Json) -> None:
     arguments = entry.get("args") if isinstance(entry, dict) else None
     if not (
-        isinstance(arguments, list) and _runs_replica([entry.get("command"), *arguments], "mcp")
+        isinstance(arguments, list) and runs_replica([entry.get("command"), *arguments], "mcp")
     ):
         raise ValueError(f"it has another server named {SERVER!r}")
 
@@ -132,7 +143,7 @@ def _toml_server(host: Host, wanted: Commands | None, text: str) -> str:
     if SERVER in servers:
         _check_is_ours(servers[SERVER])
         if wanted:
-            for name, value in _entry(host, wanted).items():
+            for name, value in _entry(host, wanted, servers[SERVER].unwrap()).items():
                 if servers[SERVER].get(name) != value:
                     servers[SERVER][name] = value
         else:
@@ -220,7 +231,7 @@ def _our_hooks(
 ) -> Iterator[tuple[tuple[jsonc.Step, ...], str]]:
     for place, entry in enumerate(entries if isinstance(entries, list) else ()):
         if isinstance(entry, dict):
-            if _is_our_hook(command := str(entry.get("command"))):
+            if is_our_hook(command := str(entry.get("command"))):
                 yield (*path, place), command
             yield from _our_hooks(entry.get("hooks"), (*path, place, "hooks"))
 
@@ -229,21 +240,33 @@ def _at(text: str, path: Sequence[jsonc.Step]) -> Json:
     return reduce(getitem, path, jsonc.loads(text))
 
 
-def _hook(host: Host, wanted: Commands | None, text: str) -> str:
-    path = "hooks", host.event
+def _hooks(host: Host, wanted: Commands | None, text: str) -> str:
+    before = text
+    for event in EVENTS[host.name]:
+        text = _hook(host, event, wanted.hooks.get(event) if wanted else None, text)
+    if wanted is None and text != before and host.hooks_header:
+        return "" if jsonc.loads(text) == host.hooks_header else text
+    return text
+
+
+def _hook(host: Host, event: EventName, command: str | None, text: str) -> str:
+    """One that is there keeps its place, its matcher and its time-out."""
+    path = "hooks", EVENTS[host.name][event]
     ours = [*_our_hooks(_look(text, path, list)[1], path)]
-    if [command for _, command in ours] == ([wanted.hook] if wanted else []):
-        return text
-    for place, _ in reversed(ours):
+    for place, _ in reversed(ours[1:] if command else ours):
         is_alone = len(place) > 3 and len(_at(text, place[:-1])) == 1
         text = _drop(text, place[:-2] if is_alone else place)  # with its group's matcher
-    if wanted is None:
-        return "" if host.hooks_header and jsonc.loads(text) == host.hooks_header else text
+    if command is None:
+        return text
+    if ours:
+        place, old = ours[0]
+        return text if old == command else jsonc.replace(text, (*place, "command"), command)
     for name, value in host.hooks_header.items():
         if _look(text, [name], object)[1] is None:
             text = _put(text, [name], value)
-    hook = {"type": "command", "command": wanted.hook}
-    entry = {"hooks": [hook]} if host.groups_hooks else hook
+    hook = {"type": "command", "command": command, "timeout": _TIMEOUT_S * host.second}
+    matcher = {"matcher": host.tools} if event == "file" and host.tools else {}
+    entry = {**matcher, "hooks": [hook]} if host.groups_hooks else hook
     if _look(text, path, list)[1] is None:
         return _put(text, path, [entry])
     return jsonc.add(text, path, None, entry)

@@ -155,6 +155,20 @@ BRIEF = Endpoint(
     "read",
     "confined",
 )
+HOOK = Endpoint(
+    "POST", "/v1/hook", reads.HookRequest, reads.Brief, "Answer an agent's hook", reach="never"
+)
+SHARING = Endpoint(
+    "POST",
+    "/v1/sharing",
+    reads.SharingRequest,
+    reads.Sharing,
+    "Ask or say where agents may capture",
+    reach="never",
+)
+SECRETS = _read(
+    "/v1/secrets", reads.SecretsQuery, Page[reads.Secret], "List claims with secrets", "whole"
+)
 STALE = _read("/v1/stale", reads.StaleQuery, Page[Stale], "List stale conclusions", "confined")
 DECISIONS = _read(
     "/v1/decisions", reads.DecisionsQuery, Page[Decision], "List decisions", "confined"

@@ -9,7 +9,7 @@ from replica.api.fields import Context, Limit, Request, Time
 from replica.limits import DEFAULT_BRIEF_CHARS, DEFAULT_PAGE, DEFAULT_PATHS, MIN_BRIEF_CHARS
 from replica.memory.records import Claim, Conflict, Evidence, Key, Retraction, Stale
 from replica.memory.unicode import nfc
-from replica.memory.values import Json
+from replica.memory.values import Json, key_part
 from replica.memory.view import Explanation, FactStatus, Projection, chosen, disputes_of
 
 T = TypeVar("T")
@@ -93,14 +93,74 @@ class ReviewQuery(PageQuery):
 
 class RecentQuery(PageQuery):
     namespace: str | None = None
+    since: Time | None = None
+    agent: str | None = None
 
 
 class BriefRequest(Narrowable):
-    """With `about`, what bears on that comes before what is new. `budget` is in characters."""
+    """With `about`, what bears on that comes before what is new. `budget` is in characters.
+
+    With `conversation`, it has that conversation's news, and only what it has not been told. Then
+    `about` is a prompt, which gets just the few facts that bear on it, and `text` may be empty.
+    """
 
     namespace: str | None = None
     about: str | None = None
     budget: Annotated[int, Meta(ge=MIN_BRIEF_CHARS)] = DEFAULT_BRIEF_CHARS
+    conversation: Annotated[str, Meta(min_length=1)] | None = None
+
+
+class HookRequest(Request, kw_only=True):
+    """An event in an agent's conversation. `replica hook` sends it, and it may change with that.
+
+    `by_project` reads `beside` too, and `personal` where that is allowed. `seen` are the claim ids
+    in a tool's answer. After `until`, on the monotonic clock, nobody is waiting for the answer.
+    """
+
+    event: Literal["start", "prompt", "file", "stop"]
+    conversation: str
+    namespace: str
+    agent: str
+    until: float
+    by_project: bool = False
+    beside: tuple[str, ...] = ()
+    capture: bool = True
+    hears_prompts: bool = True
+    has_forgotten: bool = False
+    prompt: str = ""
+    edits: int = 0
+    seen: tuple[Annotated[str, Meta(pattern="^[0-9a-hjkmnp-tv-z]{51}[0g]$")], ...] = ()
+
+
+class SharingRequest(Request):
+    """With `agree`, the user lets agents store by themselves in these, though others get a copy."""
+
+    namespaces: tuple[str, ...]
+    agree: bool = False
+
+    def __post_init__(self) -> None:
+        self.namespaces = tuple(key_part(name, "namespaces") for name in self.namespaces)
+
+
+class Sharing(Struct, frozen=True):
+    """`closed` are those in which agents capture nothing, and `unagreed` includes them."""
+
+    closed: tuple[str, ...]
+    unagreed: tuple[str, ...]
+
+
+class SecretsQuery(PageQuery):
+    namespace: str | None = None
+
+
+class Secret(Struct, frozen=True):
+    """A stored claim that seems to hold a credential. Its key is masked."""
+
+    claim_id: str
+    key: Key
+    kinds: tuple[str, ...]
+    author: str
+    active: bool
 
 
 class ClaimQuery(Request):
@@ -114,13 +174,23 @@ class HistoryQuery(PageQuery):
 
 
 class SearchQuery(PageQuery):
-    """`prefix` is for the namespaces that start with it, and `under` for a path such as `a/b`."""
+    """`prefix` is for the namespaces that start with it, and `under` for a path such as `a/b`.
+
+    `beside` are searched together with `namespace`.
+    """
 
     q: str
     namespace: str | None = None
     prefix: str = ""
     context: Context = {}  # noqa: RUF012
     under: str = ""
+    beside: Annotated[tuple[str, ...], Meta(max_length=16)] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.beside = tuple(key_part(name, "beside") for name in self.beside)
+        if self.beside and (not self.namespace or "*" in "".join((self.namespace, *self.beside))):
+            raise ValueError("`beside` needs a `namespace`, and none of them may hold a `*`")
 
     def covers(self, namespace: str) -> bool:
         return (
@@ -249,7 +319,10 @@ class Pair(Struct, frozen=True):
 
 
 class BriefItem(Struct, frozen=True):
-    """A line of a brief. `kind` is `disputed`, `suspect`, `stale`, `other`, or a later one."""
+    """A line of a brief.
+
+    `kind` is `news`, `pinned`, `disputed`, `suspect`, `stale`, `other`, or a later one.
+    """
 
     kind: str
     key: Key

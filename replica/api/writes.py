@@ -25,6 +25,7 @@ class WriteOptions(Request):
 
     `with_rivals` adds its `conflict` and its `similar` claims to the answer about a claim.
     `with_nearby` adds its nearest facts, which are then taken as seen, and not queued for review.
+    `refuse_secrets` makes the policy `warn` act as `refuse`.
     """
 
     wait_for: Annotated[int, Meta(ge=0, le=1000)] = 0
@@ -34,6 +35,7 @@ class WriteOptions(Request):
     ) = None
     with_rivals: bool = False
     with_nearby: bool = False
+    refuse_secrets: bool = False
 
 
 class ClaimRequest(Request, tag="claim"):
@@ -151,7 +153,7 @@ class DecisionRequest(Request, tag="decision"):
 
 
 class AddLinkRequest(Request, tag="link", kw_only=True):
-    """`a` and `b` are spellings, or else claim ids, for the kinds that link two values."""
+    """`a` and `b` are spellings, or claim ids to link values, or a subject and predicate to pin."""
 
     namespace: str
     kind: Kind
@@ -166,7 +168,7 @@ class AddLinkRequest(Request, tag="link", kw_only=True):
             wanted = "needs both `a` and `b`" if self.b is None else "takes only `a`, and no `b`"
             raise ValueError(f"a `{self.kind}` link {wanted}")
         self._normalize("a", "b")
-        if self.a == self.b:
+        if self.a == self.b and self.kind != "pinned":
             raise ValueError("`a` and `b` are the same")
         check_text(self.reason, "reason")
         check_value(self.provenance, "provenance")
@@ -195,7 +197,8 @@ class ForgetRequest(Request, kw_only=True):
     """It retracts, by id, the claims that fit all that is given. Their values can be claimed again.
 
     `context` takes in narrower ones, `source` the lines of a file and the files of a folder, and
-    `claim_id` that claim's repeats.
+    `claim_id` that claim's repeats. `erase` also asks the admins to erase the writer's own claims
+    among them, and takes in those that were retracted before.
     """
 
     namespace: str
@@ -210,6 +213,7 @@ class ForgetRequest(Request, kw_only=True):
     provenance: dict[str, Json] = {}  # noqa: RUF012
     dry_run: bool = False
     plan: Plan | None = None
+    erase: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -315,6 +319,7 @@ class Forgotten(Struct, frozen=True):
     more: bool = False
     examples: tuple[Claim, ...] = ()
     plan: str | None = None
+    warnings: tuple[str, ...] = ()
 
 
 class Ruling(Struct, frozen=True):
@@ -332,12 +337,14 @@ class Judged(Struct, frozen=True):
     results: tuple[Ruling, ...]
 
 
-class EvidenceAdded(Struct, frozen=True):
+class EvidenceAdded(Struct, frozen=True, omit_defaults=True):
     evidence_id: str
+    warnings: tuple[str, ...] = ()
 
 
-class DecisionAdded(Struct, frozen=True):
+class DecisionAdded(Struct, frozen=True, omit_defaults=True):
     decision_id: str
+    warnings: tuple[str, ...] = ()
 
 
 Written = Claimed | Linked | Retracted | Forgotten | Judged | EvidenceAdded | DecisionAdded

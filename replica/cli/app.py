@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from replica.cli.agents import brief, mcp, setup, share, start
+from replica.cli.agents import brief, mcp, project, setup, share, start
 from replica.cli.memory import (
     claim,
     contract,
@@ -46,7 +46,16 @@ from replica.home import Home
 from replica.version import VERSION
 
 _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
-    "Agents": [setup.setup, share.share, brief.brief, mcp.mcp],
+    "Agents": [
+        setup.setup,
+        project.doctor,
+        project.project,
+        share.share,
+        brief.brief,
+        brief.pin,
+        brief.hook,
+        mcp.mcp,
+    ],
     "Set up": [init.init, invite, init.join, start.start, start.stop, serve.serve, serve.broker],
     "Write": [
         claim.claim,
@@ -91,6 +100,7 @@ _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
         backup.backup,
         init.restore,
         contract,
+        forget.secrets,
         compact.compact,
         compact.erase,
         compact.erasures,

@@ -1,19 +1,11 @@
-"""The entry point: runs a command, and turns errors into messages and exit codes."""
+"""The entry point. It imports next to nothing, since a hook runs before every prompt."""
 
 import gc
-import os
 import sys
-import warnings
 from itertools import takewhile
 
-from replica.cli.connecting import connect
-from replica.cli.output import complain, warn
-from replica.cli.showing import show_fact
-from replica.client.blocking import Client
-from replica.errors import ReplicaError
-from replica.home import Home
-
 _WHERE = {"--home", "--socket"}
+_HOOK_OPTIONS = {*_WHERE, "--host", "--namespace", "--agent"}
 _COLLECT_EVERY = 50_000
 """Allocations. At Python's default, collecting takes a sixth of the time that imports do."""
 
@@ -27,42 +19,37 @@ def _split(arguments: list[str]) -> tuple[dict[str, str], list[str]]:
     return where, arguments
 
 
-def _plain_get(where: dict[str, str], arguments: list[str]) -> int | None:
-    """Runs the usual form of `get`, which scripts call in loops, and returns its exit code.
+def _hook(where: dict[str, str], words: list[str]) -> None:
+    """Hosts take other exit codes for a veto, so even a bad command line ends with 0."""
+    from replica.agents import hook
+    from replica.agents.dialects import EVENTS
+    from replica.home import Home
 
-    Loading typer and building the commands would take longer than all the rest of it.
-    """
-    match [word for word in arguments if word != "--json"]:
-        case ["get", *key] if arguments[0] == "get" and len(key) == 3:
-            if not any(part.startswith("-") for part in key):
-                with connect(
-                    Client, Home.locate(where.get("--home"), where.get("--socket"))
-                ) as client:
-                    return show_fact(client.get(*key), "--json" in arguments)
-    return None
+    given, words = dict[str, str](), words[:]
+    while words:
+        name, has_value, value = words.pop(0).partition("=")
+        takes_next = name in _HOOK_OPTIONS and not has_value and words
+        given[name] = words.pop(0) if takes_next else value
+    event = next((name for name in EVENTS["claude"] if name in given), None)
+    host = next((name for name in EVENTS if name == given.get("--host")), None)
+    unknown = given.keys() - {event, *_HOOK_OPTIONS, "--no-capture"}
+    if event is None or host is None or unknown:
+        print("error: see `replica hook --help` for its event and its options", file=sys.stderr)
+        return
+    given = where | given
+    options = hook.Options(
+        event, host, given.get("--namespace"), "--no-capture" not in given, given.get("--agent")
+    )
+    hook.run(Home.locate(given.get("--home"), given.get("--socket")), options)
 
 
 def main() -> None:
     gc.set_threshold(_COLLECT_EVERY)
-    warnings.showwarning = lambda message, *_: warn([str(message)])
-    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    try:
-        where, arguments = _split(sys.argv[1:])
-        options = takewhile(lambda word: word != "--", arguments[1:])
-        if late := {word.partition("=")[0] for word in options} & _WHERE:
-            complain(f"{min(late)} goes before the command: replica {min(late)} PATH COMMAND")
-            sys.exit(2)
-        if (code := _plain_get(where, arguments)) is not None:
-            sys.exit(code)
-        from replica.cli.app import build
+    where, arguments = _split(sys.argv[1:])
+    if arguments[:1] == ["hook"] and {"--help", "-h"}.isdisjoint(arguments):
+        _hook(where, arguments[1:])
+        return
+    from replica.cli.running import run
 
-        build()(prog_name="replica")
-    except KeyboardInterrupt:
-        sys.exit(130)
-    except ReplicaError as error:
-        complain(error.message)
-        sys.exit(1)
-    except OSError as error:
-        file = f"{os.fsdecode(error.filename)}: " if error.filename else ""
-        complain(f"{file}{error.strerror or error}")
-        sys.exit(1)
+    options = takewhile(lambda word: word != "--", arguments[1:])
+    run(where, arguments, {word.partition("=")[0] for word in options} & _WHERE)

@@ -12,9 +12,10 @@ from replica.api.endpoints import Endpoint
 from replica.api.reads import Page, ResolverName
 from replica.client.methods import Call, Method, R, make
 from replica.limits import DEFAULT_BRIEF_CHARS, DEFAULT_PAGE, DEFAULT_PATHS
-from replica.memory.links import Kind
+from replica.memory.links import Kind, statement
 from replica.memory.records import Claim, Conflict, Decision, Evidence, Stale
 from replica.memory.resolvers import Resolver
+from replica.memory.unicode import nfc
 from replica.memory.values import Json
 from replica.memory.view import Projection, resolve_again
 
@@ -29,6 +30,8 @@ class WriteOptions(TypedDict, total=False):
     """Seconds to wait for them. The write stands locally either way."""
     idempotency_key: str
     """A write repeated with the same key is stored once. By default each call has its own."""
+    refuse_secrets: bool
+    """Fail if it seems to hold a credential, unless the replica's policy allows those."""
 
 
 class ClaimOptions(WriteOptions, total=False):
@@ -143,13 +146,14 @@ class MemoryCalls:
         provenance: Mapping[str, Json] | None = None,
         dry_run: bool = False,
         plan: str | None = None,
+        erase: bool = False,
         **options: Unpack[WriteOptions],
     ) -> Call[writes.Forgotten]:
         """Retract the claims that fit all that is given. Their values can be claimed again."""
         key = {"namespace": namespace, "subject": subject, "predicate": predicate, "value": value}
         which = {"context": context or {}, "agent": agent, "source": source, "claim_id": claim_id}
         how = {"reason": reason, "provenance": provenance or {}, "dry_run": dry_run, "plan": plan}
-        return make(endpoints.FORGET, **key, **which, **how, **options)
+        return make(endpoints.FORGET, **key, **which, **how, erase=erase, **options)
 
     @Method
     def keep(
@@ -216,6 +220,23 @@ class MemoryCalls:
         return make(
             endpoints.ADD_LINK, namespace=namespace, kind=kind, a=a, b=b, reason=reason, **options
         )
+
+    @Method
+    def pin(
+        self, namespace: str, subject: str, predicate: str, **options: Unpack[WriteOptions]
+    ) -> Call[writes.Linked]:
+        """Put a fact first in every brief, whatever its value comes to be."""
+        ends = {"kind": "pinned", "a": subject, "b": predicate, "reason": "pinned"}
+        return make(endpoints.ADD_LINK, namespace=namespace, **ends, **options)
+
+    @Method
+    def unpin(
+        self, namespace: str, subject: str, predicate: str, **options: Unpack[WriteOptions]
+    ) -> Call[writes.Forgotten]:
+        """Retract every pin of a fact that this replica sees."""
+        own_subject, own_predicate, _ = statement("pinned", nfc(subject), nfc(predicate))
+        key = {"namespace": namespace, "subject": own_subject, "predicate": own_predicate}
+        return make(endpoints.FORGET, **key, reason="unpinned", **options)
 
     @Method
     def judge(
@@ -305,10 +326,29 @@ class MemoryCalls:
 
     @Method
     def recent(
-        self, namespace: str | None = None, *, limit: int = DEFAULT_PAGE, cursor: str | None = None
+        self,
+        namespace: str | None = None,
+        *,
+        since: When | None = None,
+        agent: str | None = None,
+        limit: int = DEFAULT_PAGE,
+        cursor: str | None = None,
     ) -> Call[Page[reads.Hit]]:
         """List active claims, one for each key and value, with the latest observed first."""
-        return make(endpoints.RECENT, namespace=namespace, limit=limit, cursor=cursor)
+        which = {"namespace": namespace, "since": since, "agent": agent}
+        return make(endpoints.RECENT, **which, limit=limit, cursor=cursor)
+
+    @Method
+    def secrets(
+        self, namespace: str | None = None, *, limit: int = DEFAULT_PAGE, cursor: str | None = None
+    ) -> Call[Page[reads.Secret]]:
+        """List the claims that seem to hold a credential. Go on until `next` is None."""
+        return make(endpoints.SECRETS, namespace=namespace, limit=limit, cursor=cursor)
+
+    @Method
+    def sharing(self, namespaces: Sequence[str], *, agree: bool = False) -> Call[reads.Sharing]:
+        """Ask in which of these agents may not capture or, with `agree`, let them."""
+        return make(endpoints.SHARING, namespaces=namespaces, agree=agree)
 
     @Method
     def brief(
@@ -317,9 +357,14 @@ class MemoryCalls:
         about: str | None = None,
         *,
         budget: int = DEFAULT_BRIEF_CHARS,
+        conversation: str | None = None,
     ) -> Call[reads.Brief]:
-        """Read what an agent should know, as text for its prompt: doubts first, and then facts."""
-        return make(endpoints.BRIEF, namespace=namespace, about=about, budget=budget)
+        """Read what an agent should know, as text for its prompt: pins, doubts, and then facts.
+
+        With a `conversation`'s id, it has only what that has not been told, and its news.
+        """
+        given = {"about": about, "budget": budget, "conversation": conversation}
+        return make(endpoints.BRIEF, namespace=namespace, **given)
 
     @Method
     def search(
@@ -329,6 +374,7 @@ class MemoryCalls:
         *,
         prefix: str = "",
         under: str = "",
+        beside: Sequence[str] = (),
         context: Mapping[str, str] | None = None,
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
@@ -343,6 +389,7 @@ class MemoryCalls:
             namespace=namespace,
             prefix=prefix,
             under=under,
+            beside=beside,
             context=context or {},
             limit=limit,
             cursor=cursor,

@@ -60,8 +60,9 @@ def to_http(call: Call[Any]) -> HttpRequest:
         # Keys that start with the time are stored side by side.
         key = call.options.idempotency_key or f"{time.time_ns():x}-{os.urandom(8).hex()}"
         headers["Idempotency-Key"] = key
-        if call.options.wait_for or call.options.with_rivals or call.options.with_nearby:
-            target = _target(target, msgspec.structs.replace(call.options, idempotency_key=None))
+        options = msgspec.structs.replace(call.options, idempotency_key=None)
+        if options.wait_for or options.with_rivals or options.with_nearby or options.refuse_secrets:
+            target = _target(target, options)
     body = fields.encode(call.request)
     return HttpRequest("POST", target, body, headers, repeatable=endpoint.kind != "admin")
 

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import shlex
 import subprocess
 import sys
 import time
@@ -10,9 +11,11 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
+from replica.api import endpoints
 from replica.api.status import Status
 from replica.client import processes
 from replica.client.blocking import Client
+from replica.client.methods import make
 from replica.errors import DaemonUnavailableError, ReplicaError, refused
 from replica.home import MOVE_REPORT, Home
 from replica.version import VERSION
@@ -20,6 +23,7 @@ from replica.version import VERSION
 Tell = Callable[[str], None]
 
 _STOP_S = 30.0
+_FROZEN_S = 5.0
 _POLL_S = 0.02
 _LAST_WORDS_BYTES = 4096
 
@@ -100,11 +104,22 @@ def _finish_move(home: Home, tell: Tell) -> Status:
 
 def answer(home: Home) -> Status | None:
     try:
-        with Client(home.path, socket=home.socket, reconnect_timeout=_POLL_S) as client:
+        with Client(
+            home.path, socket=home.socket, timeout=_FROZEN_S, reconnect_timeout=_POLL_S
+        ) as client:
+            client._send(make(endpoints.HEALTH))
+        with Client(
+            home.path, socket=home.socket, timeout=_STOP_S, reconnect_timeout=_POLL_S
+        ) as client:
             return client.status()
     except DaemonUnavailableError as error:
         if error.code == "forbidden":
             raise
+        if error.code == "timeout":
+            where = f"replica --home {shlex.quote(str(home.path))}"
+            raise DaemonUnavailableError(
+                "timeout", f"{error}; run `{where} stop`, and then `{where} start`"
+            ) from None
         return None
 
 
@@ -123,10 +138,15 @@ def stop(home: Home) -> bool:
         return False
     with suppress(psutil.NoSuchProcess):
         process.terminate()
+        process.resume()  # one that was suspended would never hear of it
     deadline = time.monotonic() + _STOP_S
     while _is_alive(process):
         if time.monotonic() > deadline:
-            raise ReplicaError("timeout", f"the daemon (pid {process.pid}) has not stopped yet")
+            raise ReplicaError(
+                "timeout",
+                f"the daemon (pid {process.pid}) has not stopped yet. "
+                f"`kill -9 {process.pid}` loses no write that it has acknowledged",
+            )
         time.sleep(_POLL_S)
     return True
 
@@ -167,3 +187,7 @@ def _is_alive(process: psutil.Process) -> bool:
 
 def _number(version: str) -> list[int]:
     return [int(part) for part in version.split(".") if part.isdigit()]
+
+
+if __name__ == "__main__":  # as a hook launches it
+    ensure(Home.locate(*sys.argv[1:]), lambda _: None)

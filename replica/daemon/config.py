@@ -157,6 +157,11 @@ class SearchConfig(_Section, frozen=True):
         return str(folder.absolute()) if is_folder else self.model
 
 
+class SecretsConfig(_Section, frozen=True):
+    policy: Literal["warn", "refuse", "allow"] = "warn"
+    erase_on_request: bool = False
+
+
 class Config(_Section, frozen=True):
     """Without a broker, a replica exchanges ops by bundles only."""
 
@@ -169,6 +174,7 @@ class Config(_Section, frozen=True):
     llm: LlmConfig | None = None
     retention: RetentionConfig | None = None
     search: SearchConfig = SearchConfig()
+    secrets: SecretsConfig = SecretsConfig()
 
     def __post_init__(self) -> None:
         if self.rotate_after and _duration(self.rotate_after, "rotate_after") < _MIN_ROTATE_AFTER_S:

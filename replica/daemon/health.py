@@ -31,8 +31,7 @@ from replica.node.problems import (
     twin_problems,
 )
 from replica.problems import Code, Problem
-from replica.retention import verify
-from replica.store.signer import Signer
+from replica.retention import erasure_requests, verify
 from replica.store.transaction import Snapshot
 
 
@@ -74,10 +73,12 @@ def is_outdated() -> bool:
     return _installation() != _RUNNING
 
 
-def _stored(snapshot: Snapshot, signer: Signer) -> list[Problem]:
+def _stored(snapshot: Snapshot, service: Service) -> list[Problem]:
+    declined = service.notices.dismissed.get(Code.ERASURE_REQUESTED, "")
     return [
         *held_problems(snapshot),
-        *quarantine_problems(snapshot, signer),
+        *quarantine_problems(snapshot, service.node.signer),
+        *service.erasure_requests.problems(snapshot, declined),
         *verify.problems(snapshot),
     ]
 
@@ -96,7 +97,7 @@ def _lost_broker(service: Service, peers: Peers) -> Iterator[Problem]:
 async def problems(service: Service, peers: Peers) -> list[Problem]:
     node = service.node
     try:
-        stored = await node.store.read(_stored, node.signer)
+        stored = await node.store.read(_stored, service)
     except ReplicaError as error:
         if error.code != "database_replaced":
             raise
@@ -137,6 +138,12 @@ def reminders(service: Service, peers: Peers) -> Iterator[str]:
 async def dismiss(service: Service, request: DismissRequest) -> DismissRequest:
     """These end on an operator's word. Any other ends with its cause."""
     node, notices = service.node, service.notices
+
+    async def decline_erasures() -> None:
+        await notices.dismiss(
+            Code.ERASURE_REQUESTED, await node.store.read(erasure_requests.dismissal)
+        )
+
     ends: dict[str, Callable[[], Awaitable[None]]] = {
         Code.NOT_CAUGHT_UP: node.completeness.declare,
         Code.OPS_MISSING: partial(node.store.write, verify.give_up),
@@ -144,6 +151,7 @@ async def dismiss(service: Service, request: DismissRequest) -> DismissRequest:
         Code.PUT_BACK: partial(notices.dismiss, Code.PUT_BACK),
         Code.TRUST_FILE_LOST: partial(notices.dismiss, Code.TRUST_FILE_LOST),
         Code.ERASED_COPIES: service.traces.dismiss,
+        Code.ERASURE_REQUESTED: decline_erasures,
     }
     if request.code not in ends:
         raise invalid(f"`code` must be one of {', '.join(ends)}; the others end with their cause")

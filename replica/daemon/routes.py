@@ -10,11 +10,12 @@ from replica.api import endpoints as e
 from replica.api.endpoints import Endpoint, Q, R
 from replica.api.reads import Event, Fact, FactQuery, View, ViewQuery, WatchQuery
 from replica.api.writes import Claimed, Judged, WriteOptions
+from replica.briefing.hooks import Hooks
 from replica.daemon import health, status
 from replica.daemon.service import Service
 from replica.errors import ReplicaError
 from replica.facts import conflicts, contracts, history, reads
-from replica.facts.writing import importing, writes
+from replica.facts.writing import importing, secrets, writes
 from replica.facts.writing.writer import Owner
 from replica.membership import (
     admins,
@@ -31,7 +32,7 @@ from replica.membership.entry import invitations, retiring
 from replica.node import peer_status, waiting
 from replica.node.node import Node
 from replica.retention import compaction, erasure, token_writes, verify
-from replica.search import brief, hits, paths
+from replica.search import hits, paths
 from replica.search.rivals import answers, suspects
 from replica.store.transaction import Snapshot
 
@@ -39,7 +40,7 @@ from replica.store.transaction import Snapshot
 class Routes:
     def __init__(self, service: Service) -> None:
         self._node = service.node
-        self._watchers = service.watchers
+        self._watchers, self._policy = service.watchers, service.secrets.policy
         self._reader, self._review = service.reader, service.review
         comparing = self._comparing = service.comparing
         self._handlers: dict[Endpoint[Any, Any], Callable[[Any], Awaitable[Any]]] = {}
@@ -56,7 +57,10 @@ class Routes:
         on_snapshot(e.EVIDENCE, history.evidence)
         on(e.SEARCH, partial(hits.search, comparing))
         on(e.RECENT, partial(hits.recent, comparing))
-        on(e.BRIEF, partial(brief.brief, comparing))
+        on(e.BRIEF, service.briefing.brief)
+        on(e.HOOK, Hooks(service.briefing, service.review, service.agreements).answer)
+        on(e.SHARING, service.agreements.sharing)
+        on(e.SECRETS, lambda query: self._node.store.read(secrets.stored, query, reader="bulk"))
         on(e.PATHS, partial(paths.paths, service.reader, service.meaning))
         on(e.SIMILAR, partial(answers.similar, comparing))
         on(e.NEARBY, partial(answers.nearby, comparing))
@@ -123,6 +127,22 @@ class Routes:
         only_own: Owner | None = None,
     ) -> R:
         self._node.check_scope(request)
+        is_write = endpoint.kind == "write" or endpoint is e.IMPORT
+        said = (
+            secrets.check(request, self._policy, is_strict=options.refuse_secrets)
+            if is_write
+            else ()
+        )
+        answer = await self._answer(endpoint, request, options, only_own)
+        return secrets.with_warnings(answer, request, said)
+
+    async def _answer(
+        self,
+        endpoint: Endpoint[Any, R],
+        request: Any,
+        options: WriteOptions,
+        only_own: Owner | None,
+    ) -> R:
         if endpoint.kind == "write":
             written = await writes.write(self._node, request, endpoint.response, options, only_own)
             if isinstance(written, Judged):

@@ -2,17 +2,20 @@
 
 import shutil
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+from replica.briefing.brief import Briefing
+from replica.briefing.sharing import Agreements
 from replica.daemon import config as config_file
 from replica.daemon import environment, homes
 from replica.daemon.config import Config
 from replica.daemon.homes import locked
 from replica.daemon.lone_join import move
 from replica.daemon.shared_broker import SharedBroker
+from replica.errors import ReplicaError
 from replica.facts.chat import Model
 from replica.facts.events import Watchers
 from replica.facts.index import KeyIndex
@@ -34,6 +37,7 @@ from replica.node.node import SCRATCH_PREFIX, Node
 from replica.node.notices import Notices
 from replica.node.verifier import Verifier, default_workers
 from replica.retention import backups, compaction
+from replica.retention.erasure_requests import ErasureRequests
 from replica.retention.scrubbing import Scrubber
 from replica.retention.traces import Traces
 from replica.search.index import SearchIndex
@@ -101,6 +105,10 @@ class Service:
         self.tokens = Tokens(node, self.notices)
         self.scrubber = Scrubber(node, self.search, self.tokens.patterns)
         self.traces = Traces(node, self.scrubber, self.heard, self.notices)
+        self.secrets = config.secrets
+        self.erasure_requests = ErasureRequests(node, self.scrubber, self.traces)
+        self.briefing = Briefing(self.comparing, masks=config.secrets.policy != "allow")
+        self.agreements = Agreements(node)
         self._connect_search, self._move_in = parts.connect_search, parts.move_in
         self._retention = config.retention
         self.shared_broker = SharedBroker(node, config)
@@ -120,6 +128,8 @@ class Service:
         await backups.merge_rescued(node)
         for part in (node.completeness, self.heard, self.notices, self.scrubber):
             await part.load()
+        await self.briefing.conversations.load()
+        await self.agreements.load()
         await self.tokens.open()
         await self.traces.refresh()
         if self.keyring.is_first_start:
@@ -143,6 +153,9 @@ class Service:
         yield self.comparing.job
         if self.judge:
             yield self.judge.job
+        yield self.briefing.conversations.job
+        if self.secrets.erase_on_request:
+            yield self.erasure_requests.job
         yield self.scrubber.job
         yield self.traces.job
         yield self.heard.job
@@ -188,6 +201,8 @@ async def running(parts: Parts) -> AsyncIterator[Service]:
         await service.start()
         yield service
     finally:
+        with suppress(ReplicaError):  # its job has reported that
+            await service.briefing.conversations.save()
         await service.node.close()
         await service.meaning.close()
         await service.shared_broker.close()  # after the link has said farewell

@@ -2,16 +2,17 @@
 
 import logging
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from crypto.ids import from_text
 from replica.errors import ReplicaError
 from replica.facts.reading import Reading
-from replica.facts.rows import ACTIVE, JOIN_OPS, QUALIFIED, Rows
+from replica.facts.rows import ACTIVE, JOIN_OPS, QUALIFIED, SELECT_RECORDS, Rows
+from replica.limits import MAX_TOLD
 from replica.memory import contexts
 from replica.memory.contexts import Context
-from replica.memory.records import Claim, Key, is_valid_at
+from replica.memory.records import Claim, Key, agent_of, is_valid_at
 from replica.store import ops
 from replica.store.bodies import ClaimAdded, Entry, to_entry
 from replica.store.database import insert_all, scalar
@@ -23,6 +24,7 @@ Handle = tuple[int, bytes]
 """A key's id, and the hash of one of its values."""
 
 _STEP_BYTES = 2 * 1024 * 1024
+_LOOK_BACK = 20_000
 
 
 class Value(NamedTuple):
@@ -115,6 +117,11 @@ def _timed(db: sqlite3.Connection, handle: Handle) -> Value:
 
 def claim_of(reading: Reading, handle: Handle, context: Context | None = None) -> Claim | None:
     """The newest claim of a value that holds now."""
+    valid = claims_of(reading, handle)
+    return next((c for c in valid if contexts.overlap(c.context, context or {})), None)
+
+
+def claims_of(reading: Reading, handle: Handle) -> Iterator[Claim]:
     rows = reading.rows
     found: Iterable[tuple[int]] = rows.db.execute(
         f"SELECT seq FROM claims {JOIN_OPS} WHERE key = ? AND value = ? "
@@ -122,8 +129,7 @@ def claim_of(reading: Reading, handle: Handle, context: Context | None = None) -
         handle,
     )
     claims = (rows.by_seq([seq], Claim)[seq] for (seq,) in found)
-    valid = (claim for claim in claims if is_valid_at(claim, reading.valid_at))
-    return next((c for c in valid if contexts.overlap(c.context, context or {})), None)
+    return (claim for claim in claims if is_valid_at(claim, reading.valid_at))
 
 
 def values_of(rows: Rows, key: Key, most: int) -> list[Handle]:
@@ -135,3 +141,17 @@ def handle_of(db: sqlite3.Connection, claim: Claim) -> Handle:
     query = f"SELECT key, value FROM claims {JOIN_OPS} WHERE op.id = ?"
     found: Handle = db.execute(query, (from_text(claim.claim_id),)).fetchone()
     return found
+
+
+def seq_of(db: sqlite3.Connection, claim: Claim) -> int:
+    query = f"SELECT seq FROM {ops.VIEW} WHERE id = ?"
+    return int(scalar(db, query, (from_text(claim.claim_id),)))
+
+
+def written_since(reading: Reading, seq: int, author: str, agent: str) -> list[Claim]:
+    """By one agent of one member, among the latest claims."""
+    after = max(seq, newest_claim(reading.db) - _LOOK_BACK)
+    fits = "seq > ? AND author = ? AND instr(content, ?)"
+    query = f"{SELECT_RECORDS} claims {JOIN_OPS} WHERE {fits} ORDER BY seq DESC LIMIT {MAX_TOLD}"
+    found = reading.rows.records(reading.db.execute(query, (after, author, agent.encode())), Claim)
+    return [claim for claim in reversed(found.values()) if agent_of(claim) == agent]

@@ -9,10 +9,10 @@ import msgspec
 
 from replica.facts import events
 from replica.facts.indexing import Update
-from replica.facts.rows import ACTIVE, FEW_CLAIMS, JOIN_OPS, spelling
+from replica.facts.rows import ACTIVE, FEW_CLAIMS, JOIN_OPS, handle, spelling
 from replica.memory.contracts import LINK_PREFIX, Rule
 from replica.memory.links import KINDS
-from replica.store.bodies import ClaimAdded, Entry, to_entry
+from replica.store.bodies import ASKS_FOR_ERASURE, ClaimAdded, Entry, to_entry
 from replica.store.database import chunks, get_meta, scalar, select_in, set_meta, sweep
 from replica.store.transaction import Transaction
 
@@ -66,6 +66,7 @@ class KeyIndex:
             keys = "SELECT id FROM keys WHERE predicate IN (?)"
             unlinked = f"key IN ({keys}) AND seq NOT IN (SELECT seq FROM links)"
             _index_again(tx, select_in(tx.db, f"SELECT seq FROM claims WHERE {unlinked}", KINDS))
+            _index_requests_for_erasure(tx)
             set_meta(tx.db, "links_due", 0)
 
     def apply_purges(self, tx: Transaction, ids: Iterable[bytes]) -> None:
@@ -133,3 +134,12 @@ def forget_purged(db: sqlite3.Connection, watched: events.Patterns) -> Iterator[
             db.execute(f"DELETE FROM {table} WHERE {column} BETWEEN ? AND ? AND {unused}", bounds)
             yield
     yield from events.forget_purged(db, watched)
+
+
+def _index_requests_for_erasure(tx: Transaction) -> None:
+    """An older version took them for plain retractions."""
+    query = f"SELECT DISTINCT seq, id, content FROM mentions {JOIN_OPS} WHERE instr(content, ?)"
+    for row in tx.db.execute(query, (b"\xa5erase\xc3",)).fetchall():
+        if getattr(to_entry(*row).body, "erase", False):
+            named = handle(ASKS_FOR_ERASURE), row[0]
+            tx.db.execute("INSERT OR IGNORE INTO mentions VALUES (?, ?)", named)

@@ -108,7 +108,7 @@ class Update:
             if isinstance(body, ClaimAdded):
                 self._notes.append(Note("claim", entry.namespace, key_ids[entry.seq], entry.op_id))
             elif isinstance(body, ClaimRetracted):
-                named = [(handle(name), entry.seq) for name in body.names]
+                named = [(handle(name), entry.seq) for name in body.indexed_under]
                 self._db.executemany("INSERT OR IGNORE INTO mentions VALUES (?, ?)", named)
                 key_id = self._touch_targets(entry, body)
                 self._notes.append(Note("retraction", entry.namespace, key_id, entry.op_id))
@@ -143,7 +143,7 @@ class Update:
                         Note("claim_withdrawn", entry.namespace, key_id, entry.op_id)
                     )
             elif isinstance(body, ClaimRetracted):
-                named = [(handle(name), entry.seq) for name in body.names]
+                named = [(handle(name), entry.seq) for name in body.indexed_under]
                 self._db.executemany("DELETE FROM mentions WHERE handle = ? AND seq = ?", named)
                 key_id = self._touch_targets(entry, body)
                 if key_id is not None or not purged:

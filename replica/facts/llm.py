@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import msgspec
 
+from replica import credentials
 from replica.errors import ReplicaError
 from replica.facts.chat import Chat, Model, NoAnswerError, objects_in
 from replica.limits import MAX_MODEL_ANSWERS
@@ -76,9 +77,9 @@ def _question(conflict: Conflict, ranking: Sequence[Rank]) -> str:
     candidates = [
         {
             "claim_id": rank.claim_id,
-            "value": claims[rank.claim_id].value,
+            "value": credentials.masked(claims[rank.claim_id].value, conflict.key.predicate),
             "author": claims[rank.claim_id].author,
-            "provenance": claims[rank.claim_id].provenance,
+            "provenance": credentials.masked(claims[rank.claim_id].provenance),
             "observed": rank.timestamp,
             "confidence": rank.confidence,
             "evidence_quality": rank.quality,

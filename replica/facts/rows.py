@@ -103,6 +103,10 @@ class Rows:
         found = self.db.execute(query, (namespace, *subjects, *predicates))
         return {Key(namespace, subject, predicate): key_id for subject, predicate, key_id in found}
 
+    def has_namespace(self, namespace: str) -> bool:
+        query = f"SELECT 1 FROM keys WHERE {ANY_KEY} AND namespace = ?"
+        return bool(scalar(self.db, query, (namespace,)))
+
     def is_disputed(self, key: Key) -> bool:
         return bool(scalar(self.db, "SELECT disputed FROM keys WHERE id = ?", (self.key_id(key),)))
 

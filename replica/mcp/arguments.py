@@ -1,7 +1,9 @@
 """Tool arguments: schemas that every host can convert, and values read as a model meant them."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from datetime import UTC, datetime, time
+from difflib import get_close_matches
 from typing import get_args
 
 import msgspec
@@ -11,6 +13,7 @@ from replica.api.writes import VerdictKind
 from replica.errors import invalid
 from replica.memory import contexts, normalizers
 from replica.memory.values import Json
+from replica.times import to_rfc_3339
 
 _TEXT: Schema = {"type": "string"}
 _TEXTS: Schema = {"type": "array", "items": _TEXT}
@@ -36,7 +39,9 @@ _VERDICT: Schema = {
 }
 _SPECIAL = {"value": ANY_VALUE, "context": _TEXTS, "verdicts": {"type": "array", "items": _VERDICT}}
 """In a strict schema an object can't have free members, so a context is a list of pairs."""
-_FOR_PROGRAMS = ("type", "under", "if_active", "with_suspects")
+_FOR_PROGRAMS = ("type", "under", "if_active", "with_suspects", "beside")
+_OF_HOSTS = {"wait_for_previous"}
+"""Those that are ignored without a word."""
 _KEPT = ("type", "enum", "items", "format")
 
 
@@ -54,8 +59,29 @@ def _plain(field: Schema) -> Schema:
     return {"type": "string"} | {name: field[name] for name in _KEPT if name in field}
 
 
+def without_foreign(
+    given: dict[str, Json], ours: Collection[str], notes: list[str]
+) -> dict[str, Json]:
+    """A host may add fields of its own to every call. A likely misspelling stays, to be refused."""
+
+    def is_like_ours(name: str) -> bool:
+        return bool(get_close_matches(name.lower(), ours, cutoff=0.7)) or any(
+            known.startswith(name.lower()) for known in ours
+        )
+
+    foreign = {name for name in given if name not in ours and not is_like_ours(name)}
+    notes += (
+        f"there is no field `{name[:40]}`, so it was ignored"
+        for name in sorted(foreign - _OF_HOSTS)[:5]
+    )
+    return {name: value for name, value in given.items() if name not in foreign}
+
+
 def as_meant(
-    given: dict[str, Json], fields: dict[str, Schema], required: list[str]
+    given: dict[str, Json],
+    fields: dict[str, Schema],
+    required: list[str],
+    notes: list[str] | None = None,
 ) -> dict[str, Json]:
     """Hosts send nulls for what is left out, and numbers and objects as text. `value` is kept."""
     if unknown := given.keys() - fields.keys():
@@ -69,6 +95,10 @@ def as_meant(
                 read[name] = _read(name, value, fields[name])
             except ValueError as error:
                 raise invalid(f"`{name}`: {error}") from None
+            if isinstance(moment := read[name], datetime) and moment.tzinfo is None:
+                read[name] = moment.replace(tzinfo=UTC)
+                if notes is not None:
+                    notes.append(_read_as_utc(name, read[name]))
     has_key = {"subject", "predicate"} <= read.keys()
     if "value" not in required and read.get("value") in (None, "") and not has_key:
         read.pop("value", None)
@@ -105,13 +135,17 @@ def _read(name: str, value: Json, field: Schema) -> Json:
 
 
 def _time(text: str) -> datetime:
-    """Without a zone it is UTC, and without a time of day it is midnight."""
+    """Without a time of day it is midnight."""
     with suppress(ValueError):
-        moment = datetime.fromisoformat(text.strip())
-        return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-    moment = (
-        normalizers.read_datetime(text)
-        if ":" in text
-        else datetime.combine(normalizers.read_date(text), time())
+        return datetime.fromisoformat(text.strip())
+    if ":" in text:
+        return normalizers.read_datetime(text)
+    return datetime.combine(normalizers.read_date(text), time())
+
+
+def _read_as_utc(name: str, moment: datetime) -> str:
+    said = f"`{name}` names no time zone, so it was read as UTC: {to_rfc_3339(moment)}"
+    here = datetime.now(UTC).astimezone()
+    return (
+        f"{said}. For this host's time, add {here.isoformat()[-6:]}" if here.utcoffset() else said
     )
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

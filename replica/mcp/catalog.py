@@ -80,8 +80,8 @@ TOOLS = {
         writes.VerdictsRequest,
         "withdraws",
         "Say how two facts stand, by claim id; `a` is yours. `contradicts`: both can't be true, "
-        "however they are worded. `replaces`: the same, but you have checked that `a` holds now, "
-        "so `b` is retracted. `same_value`: one fact in other words. Facts that are only related, "
+        "however they are worded. `replaces`: they contradict, and you have checked that `a` "
+        "holds, so `b` goes. `same_value`: one fact in other words. Facts that are only related, "
         "add detail, or are about another part or case are `neither`, which only review needs.",
         hidden=("provenance",),
     ),
@@ -122,7 +122,12 @@ TOOLS = {
         "withdraws",
         "Take back a value or note that no longer holds. It can be remembered again later. With "
         "less than a subject, predicate and value, it only previews all that fits.",
-        {"agent": "Who claimed it", "source": "What it cites", "plan": "From the preview"},
+        {
+            "agent": "Who claimed it",
+            "source": "What it cites",
+            "plan": "From the preview",
+            "erase": "Have it erased too, as for a secret",
+        },
         hidden=("claim_id", "provenance"),
     ),
     "retract": Tool(
@@ -159,3 +164,6 @@ TOOLS = {
         {"selected_claim_id": _TEXT},
     ),
 }
+EVERY_FIELD = frozenset(
+    name for tool in TOOLS.values() for name in (*tool.request.__struct_fields__, *tool.extra)
+)

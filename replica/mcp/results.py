@@ -207,7 +207,9 @@ def _suspects(others: Iterable[records.Claim]) -> tuple[Line, ...]:
 
 
 def forgotten(done: writes.Forgotten) -> Forgotten:
-    warnings = ("more claims fit than one call takes; repeat it",) if done.more else ()
+    warnings = done.warnings
+    if done.more:
+        warnings += ("more claims fit than one call takes; repeat it",)
     if not done.examples:
         return Forgotten(len(done.retracted), warnings)
     examples = excerpts.claims(done.examples, under=excerpts.NO_KEY)

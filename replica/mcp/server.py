@@ -5,14 +5,18 @@ would be stored as null.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable
+import warnings
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import msgspec
 from mcp import types
 from mcp.server.lowlevel import Server
 from mcp.server.stdio import stdio_server
+from mcp.shared.exceptions import MCPError
 
 from replica.api.fields import Failure
 from replica.errors import ReplicaError
@@ -21,6 +25,8 @@ from replica.mcp.catalog import INSTRUCTIONS
 from replica.mcp.tools import Toolbox
 from replica.printable import visible
 from replica.version import VERSION
+
+_ROOTS_S = 2.0
 
 
 def _listing(toolbox: Toolbox) -> types.ListToolsResult:
@@ -42,16 +48,16 @@ def _listing(toolbox: Toolbox) -> types.ListToolsResult:
 
 
 def build(
-    toolbox_of: Callable[[Any], Toolbox], before_call: Callable[[], Awaitable[None]] | None = None
+    toolbox_of: Callable[[Any], Toolbox],
+    for_call: Callable[[Any], Awaitable[Toolbox]] | None = None,
 ) -> Server[Any]:
     async def list_tools(context: Any, params: Any) -> types.ListToolsResult:
         return _listing(toolbox_of(context))
 
     async def call_tool(context: Any, params: types.CallToolRequestParams) -> types.CallToolResult:
         try:
-            if before_call:
-                await before_call()
-            result = await toolbox_of(context).call(params.name, params.arguments or {})
+            toolbox = await for_call(context) if for_call else toolbox_of(context)
+            result = await toolbox.call(params.name, params.arguments or {})
         except ReplicaError as error:
             problem = Failure.of(error).error
             text = types.TextContent(text=f"{problem.code}: {visible(problem.message[:2000])}")
@@ -71,7 +77,21 @@ def build(
     )
 
 
-async def serve(toolbox: Toolbox, keep_daemon: Callable[[bool], None] | None) -> None:
+async def _folders(session: Any) -> list[Path]:
+    """Where the agent works. An editor starts its servers anywhere, and names its roots."""
+    roots = []
+    if getattr(session.client_capabilities, "roots", None) is not None:
+        with suppress(MCPError, TimeoutError, ValueError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the SDK deprecates them, and hosts still offer them
+            roots = (await asyncio.wait_for(session.list_roots(), _ROOTS_S)).roots
+    return [Path(unquote(root.uri.path or "/")) for root in roots] or [Path()]
+
+
+async def serve(
+    toolbox: Toolbox,
+    keep_daemon: Callable[[bool], None] | None,
+    in_project: Callable[[Toolbox, Sequence[Path]], Toolbox] | None = None,
+) -> None:
     """The host gets its tools at once. If the daemon can't start, each call says why."""
 
     async def keep(is_first: bool) -> None:
@@ -85,11 +105,13 @@ async def serve(toolbox: Toolbox, keep_daemon: Callable[[bool], None] | None) ->
         with suppress(ReplicaError):
             await keep(True)
 
-    async def before_call() -> None:
+    async def for_call(context: Any) -> Toolbox:
         await asyncio.shield(starting)
         await keep(False)
+        return in_project(toolbox, await _folders(context.session)) if in_project else toolbox
 
-    starting, server = asyncio.create_task(start()), build(lambda _: toolbox, before_call)
+    listed = in_project(toolbox, []) if in_project else toolbox
+    starting, server = asyncio.create_task(start()), build(lambda _: listed, for_call)
     async with stdio_server() as (incoming, outgoing):
         await server.run(incoming, outgoing, server.create_initialization_options())
     await starting

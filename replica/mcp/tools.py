@@ -1,11 +1,12 @@
 """The tools: each is a request or two of the socket API, confined, and answered fit for a model."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+import msgspec
 from msgspec import UNSET
 from msgspec.structs import asdict
 
@@ -17,16 +18,18 @@ from replica.client.methods import Call
 from replica.errors import ReplicaError, invalid
 from replica.limits import DEFAULT_PATHS
 from replica.mcp import arguments, excerpts, results
-from replica.mcp.catalog import TOOLS, ForgetRequest, ReadRequest, ReviewRequest, Tool
+from replica.mcp.catalog import EVERY_FIELD, TOOLS, ForgetRequest, ReadRequest, ReviewRequest, Tool
 from replica.memory.records import Claim
 from replica.memory.unicode import nfc
 from replica.memory.values import Json
+from replica.namespaces import PERSONAL
 
 R = TypeVar("R")
 
 _DEFAULT_LIMIT = 20
 _MAX_LIMIT = 100
 _NAME_THEIR_OWN = {"prefix", "target_claim_id", "claim_id"}
+_STORING = writes.ClaimRequest | writes.DecisionRequest | writes.AddLinkRequest
 _WRITES: dict[type, Endpoint[Any, Any]] = {e.request: e for e in endpoints.ALL if e.kind == "write"}
 
 
@@ -38,6 +41,9 @@ class Toolbox:
     agent: str | None
     read_only: bool
     default_namespace: str | None = None
+    refuses_secrets: bool = False
+    beside: tuple[str, ...] = ()
+    """What is read with a project's namespace. With these, writes need the user's consent."""
 
     @property
     def tools(self) -> dict[str, Tool]:
@@ -52,6 +58,9 @@ class Toolbox:
         }
         if self.namespace is not None:
             shown["namespace"] = {"type": "string", "enum": [self.namespace]}
+        elif self.beside and tool is TOOLS["remember"]:
+            note = f"Leave out for this project. `{PERSONAL}` is for what is about the user"
+            shown["namespace"] = {"type": "string", "description": note}
         if self.namespace or self.default_namespace:
             required = [name for name in required if name != "namespace"]
         return {"type": "object", "properties": shown, "required": required}
@@ -60,16 +69,47 @@ class Toolbox:
         if name not in self.tools:
             why = "this server is read-only" if name in TOOLS else f"there is no tool {name!r}"
             raise ReplicaError("not_permitted", f"{why}; use {', '.join(self.tools)}")
-        tool = TOOLS[name]
-        given = self._confined(tool, arguments.as_meant(given, *tool.fields))
-        match request := fields.check(given, tool.request):
+        tool, notes = TOOLS[name], list[str]()
+        given = arguments.as_meant(
+            arguments.without_foreign(given, EVERY_FIELD, notes), *tool.fields, notes
+        )
+        beside = () if given.get("namespace") else await self._open(self.beside)
+        request = fields.check(self._confined(tool, given), tool.request)
+        if (
+            isinstance(request, _STORING)
+            and self.beside
+            and not await self._open([request.namespace])
+        ):
+            flag = "--share-personal" if request.namespace == PERSONAL else "--share"
+            raise ReplicaError(
+                "not_permitted",
+                f"nothing was stored: other hosts would get a copy of {request.namespace!r}, and "
+                "the user has not agreed to that. Store it nowhere else. "
+                f"They can run `replica project {flag}`",
+            )
+        result = await self._answer(request, beside)
+        if not notes:
+            return result
+        said: dict[str, Json] = msgspec.json.decode(msgspec.json.encode(result))
+        return {**said, "warnings": [*notes, *said.get("warnings", ())]}
+
+    async def _open(self, namespaces: Sequence[str]) -> tuple[str, ...]:
+        closed = (await self.client.sharing(namespaces)).closed if namespaces else ()
+        return tuple(name for name in namespaces if name not in closed)
+
+    async def _write(self, endpoint: Endpoint[Any, R], request: Any, **options: Any) -> R:
+        chosen = writes.WriteOptions(refuse_secrets=self.refuses_secrets, **options)
+        return await self.client._send(Call(endpoint, request, chosen))
+
+    async def _answer(self, request: Any, beside: tuple[str, ...]) -> object:
+        match request:
             case writes.ClaimRequest():
                 return await self._write_claim(request)
             case ForgetRequest():
                 return await self._forget(request)
             case writes.RetractionRequest(namespace=None) if self.default_namespace:
                 try:
-                    return await self.client._send(Call(endpoints.RETRACT, request))
+                    return await self._write(endpoints.RETRACT, request)
                 except ReplicaError as error:
                     if error.code != "not_found":
                         raise
@@ -79,11 +119,11 @@ class Toolbox:
             case ReviewRequest():
                 return await self._review(request)
             case writes.VerdictsRequest():
-                return results.judged(await self.client._send(Call(endpoints.JUDGE, request)))
+                return results.judged(await self._write(endpoints.JUDGE, request))
             case reads.ViewQuery():
-                request.with_suspects = True
-                return await self._page(endpoints.VIEW, request, results.facts)
+                return await self._recall(request, beside)
             case reads.SearchQuery():
+                request.beside = beside
                 return await self._search(request)
             case reads.PathsQuery():
                 return await self._page(endpoints.PATHS, request, results.paths)
@@ -94,7 +134,20 @@ class Toolbox:
                     request,
                     lambda page: results.history(page, fact, self.namespace),
                 )
-        return await self.client._send(Call(_WRITES[type(request)], request))
+        return await self._write(_WRITES[type(request)], request)
+
+    async def _recall(self, query: reads.ViewQuery, beside: Sequence[str]) -> object:
+        """A subject that the project lacks is sought beside it."""
+        query.with_suspects = True
+        if beside and query.subject:
+            for namespace in (query.namespace, *beside):
+                with suppress(ReplicaError):  # it is outside this replica's scope
+                    if (
+                        await self.client.view(namespace, query.subject, query.predicate, limit=1)
+                    ).explanations:
+                        query.namespace = namespace
+                        break
+        return await self._page(endpoints.VIEW, query, results.facts)
 
     def _confined(self, tool: Tool, given: dict[str, Json]) -> dict[str, Json]:
         known, _ = tool.fields
@@ -120,8 +173,9 @@ class Toolbox:
         return given
 
     async def _write_claim(self, request: writes.ClaimRequest) -> results.Written:
-        options = writes.WriteOptions(with_rivals=True, with_nearby=True)
-        done = await self.client._send(Call(_WRITES[type(request)], request, options))
+        done = await self._write(
+            _WRITES[type(request)], request, with_rivals=True, with_nearby=True
+        )
         return results.written(done, request)
 
     async def _search(self, query: reads.SearchQuery) -> object:
@@ -142,9 +196,7 @@ class Toolbox:
         key = request.namespace, request.subject or "", request.predicate or ""
         is_exact = all(key) and request.value is not UNSET
         request.dry_run |= not (is_exact or request.plan)
-        done = await self.client._send(
-            Call(endpoints.FORGET, writes.ForgetRequest(**asdict(request)))
-        )
+        done = await self._write(endpoints.FORGET, writes.ForgetRequest(**asdict(request)))
         if is_exact and not done.retracted:
             return results.nothing_forgotten(await self.client.get(*key))
         return results.forgotten(done)

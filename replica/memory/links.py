@@ -13,7 +13,13 @@ from replica.memory.spelling import fold
 from replica.memory.values import REF, Json, canonical, key_part, ref_to_text
 
 Kind = Literal[
-    "same_subject", "same_predicate", "contradicts", "compatible", "many_values", "same_value"
+    "same_subject",
+    "same_predicate",
+    "contradicts",
+    "compatible",
+    "many_values",
+    "same_value",
+    "pinned",
 ]
 KINDS: dict[str, Kind] = {LINK_PREFIX + kind: kind for kind in get_args(Kind)}
 """By predicate."""
@@ -30,9 +36,14 @@ class Link(NamedTuple):
     """Empty for `many_values`."""
 
 
+def in_order(kind: Kind, *ends: str) -> list[str]:
+    """A pin's are a subject and a predicate. Any other link says the same either way round."""
+    return [*ends] if kind == "pinned" else sorted(filter(None, ends))
+
+
 def statement(kind: Kind, a: str, b: str) -> tuple[str, str, Json]:
     """A link's subject, predicate and value. Each pair has a key of its own, either way round."""
-    value = dict(zip("ab", sorted(filter(None, (a, b))), strict=False))
+    value = dict(zip("ab", in_order(kind, a, b), strict=False))
     return f"link-{sha256(canonical(value).encode()).hexdigest()[:16]}", LINK_PREFIX + kind, value
 
 
@@ -47,8 +58,9 @@ def read(claim_id: str, predicate: str, value: Json) -> Link | None:
             raise ValueError(f"a `{kind}` link needs a value with `{name}`, as text")
         if kind in OF_VALUES and not REF.fullmatch(end):
             raise ValueError(f"`{name}` of a `{kind}` link must be a claim_ref")
-    first, *rest = sorted(key_part(str(end), n) for n, end in zip(names, ends, strict=True))
-    if [first] == rest:
+    checked = (key_part(str(end), name) for name, end in zip(names, ends, strict=True))
+    first, *rest = in_order(kind, *checked)
+    if [first] == rest and kind != "pinned":
         raise ValueError("`a` and `b` are the same")
     return Link(claim_id, kind, first, "".join(rest))
 

@@ -119,6 +119,14 @@ def agent_of(said: Claim | Retraction) -> str | None:
     return agent if isinstance(agent, str) else None
 
 
+def may_ask_to_erase(
+    claim: Claim, namespace: str, author: str, provenance: dict[str, Json]
+) -> bool:
+    """Its member may. A request that names an agent, as a token's does, reaches only its claims."""
+    is_its_agent = provenance.get("agent") in (None, agent_of(claim))
+    return (claim.key.namespace, claim.author) == (namespace, author) and is_its_agent
+
+
 def sides(conflict: Conflict) -> list[tuple[Claim, int]]:
     """For each of its values, the newest claim that spells it so, and its support."""
     values = [canonical(value) for value in conflict.distinct_values]

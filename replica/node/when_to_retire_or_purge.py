@@ -179,6 +179,9 @@ REVOKE_ADMIN          = Act(pulls=Lane.OPS, wants=(fresh_pull,))
 COMPACT               = Act(pulls=Lane.OPS, wants=(everyone_just_now,))
 # An old home may still take a revoked thief's retractions for good ones.
 COMPACT_UNATTENDED    = Act(needs=(caught_up, connected, members_in_reach, trusted_clock))
+# Whoever asked may have been revoked since.
+ERASE_UNATTENDED      = Act(pulls=Lane.TRUST,
+                            needs=(caught_up, connected, members_in_reach, trusted_clock))
 EXPIRE_RECEIPTS       = Act(needs=(trusted_clock,))
 
 REPLACE_ROOT          = Act(pulls=Lane.TRUST, needs=(anyone_just_now,), wants=(everyone_just_now,))

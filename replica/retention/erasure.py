@@ -96,6 +96,12 @@ def _plan_with_warnings(snapshot: Snapshot, request: api.EraseRequest) -> Plan:
         ]
         naming = links.naming(rows.db, key.namespace, "same_subject", [key.subject])
         naming |= links.naming(rows.db, key.namespace, "same_predicate", [key.predicate])
+        naming |= {
+            seq
+            for seq, _ in links.between(
+                rows.db, key.namespace, "pinned", key.subject, key.predicate
+            )
+        }
         found = (link.claim_id for link in rows.by_seq(naming, Claim).values())
         plan.warnings += [
             f"the link {i} still names its subject or predicate"

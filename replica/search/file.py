@@ -38,7 +38,17 @@ EMBEDDED, COMPARED = "embedded", "compared"
 REWORD = "reword"
 """In `meta`: terms are now made otherwise, so every claim is to be read again."""
 _READERS = 2
-_COPIED = "meta", "spaces", "documents", "vectors", "suspects", "pairs", "calls", "sqlite_sequence"
+_COPIED = (
+    "meta",
+    "spaces",
+    "documents",
+    "vectors",
+    "suspects",
+    "pairs",
+    "calls",
+    "conversations",
+    "sqlite_sequence",
+)
 _DOCUMENTS = """
 CREATE TABLE meta (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
 
@@ -104,7 +114,10 @@ CREATE INDEX pairs_linked ON pairs (space) WHERE state = 2;
 -- When the judging model was called, within the last hour.
 CREATE TABLE calls (at INTEGER NOT NULL);
 """
-_STEPS = _DOCUMENTS, _REVIEW
+_CONVERSATIONS = """
+CREATE TABLE conversations (id TEXT PRIMARY KEY, state BLOB NOT NULL);
+"""
+_STEPS = _DOCUMENTS, _REVIEW, _CONVERSATIONS
 """An older file takes those that it lacks, since vectors are slow to make again."""
 SCHEMA = "".join(_STEPS)
 
@@ -120,7 +133,7 @@ def prepare(db: sqlite3.Connection) -> bool:
         db.executescript(f"BEGIN; {''.join(_STEPS[int(steps) :])}")
         with db:
             set_meta(db, "version", version)
-            if int(steps) < len(_STEPS):
+            if _REVIEW in _STEPS[int(steps) :]:
                 set_meta(db, COMPARED, 0)
             if wording not in ("", words.VERSION):
                 set_meta(db, REWORD, 1)

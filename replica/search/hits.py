@@ -11,7 +11,7 @@ from replica.facts.changes import Handle
 from replica.facts.reading import Reading
 from replica.limits import EXCERPT_CHARS
 from replica.memory.contexts import Context
-from replica.memory.records import Claim
+from replica.memory.records import Claim, agent_of
 from replica.search import passages, ranking, words
 from replica.search.ranking import Ranked
 from replica.search.rivals import pairs, suspects
@@ -21,6 +21,8 @@ from replica.store.transaction import Snapshot
 
 _SPARE = 200
 """The index knows no contexts, so a search in one ranks more than a page."""
+_SPARE_FOR_AN_AGENT = 2000
+"""Nor does it know agents. Such a `total` counts among this many more."""
 
 PageOf = Callable[[Snapshot], Page[Hit]]
 _Found = tuple[Ranked, Mapping[Handle, list[Row]]]
@@ -28,6 +30,8 @@ _Found = tuple[Ranked, Mapping[Handle, list[Row]]]
 
 
 async def search(comparing: Comparing, query: SearchQuery) -> Page[Hit]:
+    if query.namespace and query.beside:
+        vars(query)["within"], query.namespace = (query.namespace, *query.beside), None
     return await comparing.index.node.store.read(await best(comparing, query))
 
 
@@ -37,22 +41,37 @@ async def recent(comparing: Comparing, query: RecentQuery) -> Page[Hit]:
 
 async def best(comparing: Comparing, query: SearchQuery) -> PageOf:
     start, spare = from_cursor(query.cursor, 0), _SPARE if query.context else 0
-    wanted, index = range(start, start + query.limit + 1 + spare), comparing.index
+    wanted = range(start, start + query.limit + 1 + spare)
     sense = await comparing.meaning.sense(query.q) if query.q.strip() else None
-    await comparing.catch_up(STEP)
-    now_us = index.node.clock_us()
-    found = await index.read(_find, lambda db: ranking.rank(db, query, sense, now_us, wanted))
-    return partial(_page, query=query, found=found, wanted=wanted)
+    clock_us = comparing.index.node.clock_us
+    return await ranked_by(
+        comparing, lambda db: ranking.rank(db, query, sense, clock_us(), wanted), query, wanted
+    )
 
 
 async def newest(comparing: Comparing, query: RecentQuery) -> PageOf:
-    start = from_cursor(query.cursor, 0)
-    wanted, index = range(start, start + query.limit + 1), comparing.index
-    await comparing.catch_up(STEP)
-    now_us = index.node.clock_us()
-    found = await index.read(_find, lambda db: ranking.newest(db, query, now_us, wanted))
+    start, spare = from_cursor(query.cursor, 0), _SPARE_FOR_AN_AGENT if query.agent else 0
+    wanted, clock_us = range(start, start + query.limit + 1 + spare), comparing.index.node.clock_us
     anything = SearchQuery("", query.namespace, limit=query.limit)
-    return partial(_page, query=anything, found=found, wanted=wanted)
+    return await ranked_by(
+        comparing,
+        lambda db: ranking.newest(db, query, clock_us(), wanted),
+        anything,
+        wanted,
+        query.agent,
+    )
+
+
+async def ranked_by(
+    comparing: Comparing,
+    rank: Callable[[sqlite3.Connection], Ranked],
+    query: SearchQuery,
+    wanted: range,
+    agent: str | None = None,
+) -> PageOf:
+    await comparing.catch_up(STEP)
+    found = await comparing.index.read(_find, rank)
+    return partial(_page, query=query, found=found, wanted=wanted, agent=agent)
 
 
 def _find(db: sqlite3.Connection, rank: Callable[[sqlite3.Connection], Ranked]) -> _Found:
@@ -60,14 +79,20 @@ def _find(db: sqlite3.Connection, rank: Callable[[sqlite3.Connection], Ranked]) 
     return ranked, pairs.suspects_of(db, (handle for handle, _ in ranked.hits))
 
 
-def _page(snapshot: Snapshot, query: SearchQuery, found: _Found, wanted: range) -> Page[Hit]:
+def _page(
+    snapshot: Snapshot, query: SearchQuery, found: _Found, wanted: range, agent: str | None
+) -> Page[Hit]:
     reading, (ranked, suspected), left_out = Reading(snapshot), found, 0
     terms, listed = words.topic(query.q), set(ranked.earlier)
+
+    own = _by_agent(reading, ranked, agent) if agent else None
 
     def hits() -> Iterator[tuple[int, Hit]]:
         nonlocal left_out
         for position, (handle, score) in enumerate(ranked.hits, wanted.start + 1):
-            claim = changes.claim_of(reading, handle, query.context)
+            claim = (
+                changes.claim_of(reading, handle, query.context) if own is None else own.get(handle)
+            )
             if not (claim and query.covers(claim.key.namespace)):
                 left_out += 1  # it is of another context, or was withdrawn just now
                 continue
@@ -81,7 +106,15 @@ def _page(snapshot: Snapshot, query: SearchQuery, found: _Found, wanted: range) 
     page, cursor = take_page(hits(), query.limit)
     if cursor is None and len(ranked.hits) == len(wanted):
         cursor = to_cursor(wanted.stop)
-    return Page(page, ranked.total - left_out, cursor)
+    return Page(page, ranked.total - left_out if own is None else len(own), cursor)
+
+
+def _by_agent(reading: Reading, ranked: Ranked, agent: str) -> dict[Handle, Claim]:
+    found = ((handle, changes.claims_of(reading, handle)) for handle, _ in ranked.hits)
+    own = (
+        (handle, next((c for c in some if agent_of(c) == agent), None)) for handle, some in found
+    )
+    return {handle: claim for handle, claim in own if claim}
 
 
 def _adds_nothing(reading: Reading, one: Hit, listed: Collection[Handle]) -> bool:

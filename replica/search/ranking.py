@@ -18,7 +18,8 @@ from replica.limits import MAX_EXACT_TOTAL
 from replica.search import periods, postings, words
 from replica.search.file import NUMBER, SPACE_SHIFT, WORDLESS
 from replica.search.postings import Scope, Term
-from replica.store.database import in_namespaces, select_in
+from replica.store.database import in_namespaces, scalar, select_in
+from replica.times import MIN_US, to_us
 
 _CLOSER_LOOK = 100
 _WITH_NEIGHBOURS = 30
@@ -127,17 +128,21 @@ def newest(db: sqlite3.Connection, query: RecentQuery, now_us: int, wanted: rang
     named, values = in_namespaces("name", query.namespace, query.within)
     spaces = f"space {'=' if query.namespace else 'IN'} (SELECT id FROM spaces WHERE {named})"
     back = min(wanted.start, _LOOK_BACK)
+    listed = (
+        f"documents WHERE {spaces} AND NOT {WORDLESS} AND ifnull(starts, 0) <= ? AND observed >= ?"
+    )
+    given = *values, now_us, to_us(query.since) if query.since else MIN_US
     found = db.execute(
-        f"SELECT key, value FROM documents WHERE {spaces} AND NOT {WORDLESS} "
-        "AND ifnull(starts, 0) <= ? ORDER BY observed DESC, n DESC LIMIT ? OFFSET ?",
-        (*values, now_us, back + len(wanted), wanted.start - back),
+        f"SELECT key, value FROM {listed} ORDER BY observed DESC, n DESC LIMIT ? OFFSET ?",
+        (*given, back + len(wanted), wanted.start - back),
     ).fetchall()
+    page = [(handle, 0.0) for handle in found[back:]]
+    if query.since:
+        return Ranked(page, scalar(db, f"SELECT count(*) FROM {listed}", given), found[:back])
     wordless = f"SELECT space << {SPACE_SHIFT} | n FROM documents WHERE {spaces} AND {WORDLESS}"
     scope = Scope.of(db, query.namespace, within=query.within)
     hidden = scope.not_yet_valid(now_us).union(n for (n,) in db.execute(wordless, values))
-    return Ranked(
-        [(handle, 0.0) for handle in found[back:]], scope.size - len(hidden), found[:back]
-    )
+    return Ranked(page, scope.size - len(hidden), found[:back])
 
 
 def _rest(

@@ -19,6 +19,9 @@ from replica.times import MAX_US, MIN_US, from_us
 
 Microseconds = Annotated[int, Meta(ge=MIN_US, le=MAX_US)]
 
+ASKS_FOR_ERASURE = bytes(32)
+"""In the index of what retractions name, those that ask for an erasure are also under this."""
+
 
 class _FirstClaimAdded(Struct, frozen=True, omit_defaults=True):
     """What the first release reads. By default the confidence is 1, and the time the op's."""
@@ -55,10 +58,16 @@ class _FirstClaimRetracted(Struct, frozen=True, omit_defaults=True):
 
 class ClaimRetracted(_FirstClaimRetracted, frozen=True):
     provenance: dict[str, Json] | None = None
+    erase: bool = False
+    """Its author asks the admins to erase the target."""
 
     @property
     def names(self) -> list[bytes]:
         return [name for name in msgspec.structs.astuple(self)[1:5] if name]
+
+    @property
+    def indexed_under(self) -> list[bytes]:
+        return [*self.names, ASKS_FOR_ERASURE] if self.erase else self.names
 
 
 class EvidenceAdded(Struct, frozen=True):

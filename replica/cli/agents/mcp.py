@@ -1,14 +1,20 @@
 """`mcp`."""
 
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from replica.agents import project_records, projects
 from replica.cli import options as opt
 from replica.cli.connecting import connect
 from replica.cli.output import tell
 from replica.errors import ReplicaError, missing_extra
+from replica.namespaces import GENERAL, PERSONAL
 
 
 def mcp(
@@ -24,6 +30,14 @@ def mcp(
     ] = None,
     read_only: Annotated[
         bool, typer.Option("--read-only", help="Offer no tool that writes.")
+    ] = False,
+    by_project: Annotated[
+        bool,
+        typer.Option("--by-project", help="For calls that name no namespace, use the project's."),
+    ] = False,
+    refuse_secrets: Annotated[
+        bool,
+        typer.Option("--refuse-secrets", help="Store no credential, unless the policy allows."),
     ] = False,
     start: opt.Start = False,
 ) -> None:
@@ -41,9 +55,17 @@ def mcp(
     given = {"--namespace": namespace, "--agent": agent, "--default-namespace": default_namespace}
     only, agent, usual = (None if v is None else opt.key_option(v, k) for k, v in given.items())
 
+    def in_project(toolbox: Toolbox, folders: Sequence[Path]) -> Toolbox:
+        found = next(filter(None, map(projects.find, folders)), None)
+        with suppress(OSError):
+            project_records.note(home, by_project=True)
+        own, former = (found.namespace, found.former) if found else (usual or GENERAL, ())
+        return replace(toolbox, default_namespace=own, beside=(*former, GENERAL, PERSONAL))
+
     async def run() -> None:
         async with connect(AsyncClient, home) as to:
             keep = partial(background.keep, home, tell) if start else None
-            await serve(Toolbox(to, only, agent, read_only, usual), keep)
+            toolbox = Toolbox(to, only, agent, read_only, usual, refuse_secrets)
+            await serve(toolbox, keep, in_project if by_project and not only else None)
 
     asyncio.run(run())

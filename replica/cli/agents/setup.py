@@ -7,14 +7,18 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from replica.agents.hosts import HostName, locate
+from replica.agents import projects
+from replica.agents.dialects import HostName
+from replica.agents.hosts import Host, locate
 from replica.cli import options as opt
-from replica.cli.output import print_json, say, tell
+from replica.cli.output import print_json, say, tell, warn
 from replica.errors import ReplicaError, missing_extra, refused
 from replica.home import Home
+from replica.namespaces import GENERAL
 
 if TYPE_CHECKING:
-    from replica.agents.registering import Change, Commands
+    from replica.agents.commands import Commands, Terms
+    from replica.agents.registering import Change
 
 _MODEL = "Xenova/all-MiniLM-L6-v2"
 _SEMANTIC = ("huggingface_hub", "numpy", "onnxruntime", "tokenizers")
@@ -23,39 +27,68 @@ _SEMANTIC = ("huggingface_hub", "numpy", "onnxruntime", "tokenizers")
 def setup(
     home: opt.Located,
     host: Annotated[HostName, typer.Argument(show_default=False)],
+    by_project: Annotated[
+        bool, typer.Option("--by-project", help="Give every repository a namespace of its own.")
+    ] = False,
     project: Annotated[
         bool, typer.Option("--project", help="For this folder only, with a namespace of its name.")
     ] = False,
     namespace: Annotated[
         str | None, typer.Option(metavar="NS", help="For tool calls that name none.")
     ] = None,
+    capture: Annotated[
+        bool | None,
+        typer.Option("--capture/--no-capture", help="Whether hooks ask the agent to store things."),
+    ] = None,
+    follow_links: Annotated[
+        bool, typer.Option("--follow-links", help="Edit a project's file that lies outside it.")
+    ] = False,
     only_print: Annotated[
         bool, typer.Option("--print", help="Show what would change, and change nothing.")
     ] = False,
     remove: Annotated[bool, typer.Option("--remove", help="Undo it. Memory is kept.")] = False,
     as_json: opt.AsJson = False,
 ) -> None:
-    """Give a coding agent memory: register the MCP server, and a hook that briefs it."""
-    from replica.agents import registering
+    """Give a coding agent memory: register the MCP server and the hooks.
 
-    if namespace is None:
-        namespace = (Path.cwd().name if project else "") or "memory"
-    namespace = opt.key_option(namespace, "--namespace")
+    Run again, it keeps the namespace, and what you have added to those entries.
+    """
+    from replica.agents import commands, project_records, registering
+
+    if by_project and namespace:
+        raise typer.BadParameter("give --by-project or --namespace, not both")
+    folder = Path.cwd() if project else None
+    found, wanted = locate(host, folder), None
+    if folder and not follow_links:
+        _check_is_inside(folder, found.servers_file, found.hooks_file)
+    terms = _terms(found, (folder and folder.name) or GENERAL)
+    if namespace is not None or by_project:
+        terms = terms._replace(
+            namespace=None if namespace is None else opt.key_option(namespace, "--namespace")
+        )
+    if capture is not None:
+        terms = terms._replace(capture=capture)
     if not remove:
-        _check_scope(home, namespace)
-    found = locate(host, Path.cwd() if project else None)
-    wanted = None if remove else registering.commands(home, host, namespace)
+        _check_scope(home, terms.namespace or GENERAL)
+        wanted = commands.commands(home, host, terms, _secret_variables(home))
     changes = registering.plan(found, wanted)
+    named = {folder.name: _identity(folder)} if folder and terms.namespace == folder.name else {}
+    if folder and named and not (remove or namespace):
+        warn(_misleading(folder, project_records.load(home).folders))
     if not only_print:
         if not remove:
             _prepare(home)
+            project_records.note(home, by_project=terms.namespace is None, folders=named)
         for change in changes:
             registering.apply(change)
     if as_json:
-        changed = [str(change.path) for change in changes]
-        print_json(
-            {"namespace": namespace, "changed": changed, **(wanted._asdict() if wanted else {})}
+        said = {"namespace": terms.namespace, "changed": [str(change.path) for change in changes]}
+        runs = (
+            {"server": wanted.server, "hook": wanted.hooks["start"], "hooks": wanted.hooks}
+            if wanted
+            else {}
         )
+        print_json({**said, **runs})
     elif only_print:
         _print_changes(changes, wanted)
     else:
@@ -64,11 +97,57 @@ def setup(
         if remove:
             say(f"{found.title} has no replica tools now. The memory stays in {home.path}.")
             return
-        say(f"{found.title} has memory from its next start, in the namespace {namespace}.", "green")
+        where = f"in the namespace {terms.namespace}" if terms.namespace else "for each project"
+        say(f"{found.title} has memory from its next start, {where}.", "green")
         if found.advice:
             say(found.advice)
         if project:
             say("These files name this machine's paths.")
+
+
+def _terms(host: Host, usual: str) -> "Terms":
+    from replica.agents import commands, registering
+
+    old = registering.registered(host)
+    if old.server is None:
+        return commands.Terms(opt.key_option(usual, "--namespace"))
+    return commands.terms_of(
+        host.name, old.server, [c for some in old.hooks.values() for c in some]
+    )
+
+
+def _check_is_inside(folder: Path, *files: Path) -> None:
+    """A checkout's links are somebody else's word."""
+    for file in files:
+        if not (target := file.resolve()).is_relative_to(folder.resolve()):
+            raise refused(
+                f"{file} leads out of this folder, to {target}. Nothing was changed; "
+                "pass --follow-links to edit that"
+            )
+
+
+def _identity(folder: Path) -> str:
+    found = projects.find(folder)
+    return found.namespace if found else str(folder)
+
+
+def _misleading(folder: Path, taken: dict[str, str]) -> list[str]:
+    found, name = projects.find(folder), folder.name
+    if taken.get(name, own := _identity(folder)) != own:
+        why = f"is also that of another project, {taken[name]}, so the two will share facts"
+    elif found and (found.is_worktree or found.root != folder.resolve()):
+        why = "is that of a worktree or a subfolder, so the rest of the repository won't share it"
+    else:
+        return []
+    return [f"the namespace {name} {why}. Use --by-project, or choose one with --namespace"]
+
+
+def _secret_variables(home: Home) -> list[str]:
+    from replica.daemon import config
+
+    found = config.load(home.config) if home.config.exists() else config.Config()
+    names = found.broker and found.broker.password_env, found.llm and found.llm.api_key_env
+    return [name for name in names if isinstance(name, str)]
 
 
 def _check_scope(home: Home, namespace: str) -> None:
@@ -92,7 +171,8 @@ def _print_changes(changes: list["Change"], wanted: "Commands | None") -> None:
         say("Nothing would change.")
     if wanted:
         say(f"The MCP server `replica` runs: {shlex.join(wanted.server)}")
-        say(f"The hook at the start of a conversation runs: {wanted.hook}")
+        for event, command in wanted.hooks.items():
+            say(f"The {event} hook runs: {command}")
 
 
 def _prepare(home: Home) -> None:
@@ -110,3 +190,5 @@ def _prepare(home: Home) -> None:
                 background.start(home, tell)
             elif background.answer(home):
                 tell("Restart the running daemon, so that it uses the model.")
+        elif not all(map(find_spec, _SEMANTIC)):
+            tell("Search is by words alone: the `semantic` extra is missing, or can't run here.")

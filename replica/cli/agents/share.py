@@ -6,6 +6,7 @@ import typer
 
 from replica.addresses import Address
 from replica.cli import options as opt
+from replica.cli.agents.project import ask_before_sharing
 from replica.cli.output import show, tell, when
 from replica.cli.showing import remind
 
@@ -21,12 +22,14 @@ def share(
         str | None,
         typer.Option(metavar="HOST[:PORT]", help="How the other host reaches this one."),
     ] = None,
+    yes: opt.Yes = False,
     as_json: opt.AsJson = False,
 ) -> None:
     """Run a broker inside this daemon, and print the one command for another host."""
     from replica.daemon import background
 
     background.ensure(home, tell)
+    client.sharing(ask_before_sharing(home, client, yes=yes, always=True), agree=True)
     shared, invited = client.share(listen, advertise=advertise), client.invite()
     if Address.parse(shared.listen).is_loopback:
         tell(f"The broker listens on {shared.listen}, which only this machine can reach.")

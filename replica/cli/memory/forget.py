@@ -1,4 +1,4 @@
-"""`forget` and `keep`."""
+"""`forget`, `keep` and `secrets`."""
 
 from functools import partial
 from typing import Annotated
@@ -6,11 +6,13 @@ from typing import Annotated
 import typer
 from msgspec import UNSET
 
+from replica.api.paging import whole
+from replica.api.reads import Page, Secret
 from replica.api.writes import Forgotten
 from replica.cli import options as opt
 from replica.cli.confirming import previewed
 from replica.cli.memory.claim import Agent, report
-from replica.cli.output import count, say, show, warn
+from replica.cli.output import count, name_of, say, short, show, table, warn
 from replica.cli.showing import print_examples
 
 
@@ -29,6 +31,7 @@ def _report(result: Forgotten) -> None:
         _preview(result)
     else:
         say(f"Retracted {count(len(result.retracted), 'claim')}.", "green")
+    warn(result.warnings)
     if result.more:
         warn(["more claims fit than one write can take; run this again for the rest"])
 
@@ -46,6 +49,13 @@ def forget(
     source: Annotated[
         str | None, typer.Option(metavar="PATH", help="Only those that cite this, or a part of it.")
     ] = None,
+    claim_id: Annotated[
+        str | None, typer.Option("--claim", metavar="ID", help="Only this claim, and its repeats.")
+    ] = None,
+    erase: Annotated[
+        bool,
+        typer.Option("--erase", help="Also ask the admins to erase those that this host wrote."),
+    ] = False,
     json_value: opt.JsonValue = False,
     dry_run: opt.DryRun = False,
     yes: opt.Yes = False,
@@ -55,7 +65,15 @@ def forget(
     opt.not_options(namespace, *filter(None, (subject, predicate, value)))
     key = namespace, subject, predicate, UNSET if value is None else opt.value_of(value, json_value)
     act = partial(
-        client.forget, *key, reason=reason, context=context, agent=agent, source=source, **waiting
+        client.forget,
+        *key,
+        reason=reason,
+        context=context,
+        agent=agent,
+        source=source,
+        claim_id=claim_id,
+        erase=erase,
+        **waiting,
     )
     show(previewed(act, _preview, "Retracting", dry_run=dry_run, yes=yes), as_json, _report)
 
@@ -76,3 +94,30 @@ def keep(
     by = {"agent": agent} if agent else {}
     kept = client.keep(claim_id, rivals or (), reason, renew=renew, provenance=by, **waiting)
     show(kept, as_json, report)
+
+
+def _print_secrets(page: Page[Secret]) -> None:
+    rows = (
+        (
+            short(s.claim_id),
+            name_of(s.key),
+            ", ".join(s.kinds),
+            s.author,
+            "yes" if s.active else "no",
+        )
+        for s in page.items
+    )
+    table(("claim", "fact", "seems to hold", "author", "active"), rows)
+    say(f"Found {count(page.total, 'claim')} with what seems to be a secret.")
+    if page.items:
+        say("Change each. Then, on its host: replica forget NS --claim ID --erase --reason R")
+
+
+def secrets(
+    client: opt.Connected, namespace: opt.AnyNamespace = None, as_json: opt.AsJson = False
+) -> None:
+    """List the stored claims that seem to hold a credential, without showing it."""
+    found = [*(page := client.secrets(namespace)).items]
+    while page.next:
+        found += (page := client.secrets(namespace, cursor=page.next)).items
+    show(whole(found), as_json, _print_secrets)

@@ -1,5 +1,6 @@
 """`search`, `recent`, `nearby`, `similar` and `ask`."""
 
+from datetime import datetime
 from typing import Annotated
 
 import typer
@@ -52,10 +53,12 @@ def recent(
     client: opt.Connected,
     paging: opt.Paging,
     namespace: opt.AnyNamespace = None,
+    since: Annotated[datetime | None, opt.time_option("Only what was observed since.")] = None,
+    agent: Annotated[str | None, typer.Option(metavar="NAME", help="Only its claims.")] = None,
     as_json: opt.AsJson = False,
 ) -> None:
     """List active claims, the latest observed first."""
-    show(client.recent(namespace, **paging), as_json, _print_hits)
+    show(client.recent(namespace, since=since, agent=agent, **paging), as_json, _print_hits)
 
 
 def nearby(client: opt.Connected, claim_id: opt.Word, as_json: opt.AsJson = False) -> None:

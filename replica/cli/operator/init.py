@@ -8,10 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from replica.agents import project_records
 from replica.cli import options as opt
+from replica.cli.agents.project import ask_before_sharing
 from replica.cli.broker_options import Access, Brokers, broker_config
 from replica.cli.output import count, say, show, tell, warn, working
+from replica.client.blocking import Client
 from replica.errors import invalid
+from replica.home import Home
 
 if TYPE_CHECKING:
     from crypto.invitation import Invitation
@@ -85,6 +89,7 @@ def join(
         bool,
         typer.Option("--start", help="Start the daemon too. A lone replica brings its facts."),
     ] = False,
+    yes: opt.Yes = False,
     as_json: opt.AsJson = False,
 ) -> None:
     """Join a cluster by invitation. The inviting replica must be running."""
@@ -97,13 +102,28 @@ def join(
     settings = broker_config(home, access, broker, invitation)
     assert settings is not None
     logs.configure("critical")  # whatever goes wrong is in the error itself
+    agreed = _agreed_to_bring(home, yes) if start else []
     with working("Joining"):
         terms = home, invitation, name, settings, timeout
         if start:
             enrolled = join_and_start(*terms, tell)
+            with Client(home.path, socket=home.socket) as client:
+                client.sharing(agreed, agree=True)
         else:
             enrolled = asyncio.run(homes.join_cluster(*terms))
     show(enrolled, as_json, partial(_welcome, started=start))
+
+
+def _agreed_to_bring(home: Home, yes: bool) -> list[str]:
+    from replica.daemon import background
+
+    if home.move.exists() or not (
+        background.is_made(home) and project_records.load(home).by_project
+    ):
+        return []
+    background.ensure(home, tell)
+    with Client(home.path, socket=home.socket) as client:
+        return ask_before_sharing(home, client, yes=yes)
 
 
 def _report_restored(restored: "Restored") -> None:

@@ -7,12 +7,14 @@ import typer
 from replica.api.membership import OpenInvitation
 from replica.api.reads import Page
 from replica.cli import options as opt
+from replica.cli.agents.project import ask_before_sharing
 from replica.cli.output import count, say, show, table, when
 from replica.cli.showing import remind
 
 
 def invite(
     context: typer.Context,
+    home: opt.Located,
     client: opt.Connected,
     role: Annotated[Literal["writer", "reader"], typer.Option()] = "writer",
     namespace: Annotated[
@@ -29,11 +31,14 @@ def invite(
     ephemeral: Annotated[
         float | None, opt.duration_option("Retire such a member once it has been away this long.")
     ] = None,
+    yes: opt.Yes = False,
     as_json: opt.AsJson = False,
 ) -> None:
     """Print a secret token with which another host can join."""
     if context.invoked_subcommand:
         return
+    if not reads and (agreed := ask_before_sharing(home, client, yes=yes)):
+        client.sharing(agreed, agree=True)
     invited = client.invite(
         role,
         namespace or (),

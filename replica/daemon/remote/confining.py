@@ -115,6 +115,9 @@ class Confined:
                     setattr(part, name, {**getattr(part, name), "agent": self._token.name})
         if key := options.idempotency_key:  # no caller's own key can hold a line feed
             options = replace(options, idempotency_key=f"{self._token.name}\n{key}")
+        if isinstance(request, reads.BriefRequest) and request.conversation:
+            caller = self._token.name, self._token.namespaces
+            request.conversation = f"{caller}\n{request.conversation!r}"
         only_own = Owner(self._token.name, self._is_filed) if self._token.append_only else None
         for part in parts if only_own else ():
             _check_appends(part, self._token.name)
@@ -176,6 +179,8 @@ class Confined:
         patterns, spans, with_ids = self._token.namespaces, False, list[Request]()
         for part in parts:
             self._check(namespace := getattr(part, "namespace", None))
+            for beside in getattr(part, "beside", ()):
+                self._check(beside)
             if isinstance(part, writes.VerdictsRequest):
                 with_ids += part.verdicts
             elif any(_id_fields(part)) or _SELECTED in getattr(part, "payload", ()):
@@ -231,7 +236,7 @@ def _id_fields(request: Request) -> Iterator[tuple[str, type[Claim | Evidence]]]
 def _namespaces_in(answer: object) -> Iterator[str]:
     """Stored values are lists and dicts, and are not looked into."""
     if isinstance(answer, Struct):
-        if (namespace := getattr(answer, "namespace", None)) is not None:
+        if namespace := getattr(answer, "namespace", None):
             yield namespace
         answer = astuple(answer)
     for item in answer if isinstance(answer, tuple) else ():

@@ -3,7 +3,7 @@
 import os
 import sqlite3
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import msgspec
 
@@ -11,8 +11,9 @@ from crypto.ids import to_text
 from replica.memory import links
 from replica.memory.contracts import Registry
 from replica.memory.links import Kind, Link, Spellings
+from replica.memory.records import Key
 from replica.store.bodies import ClaimAdded, Entry
-from replica.store.database import scalar, select_in, where
+from replica.store.database import in_namespaces, scalar, select_in, where
 
 OF_SPELLINGS = "kind IN ('same_subject', 'same_predicate', 'many_values')"
 
@@ -101,9 +102,16 @@ def between(
     db: sqlite3.Connection, namespace: str, kind: Kind, a: str, b: str
 ) -> list[tuple[int, str]]:
     """The seq and claim id of each active link of just those ends, the oldest first."""
-    ends = sorted((a, b)) if b else (a, b)
+    ends = links.in_order(kind, a, b) if b else (a, b)
     query = (
         "SELECT seq, claim_id FROM links WHERE namespace = ? AND kind = ? AND a = ? AND b = ? "
         "AND active ORDER BY claim_id"
     )
     return db.execute(query, (namespace, kind, *ends)).fetchall()
+
+
+def pinned(db: sqlite3.Connection, only: str | None, within: Sequence[str] | None) -> list[Key]:
+    """In the order in which they were pinned."""
+    named, values = in_namespaces("namespace", only, within)
+    query = f"SELECT namespace, a, b FROM links WHERE {named} AND kind = 'pinned' AND active"
+    return [*dict.fromkeys(Key(*row) for row in db.execute(f"{query} ORDER BY claim_id", values))]

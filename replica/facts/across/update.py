@@ -74,7 +74,7 @@ class Across:
     def _set_active(self, seq: int, active: bool) -> None:
         query = "SELECT namespace, kind, a, b FROM links WHERE seq = ? AND active != ?"
         for namespace, kind, a, b in self._db.execute(query, (seq, active)).fetchall():
-            if kind not in OF_VALUES and namespace not in self._before:
+            if kind not in (*OF_VALUES, "pinned") and namespace not in self._before:
                 self._before[namespace] = links.spellings(self._db, namespace, self._rows.registry)
             self._db.execute("UPDATE links SET active = ? WHERE seq = ?", (active, seq))
             if kind == "contradicts":

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from msgspec import UNSET
 
 from crypto.ids import from_text
+from replica import credentials
 from replica.api import plans
 from replica.api.reads import ClaimQuery
 from replica.api.writes import ForgetRequest, Forgotten
@@ -17,13 +18,14 @@ from replica.errors import invalid, refused
 from replica.facts import history
 from replica.facts.reading import Reading
 from replica.facts.reads import apply_clock
-from replica.facts.rows import ACTIVE, FEW_CLAIMS, JOIN_OPS, SELECT_RECORDS
+from replica.facts.rows import ACTIVE, ANY_KEY, FEW_CLAIMS, JOIN_OPS, SELECT_RECORDS
 from replica.facts.writing.writer import Writer
 from replica.limits import MAX_BATCH_WRITES
 from replica.memory import contexts
-from replica.memory.records import Claim, agent_of
+from replica.memory.records import Claim, agent_of, may_ask_to_erase
 from replica.node.node import Node
 from replica.store import ops
+from replica.store.bodies import ASKS_FOR_ERASURE
 from replica.store.database import select_in
 from replica.store.transaction import Snapshot
 
@@ -36,39 +38,75 @@ class Chosen(NamedTuple):
     examples: list[Claim]
     reach: int
     """When the last of them was received."""
+    own: set[str]
+    """Those whose erasure is asked for."""
 
 
 async def choose(node: Node, request: ForgetRequest) -> Chosen:
     await apply_clock(node)
     is_narrow = request.subject or request.claim_id
-    return await node.store.read(_choose, request, reader="api" if is_narrow else "bulk")
+    author = node.trust.label(node.signer.member.public) or ""
+    return await node.store.read(_choose, request, author, reader="api" if is_narrow else "bulk")
 
 
 def preview(request: ForgetRequest, chosen: Chosen) -> Forgotten:
     plan = plans.check(request.plan, chosen.ids, chosen.reach)
-    return Forgotten(tuple(chosen.ids), chosen.more, tuple(chosen.examples), plan)
+    warnings = _about_erasure(request, chosen)
+    return Forgotten(tuple(chosen.ids), chosen.more, tuple(chosen.examples), plan, warnings)
 
 
 def forget(writer: Writer, request: ForgetRequest, chosen: Chosen) -> Forgotten:
     plans.check(request.plan, chosen.ids, chosen.reach)
     writer.catch_up()
-    query = f"SELECT op.id FROM claims {JOIN_OPS} WHERE op.id IN (?) AND state >= {ACTIVE}"
+    query = f"SELECT op.id FROM claims {JOIN_OPS} WHERE op.id IN (?) AND {_states(request)}"
     live = {op_id for (op_id,) in select_in(writer.tx.db, query, map(from_text, chosen.ids))}
     going = tuple(claim_id for claim_id in chosen.ids if from_text(claim_id) in live)
+    reason = credentials.masked(request.reason) if request.erase else request.reason
     for claim_id in going:
-        writer.withdraw(request.namespace, claim_id, request.reason, request.provenance)
-    return Forgotten(going, chosen.more)
+        is_asking = claim_id in chosen.own
+        writer.withdraw(request.namespace, claim_id, reason, request.provenance, erase=is_asking)
+    return Forgotten(going, chosen.more, warnings=_about_erasure(request, chosen))
 
 
-def _choose(snapshot: Snapshot, request: ForgetRequest) -> Chosen:
-    found = _fitting(snapshot, request)
-    ids, examples, reach = list[str](), list[Claim](), 0
+def _states(request: ForgetRequest) -> str:
+    """A claim that was retracted is still stored, and so can be erased."""
+    return "1" if request.erase else f"state >= {ACTIVE}"
+
+
+def _about_erasure(request: ForgetRequest, chosen: Chosen) -> tuple[str, ...]:
+    if request.erase and (others := len(chosen.ids) - len(chosen.own)):
+        return (
+            f"{others:,} of them were written by another member or agent, and are only withdrawn. "
+            "An admin can `replica erase` those",
+        )
+    return ()
+
+
+def _choose(snapshot: Snapshot, request: ForgetRequest, author: str) -> Chosen:
+    def is_own(claim: Claim) -> bool:
+        return may_ask_to_erase(claim, request.namespace, author, request.provenance)
+
+    found, reading = _fitting(snapshot, request), Reading(snapshot)
+    if request.erase:
+        asked = {
+            r.target_claim_id
+            for r in reading.rows.mentioning([ASKS_FOR_ERASURE]).values()
+            if r.author == author
+        }
+        found = (
+            (claim, at)
+            for claim, at in found
+            if (claim.claim_id not in asked if is_own(claim) else not reading.is_retracted(claim))
+        )
+    ids, examples, reach, own = list[str](), list[Claim](), 0, set[str]()
     for claim, received_us in islice(found, MAX_BATCH_WRITES):
         ids.append(claim.claim_id)
+        if request.erase and is_own(claim):
+            own.add(claim.claim_id)
         reach = max(reach, received_us)
         if len(examples) < _EXAMPLES:
             examples.append(claim)
-    return Chosen(ids, next(found, None) is not None, examples, reach)
+    return Chosen(ids, next(found, None) is not None, examples, reach, own)
 
 
 def _fitting(snapshot: Snapshot, request: ForgetRequest) -> Iterator[tuple[Claim, int]]:
@@ -90,7 +128,11 @@ def _candidates(
 ) -> Iterator[list[Claim]]:
     """Those of the right keys, under any linked spelling."""
     linked = reading.spellings(request.namespace)
-    conditions: list[str] = ["live = 1", "namespace = ?", f"state >= {ACTIVE}"]
+    conditions: list[str] = [
+        ANY_KEY if request.erase else "live = 1",
+        "namespace = ?",
+        _states(request),
+    ]
     values: list[object] = [request.namespace]
     for column, groups in (("subject", linked.subjects), ("predicate", linked.predicates)):
         if name := getattr(request, column) or (like and getattr(like.key, column)):

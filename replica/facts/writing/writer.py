@@ -92,7 +92,7 @@ class Writer:
         """Keys with ops that are staged and not yet indexed. None where any key may have some."""
 
     def _is_owned(self, claim: Claim, owner: Owner) -> bool:
-        is_from_here = claim.author == self.tx.trust.label(self._signer.member.public)
+        is_from_here = claim.author == self.author
         return agent_of(claim) == owner.agent and (is_from_here or owner.is_on_many_hosts)
 
     def _sign(self, namespace: str, body: bodies.Body) -> bytes:
@@ -178,9 +178,15 @@ class Writer:
         reason: str,
         provenance: dict[str, Json],
         favoured: bytes | None = None,
+        *,
+        erase: bool = False,
     ) -> None:
-        body = ClaimRetracted(reason, from_text(claim_id), None, favoured, None, provenance or None)
-        self._sign(namespace, body)
+        names = from_text(claim_id), None, favoured, None
+        self._sign(namespace, ClaimRetracted(reason, *names, provenance or None, erase))
+
+    @property
+    def author(self) -> str:
+        return self.tx.trust.label(self._signer.member.public) or ""
 
     def is_banned(self, request: api.ClaimRequest) -> bool:
         """A value that was retracted for good replaces nothing: the key would be left empty."""
@@ -188,9 +194,8 @@ class Writer:
         return Reading(self.tx).is_retracted(new)
 
     def _record(self, request: api.ClaimRequest, body: ClaimAdded, op_id: bytes) -> Claim:
-        author = self.tx.trust.label(self._signer.member.public) or ""
         entry = Entry(0, op_id, time_of(op_id), request.namespace, body)
-        claim = bodies.to_record(entry, author, self._rows.registry)
+        claim = bodies.to_record(entry, self.author, self._rows.registry)
         assert isinstance(claim, Claim)
         return claim
 

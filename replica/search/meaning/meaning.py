@@ -142,13 +142,13 @@ class Meaning:
             )
             return True
 
-    async def sense(self, text: str) -> Sense | None:
+    async def sense(self, text: str, *, remember: bool = True) -> Sense | None:
         """For comparing documents with a text. None if there is no model to do it with."""
         if (model := self.model) is None:
             return None
         with suppress(ModelError):
             await self.catch_up()
-            return self.sense_of(model, await self._embed(text))
+            return self.sense_of(model, await self._embed(text, remember=remember))
         return None
 
     async def catch_up(self) -> None:

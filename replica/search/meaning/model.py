@@ -4,6 +4,7 @@ Run as `python -m replica.search.meaning.model NAME`, with a hub name or an abso
 """
 
 import os
+import re
 import signal
 import sys
 from collections.abc import Callable
@@ -33,6 +34,14 @@ _UNRELATED = (
     "The second half ended without a goal.",
     "Copper conducts heat better than steel.",
 )
+
+_POOLINGS: dict[str, Callable[[Any], Any]] = {
+    "mean": lambda tokens: tokens.mean(axis=0),
+    "cls": lambda tokens: tokens[0],
+    "max": lambda tokens: tokens.max(axis=0),
+    "lasttoken": lambda tokens: tokens[-1],
+}
+"""A position here is part of a model's fingerprint."""
 
 Send = Callable[[Answer], None]
 
@@ -85,6 +94,23 @@ def _reporting(send: Send) -> type:
     return Bar
 
 
+def pooling_of(config: dict[str, Any]) -> str:
+    """sentence-transformers names the mode, and before its version 6 had a flag for each."""
+    flagged = [
+        k.removeprefix("pooling_mode_")
+        for k in config
+        if k.startswith("pooling_mode_") and config[k]
+    ]
+    named = config.get("pooling_mode") or flagged or "mean"
+    modes = [
+        re.sub("_(sqrt_len_)?tokens?$", "", m)
+        for m in ([named] if isinstance(named, str) else named)
+    ]
+    if len(modes) != 1 or modes[0] not in _POOLINGS:
+        raise ValueError(f"it pools by {' and '.join(modes)}; use one of {', '.join(_POOLINGS)}")
+    return modes[0]
+
+
 class Model:
     def __init__(self, files: Files) -> None:
         self._tokenizer = tokenizers.Tokenizer.from_file(str(files.tokenizer)).compile()
@@ -94,8 +120,8 @@ class Model:
             files.weights, options, providers=["CPUExecutionProvider"]
         )
         pooling = msgspec.json.decode(files.pooling.read_bytes()) if files.pooling else {}
-        self._by_first_token = bool(pooling.get("pooling_mode_cls_token"))
-        digest = sha256(bytes([self._by_first_token]))
+        self._pooling = pooling_of(pooling)
+        digest = sha256(bytes([[*_POOLINGS].index(self._pooling)]))
         for path in (files.weights, files.tokenizer):
             with path.open("rb") as file:
                 digest.update(file_digest(file, "sha256").digest())
@@ -112,7 +138,7 @@ class Model:
         inputs = {wanted.name: given[wanted.name] for wanted in self._session.get_inputs()}
         vector = self._session.run(None, inputs)[0][0]
         if vector.ndim > 1:
-            vector = vector[0] if self._by_first_token else vector.mean(axis=0)
+            vector = _POOLINGS[self._pooling](vector)
         return vector / np.linalg.norm(vector)
 
     def answer(self, text: str) -> Vector:

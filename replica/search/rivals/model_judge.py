@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from replica import credentials
 from replica.api.reads import Pair, ReviewQuery
 from replica.api.writes import Judged, Verdict, VerdictsRequest, WriteOptions
 from replica.errors import ReplicaError
@@ -133,7 +134,8 @@ def _sides(row: Row) -> Sides:
 
 def _shown(claim: Claim, other: Claim) -> dict[str, object]:
     terms = words.topic(f"{other.key.subject} {as_text(other.value)[:_VALUE_CHARS]}")
-    value = passages.around(passages.spelled(claim.value), terms, _VALUE_CHARS)
+    whole = passages.spelled(credentials.masked(claim.value, claim.key.predicate))
+    value = passages.around(whole, terms, _VALUE_CHARS)
     said = {"subject": claim.key.subject, "predicate": claim.key.predicate, "value": value}
     return {**said, "context": claim.context} if claim.context else {**said}
 

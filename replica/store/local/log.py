@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 from replica.store.database import get_meta, scalar, set_meta
 from replica.store.transaction import Transaction
 
-Kind = Literal["began", "token", "invitation", "pin", "notice", "dismissal"]
+Kind = Literal["began", "token", "invitation", "pin", "notice", "dismissal", "sharing"]
 
 
 class Act(NamedTuple):

@@ -1,0 +1,102 @@
+"""`project`, `doctor`, and the question that comes before a home is shared."""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from replica.agents import project_records, projects
+from replica.agents.dialects import HostName
+from replica.cli import options as opt
+from replica.cli.output import confirm, print_json, say, tell
+from replica.client.blocking import Client
+from replica.errors import refused
+from replica.home import Home
+from replica.limits import MAX_PAGE
+from replica.namespaces import GENERAL, PERSONAL
+from replica.printable import name_some
+
+_NAMED = 40
+
+
+def project(
+    home: opt.Located,
+    client: opt.Connected,
+    share: Annotated[
+        bool,
+        typer.Option(
+            "--share", help="Let agents store this project's facts, though others get them."
+        ),
+    ] = False,
+    share_personal: Annotated[
+        bool, typer.Option("--share-personal", help="The same for your preferences.")
+    ] = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Print this checkout's namespace, home and branch."""
+    found = projects.find(Path.cwd())
+    namespace = found.namespace if found else GENERAL
+    if share and not found:
+        raise refused("this folder is in no git repository, and so is no project")
+    if agreed := [
+        name for name, given in ((namespace, share), (PERSONAL, share_personal)) if given
+    ]:
+        client.sharing(agreed, agree=True)
+        tell(f"Every full member gets what agents store in {' and '.join(agreed)}.")
+    said = {"namespace": namespace, "home": str(home.path), "branch": found and found.branch}
+    if as_json:
+        print_json({**said, "root": found and str(found.root)})
+    else:
+        for name, value in said.items():
+            say(f"{name:<10} {value or 'none'}")
+
+
+def doctor(
+    home: opt.Located,
+    host: Annotated[HostName | None, typer.Argument(show_default=False)] = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Say why an agent has no memory. It tries each hook and the MCP server, and exits with 1."""
+    from replica.agents.doctor import examine
+
+    checks = []
+    for check in examine(home, host, Path.cwd()):
+        checks.append(check)
+        if not as_json:
+            said = ": ".join(filter(None, (check.what, check.detail)))
+            say(f"{'ok' if check.ok else 'FAILED':<7}{said}", "green" if check.ok else "red")
+            if check.fix:
+                say(f"{'':<7}Run: {check.fix}")
+    if as_json:
+        print_json({"checks": [check._asdict() for check in checks]})
+    if not all(check.ok for check in checks):
+        raise typer.Exit(1)
+
+
+def _namespaces(client: Client) -> Iterator[str]:
+    page = client.namespaces(limit=MAX_PAGE)
+    yield from page.items
+    while page.next:
+        yield from (page := client.namespaces(limit=MAX_PAGE, cursor=page.next)).items
+
+
+def ask_before_sharing(home: Home, client: Client, *, yes: bool, always: bool = False) -> list[str]:
+    """Lists what another host is about to get, and returns what the user has now agreed to.
+
+    A script is stopped only in a home that agents fill by themselves, which no older one can have.
+    """
+    fills_itself = project_records.load(home).by_project
+    if not (always or fills_itself):
+        return []
+    held = [*_namespaces(client)]
+    pages = (held[at : at + MAX_PAGE] for at in range(0, len(held), MAX_PAGE))
+    unagreed = [name for page in pages for name in client.sharing(page).unagreed]
+    if held:
+        tell(f"The other hosts get all the facts of: {name_some(held, _NAMED)}.")
+    if unagreed and not yes:
+        if not (fills_itself or sys.stdin.isatty()):
+            return []
+        confirm("Share them, and what agents store there from now on?")
+    return unagreed

@@ -1,0 +1,1 @@
+"""The real agent programs, each driven by a scripted stand-in for its model."""

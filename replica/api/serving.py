@@ -62,6 +62,8 @@ def read_query(request: web.BaseRequest, kind: type[Q], **extra: str) -> Q:
     for name, value in request.query.items():
         if name == _REPEATABLE:
             found.setdefault(name, []).extend(filter(None, value.split(",")))
+        elif name == "beside":  # a namespace may hold a comma
+            found[name] = request.query.getall(name)
         elif name == "context":
             try:
                 found[name] = contexts.from_pairs(request.query.getall(name))

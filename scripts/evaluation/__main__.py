@@ -11,12 +11,14 @@ from scripts.evaluation import (
     locomo,
     look_alikes,
     multi_hop,
+    prompts,
     rivals,
 )
 
 _SEARCHES = {
     "look-alikes": (look_alikes.run, "rivals in other words", "JSON Lines of `text` and `about`"),
     "rivals": (rivals.run, "rivals as agents word them", "JSON Lines of labelled pairs"),
+    "prompts": (prompts.run, "facts for prompts", "JSON Lines of prompts and their needs"),
     "locomo": (locomo.run, "evidence recall of search", "locomo10.json, or a part of it"),
     "multi-hop": (
         multi_hop.run,

@@ -40,18 +40,21 @@ class Side(NamedTuple):
     claim: tuple[str, str, str, str]
 
 
+def labelled(path: Path) -> list[_Labelled]:
+    return msgspec.json.Decoder(_Labelled).decode_lines(path.read_bytes())
+
+
 def shuffled(path: Path, seed: int) -> list[Side]:
-    pairs = msgspec.json.Decoder(_Labelled).decode_lines(path.read_bytes())
     sides = [
         Side(number, pair.kind, (pair.project, fact.subject, fact.predicate, fact.value))
-        for number, pair in enumerate(pairs)
+        for number, pair in enumerate(labelled(path))
         for fact in (pair.a, pair.b)
     ]
     random.Random(seed).shuffle(sides)
     return sides
 
 
-def _share(counts: Counter[str], part: str, whole: str) -> str:
+def share(counts: Counter[str], part: str, whole: str) -> str:
     return f"{counts[part] / (counts[whole] or 1):.1%} ({counts[part]}/{counts[whole]})"
 
 
@@ -63,11 +66,11 @@ async def run(path: Path, model: str | None) -> str:
             queued = [pair for host in hosts for pair in await _queue(host)]
             counts.update(queued=len(queued), claims=len(by_id), met=len(_rivals(queued, by_id)))
     rows = [
-        ["The rival is among the nearest", _share(counts, "near", "rivals")],
-        ["Written apart, the pair reaches a queue", _share(counts, "met", "rivals")],
+        ["The rival is among the nearest", share(counts, "near", "rivals")],
+        ["Written apart, the pair reaches a queue", share(counts, "met", "rivals")],
         ["Pairs queued for each claim", f"{counts['queued'] / counts['claims']:.2f}"],
-        ["The rival is a look-alike", _share(counts, "alike", "rivals")],
-        ["Look-alikes that are false", _share(counts, "false", "alarms")],
+        ["The rival is a look-alike", share(counts, "alike", "rivals")],
+        ["Look-alikes that are false", share(counts, "false", "alarms")],
     ]
     return metrics.table([f"In {_ORDERS} orders", ""], rows)
 
@@ -148,4 +151,4 @@ async def judged(path: Path, model: str | None, url: str, judge: str) -> str:
     counts.update(false=len(alarms) - found, alarms=len(alarms), left=left, queued=len(queued))
     shares = ("found", "rivals"), ("false", "alarms"), ("left", "queued")
     headings = ["Rivals found", "Alarms that are false", "Pairs with no usable verdict"]
-    return metrics.table(headings, [[_share(counts, *share) for share in shares]])
+    return metrics.table(headings, [[share(counts, *parts) for parts in shares]])

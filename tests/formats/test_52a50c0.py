@@ -19,10 +19,10 @@ from crypto import keyfile
 from crypto.ids import to_text
 from crypto.invitation import Invitation
 from replica import Replica
-from replica.agents import hosts, registering
+from replica.agents import registering
 from replica.daemon import config, restoring
 from replica.home import Home
-from tests.support.samples import as_known, unpack
+from tests.support.samples import as_known, install_host, unpack
 from tests.support.tools import KEY, run
 
 SAMPLE = Path(__file__).parent / "52a50c0"
@@ -98,12 +98,7 @@ def test_a_later_root_key_an_invitation_and_a_config_are_read(tmp_path):
 
 
 def install(host, user, home):
-    """Puts back what `setup` wrote for a host, with this machine's paths."""
-    for name, text in json.loads((SAMPLE / "hosts" / f"{host}.json").read_text()).items():
-        text = text.replace("/PREFIX/bin", str(Path(sys.executable).parent))
-        (path := user / name).parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text.replace("/REPLICA_HOME", str(home)))
-    return hosts.locate(host, None)
+    return install_host(SAMPLE / "hosts" / f"{host}.json", user, home)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the samples have Linux's folders")

@@ -34,6 +34,7 @@ class Actions:
         self._backups, self._images, self._old_keys, self._joined = {}, {}, [], 0
         self.work = [self.claim] * 4 + [self.correct] * 2 + [self.retract, self.retract_value]
         self.work += [self.link, self.judge, self.conclude, self.claim_for_a_while]
+        self.work += [self.converse]
         self.roots, self.newcomers = RootActions(world, witness), Newcomers(self)
         self.faults = [
             *(self.roots.replace, self.roots.pin, self.roots.abuse, self.rotate_all),
@@ -76,6 +77,18 @@ class Actions:
             said = below.key.namespace, *self.rng.choice(KEYS)[1:], self._value()
             await self._write(host, host.claim(*said, derived_from=[below.claim_id]))
 
+    @may_meet(*_OF_A_WRITE)
+    async def converse(self, host):
+        """A value that is new to a conversation, and at once withdrawn, must be in its news."""
+        node, key, value = host.node, ("one", "talk", "note"), self.rng.random()
+        claim_id = await self._write(host, host.claim(*key, value))
+        told = await host.brief("one", conversation=str(value), budget=10**6)
+        gone = await host.forget(*key, value, reason="private", erase=self.rng.random() < 0.5)
+        news = await host.brief("one", conversation=str(value), budget=10**6)
+        was_told = any(claim_id in item.claim_ids for item in told.items)
+        if was_told and gone.retracted and host.node is node:
+            assert any(item.kind == "news" for item in news.items), f"{host.name} told no news"
+
     @may_meet(*_OF_A_WRITE, *_GONE_MEANWHILE)
     async def judge(self, host):
         """Two sides of a conflict, where there is one."""
@@ -98,6 +111,7 @@ class Actions:
             ("same_subject", "x", "y"),
             ("same_predicate", "is", "was"),
             ("many_values", "was"),
+            ("pinned", "x", "is"),
         ]
         if (
             len(ids := {c.claim_ref: c.claim_id for c in pair if c and c.key.namespace == "one"})

@@ -1,6 +1,11 @@
 """The files in tests/formats."""
 
 import gzip
+import json
+import sys
+from pathlib import Path
+
+from replica.agents import hosts
 
 
 def unpack(sample, home):
@@ -22,3 +27,12 @@ def as_known(found, known):
     if isinstance(found, list) and isinstance(known, list) and len(found) == len(known):
         return [as_known(*pair) for pair in zip(found, known, strict=True)]
     return found
+
+
+def install_host(sample, user, home):
+    """Puts back what `setup` wrote for a host, with this machine's paths."""
+    for name, text in json.loads(sample.read_text()).items():
+        text = text.replace("/PREFIX/bin", str(Path(sys.executable).parent))
+        (path := user / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text.replace("/REPLICA_HOME", str(home)))
+    return hosts.locate(sample.stem, None)

@@ -54,3 +54,20 @@ def claims(count, namespace="bulk", value=None):
 
 def bytes_in(directory):
     return b"".join(path.read_bytes() for path in directory.rglob("*") if path.is_file())
+
+
+def git(folder, *arguments):
+    """It reads no config of this machine's."""
+    who = "-c", "user.name=tester", "-c", "user.email=tester@test.invalid"
+    alone = {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_SYSTEM": os.devnull}
+    command = [need("git"), *who, "-C", folder, *arguments]
+    return subprocess.check_output(command, env=os.environ | alone, text=True).strip()
+
+
+def repository(folder, remote=None):
+    folder.mkdir(parents=True, exist_ok=True)
+    git(folder, "init", "-q", "-b", "main")
+    git(folder, "commit", "-q", "--allow-empty", "-m", "first")
+    if remote:
+        git(folder, "remote", "add", "origin", remote)
+    return folder

@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from replica.agents import jsonc, registering
-from replica.agents.hosts import HostName, locate
-from replica.daemon import config
+from replica.agents import commands, jsonc, registering
+from replica.agents.dialects import EVENTS, HostName
+from replica.agents.hosts import locate
+from replica.daemon import config, homes
 from replica.home import Home
 from tests.support.tools import refusal, run
 
@@ -35,7 +36,9 @@ def files(folder):
 
 
 def set_up(name, project=None, namespace="memory"):
-    wanted = registering.commands(Home.locate(), name, namespace) if namespace else None
+    wanted = (
+        commands.commands(Home.locate(), name, commands.Terms(namespace)) if namespace else None
+    )
     changes = registering.plan(locate(name, project), wanted)
     for change in changes:
         registering.apply(change)
@@ -45,7 +48,11 @@ def set_up(name, project=None, namespace="memory"):
 def fill(host, newline):
     for path in (host.servers_file, host.hooks_file):
         path.parent.mkdir(parents=True, exist_ok=True)
-        text = TOML if path.suffix == ".toml" else SETTINGS % (host.servers_key, host.event)
+        text = (
+            TOML
+            if path.suffix == ".toml"
+            else SETTINGS % (host.servers_key, EVENTS[host.name]["start"])
+        )
         text = text.replace('\t"theme', '\t"version": 1,\n\t"theme')
         path.write_bytes(text.replace("\n", newline).encode())
 
@@ -86,7 +93,7 @@ def test_it_keeps_the_rest_can_run_twice_and_is_undone_byte_for_byte(user, name,
     read = tomllib.loads if name == "codex" else jsonc.loads
     servers = read(host.servers_file.read_text())[host.servers_key]
     assert (list(servers), "it's" in servers["replica"]["args"]) == (["other", "replica"], True)
-    theirs, ours = jsonc.loads(host.hooks_file.read_text())["hooks"][host.event]
+    theirs, ours = jsonc.loads(host.hooks_file.read_text())["hooks"][EVENTS[host.name]["start"]]
     command = ours["hooks"][0]["command"] if host.groups_hooks else ours["command"]
     assert (theirs, shlex.split(command)[-1]) == ({"command": "date"}, "it's")
     set_up(name, namespace=None)
@@ -129,13 +136,15 @@ def test_removal_keeps_the_comments_and_hooks_that_the_user_added_later(user):
     host, theirs = locate("codex", None), '# for work\n[profiles.work]\nmodel = "y"\n'
     host.servers_file.write_text(f"{host.servers_file.read_text()}\n{theirs}")
     hooks = json.loads(host.hooks_file.read_text())
-    (ours,) = groups = hooks["hooks"][host.event]
+    (ours,) = groups = hooks["hooks"][EVENTS[host.name]["start"]]
     ours["matcher"] = "startup"
     groups.append({"hooks": [{"command": f"git fetch && {ours['hooks'][0]['command']}"}]})
     host.hooks_file.write_text(json.dumps(hooks))
     set_up("codex", namespace=None)
     assert host.servers_file.read_text().lstrip() == theirs
-    assert json.loads(host.hooks_file.read_text())["hooks"][host.event] == groups[1:]
+    assert (
+        json.loads(host.hooks_file.read_text())["hooks"][EVENTS[host.name]["start"]] == groups[1:]
+    )
 
 
 GAPS = st.lists(st.sampled_from([" ", "\n", "\r\n", "// c }\n", "/* , */"]), max_size=2).map(
@@ -171,3 +180,76 @@ def test_setup_on_a_scoped_member_refuses_a_namespace_that_it_does_not_hold(user
     assert "only team/*, and not memory" in run("setup", "claude", home=home, code=1).stderr
     assert not files(user)
     assert "Would" in run("setup", "claude", "--namespace", "team/a", "--print", home=home).stdout
+
+
+def hooks_of(host):
+    return json.loads(host.hooks_file.read_text())["hooks"]
+
+
+def test_running_it_again_keeps_the_users_choices(user):
+    (user / "replica").mkdir()
+    homes.found_cluster(Home.locate(), "alpha", None)
+    config.set_sections(Home.locate().config, search=config.SearchConfig())
+    run("setup", "claude", "--namespace", "team")
+    host = locate("claude", None)
+    servers, hooks = json.loads(host.servers_file.read_text()), hooks_of(host)
+    servers["mcpServers"]["replica"]["args"].append("--read-only")
+    hooks["SessionStart"][0] |= {"matcher": "startup"}
+    hooks["SessionStart"][0]["hooks"][0]["timeout"] = 77
+    host.servers_file.write_text(json.dumps(servers))
+    host.hooks_file.write_text(json.dumps({"hooks": hooks}))
+    run("setup", "claude")
+    assert json.loads(host.servers_file.read_text()) == servers
+    (group,) = hooks_of(host)["SessionStart"]
+    assert (group["matcher"], group["hooks"][0]["timeout"]) == ("startup", 77)
+    assert group["hooks"][0]["command"].endswith("--namespace team --no-capture")
+    assert "Stop" not in hooks_of(host)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        commands.Terms(None),
+        commands.Terms("a b", False),
+        commands.Terms("a", True, ("--agent", "me")),
+    ],
+)
+@pytest.mark.parametrize("name", HOSTS)
+def test_what_was_registered_is_read_back(user, name, terms):
+    host = locate(name, None)
+    for change in registering.plan(host, commands.commands(Home.locate(), name, terms)):
+        registering.apply(change)
+    found = registering.registered(host)
+    assert commands.terms_of(name, found.server, found.hooks["start"]) == terms
+    assert bool(found.hooks["stop"]) == terms.capture
+
+
+def test_codex_is_told_which_variables_to_pass_on_and_never_their_values(user, monkeypatch):
+    monkeypatch.setenv("HF_ODD", "s3cret")
+    host = locate("codex", None)
+    host.servers_file.parent.mkdir()
+    host.servers_file.write_text(
+        '[mcp_servers.replica]\ncommand = "replica"\nargs = ["mcp"]\nenv_vars = ["MINE"]\n'
+    )
+    wanted = commands.commands(Home.locate(), "codex", commands.Terms(None), ["MQTT_PASS"])
+    for change in registering.plan(host, wanted):
+        registering.apply(change)
+    assert {"MINE", "HF_ODD", "MQTT_PASS", "https_proxy"} < {
+        *registering.registered(host).variables
+    }
+    assert "s3cret" not in host.servers_file.read_text()
+
+
+def test_copilots_home_is_honoured(user, monkeypatch):
+    monkeypatch.setenv("COPILOT_HOME", str(user / "elsewhere"))
+    set_up("vscode")
+    assert "elsewhere/hooks/replica.json" in files(user)
+
+
+@pytest.mark.parametrize("link", [".mcp.json", ".claude"])
+def test_a_link_out_of_a_project_is_not_followed_unasked(user, link):
+    (project := user / "shop").mkdir()
+    (project / link).symlink_to(user / "outside")
+    assert "--follow-links" in run("setup", "claude", "--project", cwd=project, code=1).stderr
+    assert not files(user)
+    run("setup", "claude", "--project", "--follow-links", "--print", cwd=project)

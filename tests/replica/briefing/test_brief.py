@@ -22,7 +22,7 @@ def test_doubts_come_first_within_any_budget_and_stored_text_stays_data(lab, dae
     for budget in range(MIN_BRIEF_CHARS, 1500, 37):
         text = brief(daemon, KEY[0], None, budget)
         assert (len(text) < budget, "elsewhere" in text, "Not shown" in text) == (True, False, True)
-        assert ('"monday" or "friday"' in text) != ("1 disputed" in text)
+        assert ('"monday" (' in text and ') or "friday" (' in text) != ("1 disputed" in text)
     lines = text.splitlines()
     assert [line[:5] for line in lines if not line.startswith('- "')] == [
         "Share",
@@ -31,7 +31,10 @@ def test_doubts_come_first_within_any_budget_and_stored_text_stays_data(lab, dae
         "Newes",
         "Not s",
     ]
-    assert (json.loads(lines[6].partition(": ")[2]), "<" in text) == (INJECTION, False)
+    assert (json.loads(lines[6].partition(": ")[2].rpartition(" (")[0]), "<" in text) == (
+        INJECTION,
+        False,
+    )
     assert "postgres" not in text
     assert "postgres" in brief(daemon, KEY[0], "which db engine?", 600)
     answer = json.loads(run("brief", "--hook", "gemini", home=lab.home("alpha").path).stdout)

@@ -210,4 +210,19 @@ async def test_a_model_sees_how_many_assert_each_rival(call, memory):
         await memory.claim("memory", *CI.values(), port, provenance={"agent": agent})
     candidates = (await call("recall"))["facts"][0]["conflict"]["candidates"]
     assert [(c["value"], c["support"]) for c in candidates] == [(8080, 3), (9090, 1)]
-    assert "8080 (by 3) or 9090 (by 1)" in (await memory.brief()).text
+    assert "and 2 more) or 9090 (" in (await memory.brief()).text
+
+
+async def test_a_hosts_own_field_is_ignored_and_a_misspelling_is_named(call):
+    assert "warnings" not in await call("remember", **CI, value=1, wait_for_previous=True)
+    assert "`zone`" in (await call("recall", zone=1))["warnings"][0]
+    for name in ("subjct", "ttl", "source", "claim_id"):
+        with refusal("invalid_request", f"unknown field `{name}`"):
+            await call("remember", **CI, value=1, **{name: 1})
+
+
+async def test_a_time_without_a_zone_is_explained(call):
+    said = " ".join(
+        (await call("remember", **CI, value=1, valid_from="2999-01-01 09:00"))["warnings"]
+    )
+    assert ("read as UTC: 2999-01-01T09:00:00Z" in said, "not valid yet" in said) == (True, True)

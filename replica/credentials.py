@@ -56,7 +56,9 @@ _NAMED = re.compile(
     r"[\"'`]?(?P<value>[^\s\"'`]{8,512})",
     re.IGNORECASE,
 )
-_WORTH_A_LOOK = re.compile(r"\S{20}|pass|pwd|://", re.IGNORECASE)
+_STEMS = "pass", "pwd", "secret", "token", "credential", "key", "bearer", "authorization"
+"""Without one of these, `_NAMED` can't match, and it is slow."""
+_HEX = re.compile("[0-9a-f]+")
 _WORD = re.compile(r"[^\s\"'`<>]{20,2048}")
 _REST = re.compile(r"[\w+/=-]*")
 _PLACEHOLDER = re.compile(
@@ -96,12 +98,11 @@ def _is_real(text: str) -> bool:
 
 
 def _find(text: str) -> Iterator[Found]:
-    if not _WORTH_A_LOOK.search(text):
-        return
     for match in _PRIVATE_KEY.finditer(text):
         yield Found(*match.span(), "private key")
     for word in _WORD.finditer(text):
-        for kind, pattern in () if _is_a_name(word[0]) else _formats():
+        is_plain = len(set(word[0])) < 10 or _HEX.fullmatch(word[0]) or _is_a_name(word[0])
+        for kind, pattern in () if is_plain else _formats():
             for match in pattern.finditer(text, *word.span()):
                 if _is_real(match[0].removeprefix("https://")):
                     rest = _REST.match(text, match.end())
@@ -109,7 +110,7 @@ def _find(text: str) -> Iterator[Found]:
     for match in _IN_A_URL.finditer(text):
         if _is_real(match[1]):
             yield Found(*match.span(1), "password in a URL")
-    for match in _NAMED.finditer(text):
+    for match in _NAMED.finditer(text) if any(map(text.lower().__contains__, _STEMS)) else ():
         value = match["value"].rstrip(".,;)}]")
         if len(value) >= (8 if match["password"] else 20) and _is_real(value):
             start = match.start("value")

@@ -18,7 +18,7 @@ from replica.api.reads import (
     Suspect,
     SuspectsQuery,
 )
-from replica.briefing import news, relevance
+from replica.briefing import news
 from replica.briefing.conversations import Conversation, Conversations
 from replica.briefing.fitting import Section, fit
 from replica.briefing.lines import Lines
@@ -33,7 +33,7 @@ from replica.namespaces import PERSONAL
 from replica.node.node import Node
 from replica.node.peers import Peers
 from replica.node.problems import needs_peers
-from replica.search import hits, words
+from replica.search import hits, relevance, words
 from replica.search.rivals import suspects
 from replica.search.rivals.comparing import Comparing
 from replica.store.transaction import Snapshot

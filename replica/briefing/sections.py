@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from replica.api.reads import BriefItem, Hit, Page, Suspect
 from replica.briefing.fitting import Section
 from replica.briefing.lines import Lines
+from replica.facts import changes
 from replica.facts.reading import Reading
 from replica.facts.rows import id_of
 from replica.memory.records import Conflict, Key, Stale
@@ -29,7 +30,11 @@ class Chooser:
         if not self._told or claim_id in self._told:
             return claim_id in self._told
         claim = self._reading.claim(claim_id)
-        same = (*self._reading.repeats(claim), *self._reading.twins(claim)) if claim else ()
+        same = (
+            (*changes.same_value(self._reading, claim), *self._reading.twins(claim))
+            if claim
+            else ()
+        )
         return any(other.claim_id in self._told for other in same)
 
     def _new(self, items: Iterable[BriefItem]) -> list[BriefItem]:

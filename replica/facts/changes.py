@@ -155,3 +155,9 @@ def written_since(reading: Reading, seq: int, author: str, agent: str) -> list[C
     query = f"{SELECT_RECORDS} claims {JOIN_OPS} WHERE {fits} ORDER BY seq DESC LIMIT {MAX_TOLD}"
     found = reading.rows.records(reading.db.execute(query, (after, author, agent.encode())), Claim)
     return [claim for claim in reversed(found.values()) if agent_of(claim) == agent]
+
+
+def same_value(reading: Reading, claim: Claim) -> Iterator[Claim]:
+    """Its value's claims in its context, the newest first. A key's other values are not read."""
+    found = claims_of(reading, handle_of(reading.db, claim))
+    return (other for other in found if other.context == claim.context)

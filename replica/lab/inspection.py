@@ -5,6 +5,7 @@ from hashlib import sha256
 from io import BytesIO
 
 import msgspec
+from msgspec.structs import replace
 
 from crypto.envelope import Op
 from crypto.ids import from_text
@@ -27,8 +28,12 @@ def view_hash(client: Client) -> tuple[str, int]:
     """A hash of every byte of the view but `read` and `next`, and how many conflicts it has."""
     digest, conflicts = sha256(), 0
     for page in pages(client):
-        parts = page.selected, page.unresolved, page.surfaced_conflicts, page.explanations
-        digest.update(msgspec.json.encode(parts))
+        # An older daemon gives no `support`, which follows from the candidates.
+        rivals = [
+            [replace(c, support=()) for c in some]
+            for some in (page.unresolved, page.surfaced_conflicts)
+        ]
+        digest.update(msgspec.json.encode((page.selected, *rivals, page.explanations)))
         conflicts += len(page.surfaced_conflicts)
     return digest.hexdigest(), conflicts
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import site
 import subprocess
@@ -71,4 +72,4 @@ async def test_setup_share_and_join_bring_a_fact_to_a_second_host(tmp_path, inst
     (group,) = json.loads((desk.home / ".claude/settings.json").read_text())["hooks"][
         "SessionStart"
     ]
-    assert "8080 or 9090" in desk.run(group["hooks"][0]["command"])
+    assert re.search(r"8080 \(.*\) or 9090", desk.run(group["hooks"][0]["command"]))

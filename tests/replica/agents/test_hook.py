@@ -14,7 +14,7 @@ from replica.agents.tool_calls import tool_caller
 from replica.client import processes
 from replica.daemon import background, config, homes
 from replica.home import Home
-from replica.lab.cluster import wait_until
+from replica.lab.cluster import free_port, wait_until
 from tests.support.tools import REPLICA, bytes_in, refusal, repository, run
 
 SHOP = "host.invalid/team/shop"
@@ -175,7 +175,7 @@ def test_no_project_or_preference_reaches_a_team_unasked(user):
         assert "fine" in server.call("search", {"q": "tabs"})
         assert "fine" in server.call("recall", {"subject": "tabs"})
         server.call("remember", fact)
-    share = "share", "--listen", "127.0.0.1:0"
+    share = "share", "--listen", f"127.0.0.1:{free_port()}"
     assert f"{SHOP}, personal" in run(*share, code=1).stderr
     assert "personal" in run("invite", code=1).stderr
     run(*share, input="y\n")

@@ -1,6 +1,7 @@
 """A confined token gets the same answers whether or not other namespaces exist."""
 
 import json
+import re
 from contextlib import AsyncExitStack, aclosing
 
 import aiohttp
@@ -75,6 +76,8 @@ def attempts(fields, ids):
 
 def comparable(answer):
     """Without the time of the read."""
+    if isinstance(answer, str):
+        return re.sub(r"\d+s ago", "lately", answer)
     if isinstance(answer, dict):
         return {k: comparable(v) for k, v in answer.items() if k != "read"}
     return [*map(comparable, answer)] if isinstance(answer, list) else answer

@@ -26,7 +26,13 @@ HEARD_ALL = Peers(
 )
 ACTS = {name: act for name, act in vars(table).items() if isinstance(act, table.Act)}
 RETIRING = {"RETIRE_KEY_UNATTENDED", "RETIRE_ABSENT_MEMBER"}
-ROTATING = {"ASK_FOR_NEXT_KEY", "RETIRE_KEY_BY_HAND", "ROTATE_ADMIN_KEY", "COMPACT_UNATTENDED"}
+ROTATING = {
+    "ASK_FOR_NEXT_KEY",
+    "RETIRE_KEY_BY_HAND",
+    "ROTATE_ADMIN_KEY",
+    "COMPACT_UNATTENDED",
+    "ERASE_UNATTENDED",
+}
 BOTH = ("alpha", "pod")
 
 
@@ -48,6 +54,7 @@ BOTH = ("alpha", "pod")
                 "RETIRE_AT_ONCE",
                 "ROTATE_ADMIN_KEY",
                 "COMPACT_UNATTENDED",
+                "ERASE_UNATTENDED",
                 "REPLACE_ROOT",
             },
         ),

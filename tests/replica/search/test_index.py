@@ -136,7 +136,7 @@ async def test_a_new_way_to_make_terms_keeps_the_documents_that_it_does_not_chan
             await memory.claim("ns", subject, "is", value)
         await memory.search("words")
     with closing(sqlite3.connect(tmp_path / "search.db")) as db, db:
-        db.execute("UPDATE meta SET value = '2 older' WHERE name = 'version'")
+        db.execute("UPDATE meta SET value = substr(value, 1, 2) || 'older' WHERE name = 'version'")
         (row,) = db.execute("SELECT space << 36 | n, terms FROM documents WHERE n = 2")
         db.execute("INSERT INTO postings (postings, rowid, terms) VALUES ('delete', ?, ?)", row)
         db.execute("UPDATE documents SET terms = ? WHERE n = 2", ("x" * len(row[1]),))

@@ -8,11 +8,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from replica.agents import commands, hook, projects, registering
+from replica.agents import commands, hook, registering
 from replica.agents.dialects import EVENTS, EventName, HostName
 from replica.agents.hosts import Host, locate
 from replica.agents.registering import Registered
 from replica.agents.tool_calls import tool_caller
+from replica.checkouts import projects
 from replica.client.blocking import Client
 from replica.daemon import background
 from replica.errors import ReplicaError

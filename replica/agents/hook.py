@@ -11,14 +11,20 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+from urllib.parse import quote
 from zlib import crc32
 
-from replica.agents import dialects, projects
+from replica.agents import dialects
 from replica.agents.dialects import EventName, HostName, Told
+from replica.checkouts import projects, remarks
+from replica.checkouts.projects import Project
 from replica.errors import DaemonUnavailableError, ReplicaError
 from replica.home import Home
 from replica.namespaces import GENERAL
+
+if TYPE_CHECKING:
+    from replica.checkouts.checkout import Checkout
 
 PROBE = "REPLICA_HOOK_PROBE"
 """`replica doctor` sets this variable, so that its tries count as no conversation."""
@@ -29,6 +35,8 @@ _PROMPT_END_CHARS = 2000
 _OWED = "briefs-owed"
 """In the home: the last few conversations that began while the daemon did not answer."""
 _MOST_OWED = 20
+_MOST_FILES = 16
+_SEARCH_BYTES = 256 * 1024
 
 
 class Options(NamedTuple):
@@ -91,7 +99,7 @@ def _text(home: Home, options: Options, told: Told, until: float) -> str:
     event, events = options.event, dialects.EVENTS[told.host]
     if event not in events or (event == "stop" and (told.is_going_on or not told.conversation)):
         return ""
-    project = None if options.namespace else projects.find(Path(told.folder or "."))
+    project = projects.find(folder := Path(told.folder or "."))
     prompt = told.prompt
     if len(prompt) > 2 * _PROMPT_END_CHARS:
         prompt = prompt[:_PROMPT_END_CHARS] + prompt[-_PROMPT_END_CHARS:]
@@ -107,26 +115,52 @@ def _text(home: Home, options: Options, told: Told, until: float) -> str:
         "capture": options.capture,
         "hears_prompts": "prompt" in events,
         "has_forgotten": told.has_forgotten,
+        "host": told.host,
+        "repository": project.namespace if project else "",
     }
     if event == "start":
-        return _start(home, request)
+        return _start(home, request, project)
+    if project and told.paths:
+        request |= _about_files(
+            home, _checkout(project), [folder / path for path in told.paths], told.edits
+        )
     brief = ""
     if event != "stop" and is_kept and _mark(told.conversation) in _owed(home):
-        brief = _ask(home, {**request, "event": "start", "has_forgotten": True}, may_start=True)
+        brief = _ask(
+            home, {**request, "event": "start", "has_forgotten": True}, project, may_start=True
+        )
         _set_owed(home, told.conversation, is_owed=False)
     request |= {"prompt": prompt, "edits": told.edits, "seen": told.seen}
     with suppress(*((_TimeUp, ReplicaError) if brief else ())):
-        return f"{brief}\n{_ask(home, request, may_start=event == 'prompt')}".strip()
+        return f"{brief}\n{_ask(home, request, project, may_start=event == 'prompt')}".strip()
     return brief
 
 
-def _start(home: Home, request: dict[str, Any]) -> str:
+def _checkout(project: Project) -> "Checkout":
+    from replica.checkouts.checkout import Checkout
+
+    return Checkout(project, _SEARCH_BYTES)
+
+
+def _about_files(home: Home, checkout: "Checkout", files: list[Path], edits: int) -> dict[str, Any]:
+    places = (checkout.inside(file) for file in files[:_MOST_FILES])
+    paths, outdated = [p for p in places if p and p.isprintable()], []
+    for path in paths if edits else ():
+        for one in _call(home, f"GET /v1/sources?path={quote(path)}", b"", may_start=False)[
+            "items"
+        ]:
+            if one["mark"] and checkout.check(one["mark"]).is_outdated:
+                outdated.append(one["claim"]["claim_id"])
+    return {"paths": paths, "outdated": outdated}
+
+
+def _start(home: Home, request: dict[str, Any], project: Project | None) -> str:
     """If the daemon is too slow for this, the next event brings the brief."""
     may_start = True
     try:
         while True:
             with suppress(DaemonUnavailableError):
-                return _ask(home, request, may_start=may_start)
+                return _ask(home, request, project, may_start=may_start)
             may_start = False
             time.sleep(_POLL_S)
     except _TimeUp:
@@ -151,9 +185,21 @@ def _set_owed(home: Home, conversation: str, *, is_owed: bool) -> None:
         (home.path / _OWED).write_text(" ".join([*marks[-_MOST_OWED:], mark] if is_owed else marks))
 
 
-def _ask(home: Home, request: dict[str, Any], *, may_start: bool) -> str:
-    body = json.dumps(request).encode()
-    head = f"POST /v1/hook HTTP/1.0\r\nContent-Length: {len(body)}\r\n\r\n"
+def _ask(home: Home, request: dict[str, Any], project: Project | None, *, may_start: bool) -> str:
+    brief = _call(home, "POST /v1/hook", json.dumps(request).encode(), may_start=may_start)
+    marked = [one for item in brief["items"] for one in item["sources"] if one["mark"]]
+    if not (project and marked):
+        return str(brief["text"])
+    with suppress(_TimeUp):  # the daemon takes it for told, so it must go out
+        checkout = _checkout(project)
+        for one in marked:
+            one.update(checkout.check(one["mark"])._asdict())
+    said = {item["text"]: remarks.remark(item["sources"]) for item in brief["items"]}
+    return remarks.with_remarks(brief["text"], said)
+
+
+def _call(home: Home, route: str, body: bytes, *, may_start: bool) -> Any:
+    head = f"{route} HTTP/1.0\r\nContent-Length: {len(body)}\r\n\r\n"
     try:
         with socket.socket(socket.AF_UNIX) as connection:
             with home.socket_address() as address:
@@ -164,7 +210,7 @@ def _ask(home: Home, request: dict[str, Any], *, may_start: bool) -> str:
     except (FileNotFoundError, ConnectionError, ValueError):
         said = {"error": {"code": "unavailable", "message": "its daemon is not running"}}
     if (error := said.get("error")) is None:
-        return str(said["text"])
+        return said
     # An older daemon lacks the route, and is replaced as one that is missing is started.
     if may_start and error["code"] in ("unavailable", "not_found"):
         _launch(home)

@@ -1,16 +1,21 @@
-"""What a home remembers of how its agents were set up. It serves warnings and questions alone."""
+"""What a home remembers of how its agents were set up. It serves defaults and questions."""
 
 from contextlib import suppress
+from pathlib import Path
 
 import msgspec
 
 from crypto.keyfile import write_private
+from replica.checkouts import projects
 from replica.home import Home
+from replica.namespaces import GENERAL
 
 
 class Records(msgspec.Struct, omit_defaults=True):
     by_project: bool = False
     """Agents fill this home with every project that they work in."""
+    namespace: str | None = None
+    """The one that they use everywhere, if they do."""
     folders: dict[str, str] = {}
     """For each namespace that is a folder's name, the project that it was first set up for."""
 
@@ -24,9 +29,27 @@ def load(home: Home) -> Records:
         return Records(by_project=True)  # which only makes `share` ask
 
 
-def note(home: Home, *, by_project: bool = False, folders: dict[str, str] | None = None) -> None:
+def usual_namespace(home: Home, place: Path) -> str:
+    """The one that agents read there."""
+    records, project = load(home), projects.find(place)
+    if project and records.folders.get(project.root.name) == project.namespace:
+        return project.root.name
+    if records.namespace and not records.by_project:
+        return records.namespace
+    return project.namespace if project else GENERAL
+
+
+def note(
+    home: Home,
+    *,
+    by_project: bool = False,
+    namespace: str | None = None,
+    folders: dict[str, str] | None = None,
+) -> None:
     old = load(home)
-    new = Records(old.by_project or by_project, (folders or {}) | old.folders)
+    new = Records(
+        old.by_project or by_project, namespace or old.namespace, (folders or {}) | old.folders
+    )
     if new != old:
         with suppress(FileNotFoundError):  # there is no home yet
             write_private(home.projects, msgspec.json.encode(new))

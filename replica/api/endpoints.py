@@ -166,6 +166,13 @@ SHARING = Endpoint(
     "Ask or say where agents may capture",
     reach="never",
 )
+SOURCES = _read(
+    "/v1/sources",
+    reads.SourcesQuery,
+    Page[reads.Citation],
+    "List claims that cite files",
+    "confined",
+)
 SECRETS = _read(
     "/v1/secrets", reads.SecretsQuery, Page[reads.Secret], "List claims with secrets", "whole"
 )

@@ -6,14 +6,16 @@ from typing import Annotated, ClassVar, Generic, Literal, TypeVar
 from msgspec import Meta, Struct
 
 from replica.api.fields import Context, Limit, Request, Time
+from replica.checkouts.pointers import Mark
 from replica.limits import DEFAULT_BRIEF_CHARS, DEFAULT_PAGE, DEFAULT_PATHS, MIN_BRIEF_CHARS
 from replica.memory.records import Claim, Conflict, Evidence, Key, Retraction, Stale
 from replica.memory.unicode import nfc
-from replica.memory.values import Json, key_part
+from replica.memory.values import Json, check_text, key_part
 from replica.memory.view import Explanation, FactStatus, Projection, chosen, disputes_of
 
 T = TypeVar("T")
 
+ClaimId = Annotated[str, Meta(pattern="^[0-9a-hjkmnp-tv-z]{51}[0g]$")]
 ResolverName = Literal["conservative", "heuristic", "latest", "strict", "decided", "llm"]
 
 
@@ -55,6 +57,7 @@ class ViewQuery(ViewOptions):
     cursor: str | None = None
     prefix: str = ""
     with_suspects: bool = False
+    with_sources: bool = False
 
 
 class PathsQuery(ViewOptions):
@@ -114,7 +117,8 @@ class HookRequest(Request, kw_only=True):
     """An event in an agent's conversation. `replica hook` sends it, and it may change with that.
 
     `by_project` reads `beside` too, and `personal` where that is allowed. `seen` are the claim ids
-    in a tool's answer. After `until`, on the monotonic clock, nobody is waiting for the answer.
+    in a tool's answer, and `outdated` those whose lines in `paths` an edit has left changed.
+    After `until`, on the monotonic clock, nobody is waiting for the answer.
     """
 
     event: Literal["start", "prompt", "file", "stop"]
@@ -129,7 +133,11 @@ class HookRequest(Request, kw_only=True):
     has_forgotten: bool = False
     prompt: str = ""
     edits: int = 0
-    seen: tuple[Annotated[str, Meta(pattern="^[0-9a-hjkmnp-tv-z]{51}[0g]$")], ...] = ()
+    host: str = ""
+    repository: str = ""
+    paths: tuple[str, ...] = ()
+    outdated: tuple[ClaimId, ...] = ()
+    seen: tuple[ClaimId, ...] = ()
 
 
 class SharingRequest(Request):
@@ -147,6 +155,17 @@ class Sharing(Struct, frozen=True):
 
     closed: tuple[str, ...]
     unagreed: tuple[str, ...]
+
+
+class SourcesQuery(PageQuery):
+    """`path` is a file or a folder, from the top of its checkout."""
+
+    namespace: str | None = None
+    path: str = ""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_text(self.path, "path")
 
 
 class SecretsQuery(PageQuery):
@@ -247,6 +266,32 @@ class Suspect(Struct, frozen=True):
     judged_by: str | None = None
 
 
+class Source(Struct, frozen=True):
+    """What a claim cites or, with `via`, what that input of a conclusion does.
+
+    A client in a checkout fills in `state`, which is `holds`, `changed`, `gone` or `unknown`, from
+    the `mark` that the writer made. `now_at` is where it has moved to.
+    """
+
+    claim_id: str
+    source: str
+    state: str = "unknown"
+    now_at: str | None = None
+    via: str | None = None
+    mark: Mark | None = None
+
+
+class Citation(Struct, frozen=True):
+    """A claim with one of its sources. The other fields are as in `Source`."""
+
+    claim: Claim
+    source: str
+    state: str = "unknown"
+    now_at: str | None = None
+    via: str | None = None
+    mark: Mark | None = None
+
+
 class Fact(Struct, frozen=True):
     """One key. `values` are the selected ones, and `claims` are all the active ones."""
 
@@ -263,6 +308,7 @@ class Fact(Struct, frozen=True):
     stale: tuple[Stale, ...] = ()
     suspects: tuple[Suspect, ...] = ()
     """Only where `with_suspects` was asked for, as in a view."""
+    sources: tuple[Source, ...] = ()
 
 
 class View(Projection, frozen=True):
@@ -273,6 +319,8 @@ class View(Projection, frozen=True):
     near: tuple[Near, ...] = ()
     """Only where a namespace and a subject were asked for."""
     suspects: tuple[Suspect, ...] = ()
+    sources: tuple[Source, ...] = ()
+    """Only where `with_sources` was asked for."""
 
 
 class Page(Struct, Generic[T], frozen=True):
@@ -309,6 +357,7 @@ class Hit(Struct, frozen=True):
     stale: tuple[Stale, ...] = ()
     suspects: tuple[str, ...] = ()
     excerpt: str | None = None
+    sources: tuple[Source, ...] = ()
 
 
 class Pair(Struct, frozen=True):
@@ -328,6 +377,7 @@ class BriefItem(Struct, frozen=True):
     key: Key
     claim_ids: tuple[str, ...]
     text: str
+    sources: tuple[Source, ...] = ()
 
 
 class Brief(Struct, frozen=True):

@@ -8,6 +8,7 @@ from replica import limits
 from replica.api.fields import Context, Reason, Ref, Request, Time
 from replica.api.plans import Plan
 from replica.api.reads import Hit, Near
+from replica.checkouts.pointers import Mark
 from replica.memory import contexts
 from replica.memory.contracts import MAX_SAMPLES
 from replica.memory.links import Kind, statement
@@ -41,7 +42,8 @@ class WriteOptions(Request):
 class ClaimRequest(Request, tag="claim"):
     """`ttl_s` ends its validity that many seconds after `valid_from`, or after it is stored.
 
-    `sources` are paths or URLs, which are stored with it as its evidence.
+    `sources` are paths or URLs, which are stored with it as its evidence. A client in a checkout
+    adds `marks`, by source, against which readers check their own.
     """
 
     namespace: str
@@ -58,6 +60,7 @@ class ClaimRequest(Request, tag="claim"):
     context: Context = {}  # noqa: RUF012
     derived_from: Annotated[tuple[str, ...], Meta(max_length=limits.MAX_INPUTS)] = ()
     sources: Annotated[tuple[Pointer, ...], Meta(max_length=limits.MAX_SOURCES)] = ()
+    marks: dict[str, Mark] = {}  # noqa: RUF012
 
     def __post_init__(self) -> None:
         self.namespace = key_part(self.namespace, "namespace")
@@ -70,6 +73,8 @@ class ClaimRequest(Request, tag="claim"):
             check_value(self.provenance, "provenance")
         for source in self.sources:
             check_text(source, "sources")
+        if self.marks:
+            check_value(self.marks, "marks")
         if self.timestamp or self.valid_from or self.valid_until:
             self._to_utc("timestamp", "valid_from", "valid_until")
         if self.valid_from and self.valid_until and self.valid_until <= self.valid_from:

@@ -23,12 +23,14 @@ from replica.briefing.conversations import Conversation, Conversations
 from replica.briefing.fitting import Section, fit
 from replica.briefing.lines import Lines
 from replica.briefing.sections import Chooser
+from replica.checkouts.pointers import IMPORTED
 from replica.facts import changes
 from replica.facts import conflicts as listed
 from replica.facts.across import links
 from replica.facts.reading import Reading
 from replica.facts.reads import apply_clock
 from replica.limits import MAX_PAGE
+from replica.memory.records import Claim
 from replica.namespaces import PERSONAL
 from replica.node.node import Node
 from replica.node.peers import Peers
@@ -64,6 +66,15 @@ class Ask:
     """See `Section.part`. It is for what the last conversation here was told too."""
     is_own_doing: Callable[[news.News], bool] = field(default=lambda _: False)
 
+    host: str = ""
+    repository: str = ""
+
+    def loads(self, claim: Claim) -> bool:
+        origin = claim.provenance.get(IMPORTED)
+        hosts = origin.get("hosts") if isinstance(origin, dict) else None
+        is_from_here = isinstance(origin, dict) and origin.get("repository") == self.repository
+        return is_from_here and isinstance(hosts, list) and self.host in hosts
+
     @property
     def only(self) -> str | None:
         return None if self.within else self.namespace
@@ -84,6 +95,8 @@ class Found:
     of_the_user: hits.PageOf = lambda _: _NONE
     last_began: int | None = None
     notes: Sequence[str] = ()
+    citing: Sequence[Claim] = ()
+    outdated: Sequence[Claim] = ()
 
 
 class Briefing:
@@ -147,8 +160,9 @@ class Briefing:
         said = (one.item for one in heard if one.item and not ask.is_own_doing(one))
         items = [*{item.text: item for item in said}.values()]
         told = (*(state.told if state else ()), *(i for item in items for i in item.claim_ids))
-        sections = [Section(_NEWS, "news", items)]
-        sections += _sections(snapshot, Chooser(reading, show, told), ask, found)
+        choose = Chooser(reading, show, told, ask.loads)
+        sections = [Section(_NEWS, "news", [*map(choose.with_sources, items)])]
+        sections += _sections(snapshot, choose, ask, found)
         if not (found.notes or any(section.items for section in sections)):
             brief = NOTHING
         else:
@@ -173,6 +187,8 @@ def _sections(snapshot: Snapshot, choose: Chooser, ask: Ask, found: Found) -> li
     page = found.page_of(snapshot)
     if found.doubted is None:
         return [
+            choose.outdated(found.outdated),
+            choose.citing(found.citing),
             choose.disputed(page.items, _NONE),
             choose.suspects(page.items, _NONE, 2 * ask.budget),
             choose.stale(page.items, _NONE),

@@ -42,6 +42,8 @@ class Conversation(Struct, omit_defaults=True):
     """The claims that it was told or wrote, each with how it stood as far as it knows."""
     heard_upto: tuple[int, int] | None = None
     """The daemon's run and its count of commits, when there was last no news left to tell."""
+    asked_about: list[str] = []
+    """The claims that it was asked to correct or confirm."""
     is_briefed: bool = False
     work: int = 0
     has_stored: bool = False

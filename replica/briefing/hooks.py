@@ -7,16 +7,19 @@ from functools import partial
 from typing import TypeVar
 
 from crypto.patterns import fits
-from replica.api.reads import Brief, HookRequest, Pair, ReviewQuery, SharingRequest
+from replica.api.reads import Brief, HookRequest, Pair, ReviewQuery, SharingRequest, SourcesQuery
 from replica.briefing import news
 from replica.briefing.brief import NOTHING, Ask, Briefing, Found, newest_claim
 from replica.briefing.conversations import Conversation
 from replica.briefing.fitting import HEADER
 from replica.briefing.sharing import Agreements
+from replica.checkouts.pointers import IMPORTED
 from replica.facts import changes
+from replica.facts.across import citations
 from replica.facts.reading import Reading
-from replica.limits import DEFAULT_BRIEF_CHARS, PROMPT_BRIEF_CHARS
+from replica.limits import DEFAULT_BRIEF_CHARS, MAX_TOLD, PROMPT_BRIEF_CHARS
 from replica.memory.links import KINDS
+from replica.memory.records import Claim
 from replica.namespaces import GENERAL, PERSONAL
 from replica.search.rivals.pairs import State
 from replica.search.rivals.review import Review
@@ -27,6 +30,7 @@ T = TypeVar("T")
 _EDIT, _REAL_WORK = 3, 6
 """Against 1 for a prompt."""
 _PAIRS_AT_STOP = 3
+_OF_A_FILE = 50
 _SPARE_S = 0.5
 """What is left of a hook's time for the news, when the search index is slow."""
 _WORTH_KEEPING = (
@@ -69,7 +73,13 @@ class Hooks:
             closed = (await self._agreements.sharing(asked)).closed
             beside = (n for n in (*request.beside, GENERAL, PERSONAL) if n not in closed)
             within = request.namespace, *(n for n in beside if fits(node.replication.reads, n))
-        ask = Ask(request.namespace, within, PROMPT_BRIEF_CHARS)
+        ask = Ask(
+            request.namespace,
+            within,
+            PROMPT_BRIEF_CHARS,
+            host=request.host,
+            repository=request.repository,
+        )
         author = node.trust.label(node.signer.member.public) or ""
         turn = self._briefing.conversations.turn
         newest = await node.store.read(newest_claim)
@@ -89,7 +99,11 @@ class Hooks:
                     return await self._briefing.tell(ask, found or Found())
                 case "file":
                     state.work += _EDIT * request.edits
-                    return await self._briefing.tell(ask, Found())
+                    found = await node.store.read(_of_files, request, ask, state)
+                    told = await self._briefing.tell(ask, found)
+                    shown = (item.claim_ids[0] for item in told.items if item.kind == "outdated")
+                    state.asked_about = [*state.asked_about, *shown][-MAX_TOLD:]
+                    return told
 
     async def _in_time(self, work: Awaitable[T], request: HookRequest) -> T | None:
         """Work that is late goes on, so that the index is ready the next time."""
@@ -166,3 +180,26 @@ def _take_in(
             state.watched.setdefault(claim.claim_id, "")
     state.looked_at = newest
     news.note_told(reading, state, (i for i in request.seen if i not in state.told))
+
+
+def _of_files(snapshot: Snapshot, request: HookRequest, ask: Ask, state: Conversation) -> Found:
+    """A file's own notes say nothing that the file does not."""
+    citing = dict[str, Claim]()
+    for path in request.paths:
+        query = SourcesQuery(ask.only, path, limit=_OF_A_FILE)
+        vars(query)["within"] = ask.within
+        for one in citations.listed(snapshot, query).items:
+            is_here = not one.mark or one.mark["repository"] in (
+                request.repository,
+                *request.beside,
+            )
+            if is_here and IMPORTED not in one.claim.provenance:
+                citing[one.claim.claim_id] = one.claim
+    reading, spaces = Reading(snapshot), ask.within or (ask.namespace,)
+    named = (
+        reading.claim(i) for i in dict.fromkeys(request.outdated) if i not in state.asked_about
+    )
+    outdated = [
+        c for c in named if c and c.key.namespace in spaces and IMPORTED not in c.provenance
+    ]
+    return Found(citing=[*reversed(citing.values())], outdated=outdated if request.capture else ())

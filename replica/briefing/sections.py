@@ -1,6 +1,6 @@
 """Chooses what a brief lists. A claim gets one line, in the most urgent section that has it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 
 from msgspec.structs import replace
@@ -9,19 +9,32 @@ from replica.api.reads import BriefItem, Hit, Page, Suspect
 from replica.briefing.fitting import Section
 from replica.briefing.lines import Lines
 from replica.facts import changes
+from replica.facts.across import citations
 from replica.facts.reading import Reading
 from replica.facts.rows import id_of
-from replica.memory.records import Conflict, Key, Stale
+from replica.memory.records import Claim, Conflict, Key, Stale
 from replica.search import hits
 
 _SUSPECTS_PART = 3
 """They may be false alarms."""
 _PINS_PART = 2
 _VALUES_OF_A_PIN = 5
+_OUTDATED = (
+    "These cite lines that have now changed. When you have finished editing, `correct` or `forget` "
+    "each that no longer holds, and `remember` the rest again with their new lines as `sources`:"
+)
 
 
 class Chooser:
-    def __init__(self, reading: Reading, show: Lines, told: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        reading: Reading,
+        show: Lines,
+        told: Iterable[str] = (),
+        loads: Callable[[Claim], bool] = lambda _: False,
+    ) -> None:
+        """`loads` says whether the reader's host has loaded a note's file anyway."""
+        self._loads = loads
         self._reading, self._show, self._told = reading, show, frozenset(told)
         self._listed = set[str]()
 
@@ -42,8 +55,12 @@ class Chooser:
         for item in items:
             if not all(i in self._listed or self._is_told(i) for i in item.claim_ids):
                 self._listed.update(item.claim_ids)
-                kept.append(item)
+                kept.append(self.with_sources(item))
         return kept
+
+    def with_sources(self, item: BriefItem) -> BriefItem:
+        claims = filter(None, map(self._reading.claim, item.claim_ids))
+        return replace(item, sources=citations.of_values(self._reading, claims))
 
     def _stale(self, found: Iterable[Stale]) -> Iterator[BriefItem]:
         claims = ((stale, self._reading.claim(stale.claim_id)) for stale in found)
@@ -93,5 +110,20 @@ class Chooser:
         return Section("May disagree:", "suspect", self._new(fitting), unread, part=2)
 
     def others(self, heading: str, found: Iterable[Hit], unread: int = 0, part: int = 1) -> Section:
-        plain = (hit for hit in found if not (hit.disputed or hit.stale))
+        plain = (hit for hit in found if not (hit.disputed or hit.stale or self._loads(hit.claim)))
         return Section(heading, "other", self._new(map(self._show.other, plain)), unread, part)
+
+    def citing(self, found: Iterable[Claim]) -> Section:
+        lines = (self._line(hits.hit(self._reading, claim, 0)) for claim in found)
+        return Section("About that file:", "other", self._new(lines))
+
+    def outdated(self, found: Iterable[Claim]) -> Section:
+        """These are listed even if they were told."""
+        items = [
+            self.with_sources(
+                BriefItem("outdated", c.key, (c.claim_id,), f"{c.claim_id} {self._show.claim(c)}")
+            )
+            for c in found
+        ]
+        self._listed.update(item.claim_ids[0] for item in items)
+        return Section(_OUTDATED, "outdated", items)

@@ -13,6 +13,7 @@ import typer
 
 from replica.cli.agents import brief, mcp, project, setup, share, start
 from replica.cli.memory import (
+    check,
     claim,
     contract,
     decide,
@@ -75,6 +76,8 @@ _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
         review.review,
         review.suspects,
         link.stale,
+        check.check,
+        check.cites,
         history.history,
         search.search,
         search.ask,

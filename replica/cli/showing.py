@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from replica.api.membership import OpSummary
-from replica.api.reads import Fact, Near, Read
+from replica.api.reads import Citation, Fact, Near, Read, Source
 from replica.cli.output import name_of, rivals, say, short, show, spell, table, warn, when
 from replica.client.blocking import Client
 from replica.memory.materialize import ONLY_THE_TYPE
@@ -71,6 +71,18 @@ def why_stale(stale: Stale) -> str:
     return ", ".join(f"{short(cause.claim_id)} is {cause.why}" for cause in stale.because)
 
 
+def standing(cited: Source | Citation) -> str:
+    state = f" {cited.state}" if cited.mark else ""
+    moved = f", now at {cited.now_at}" if cited.now_at else ""
+    return f"{cited.source}{state}{moved}" + (
+        f" (of its input {short(cited.via)})" if cited.via else ""
+    )
+
+
+def outdated(sources: Iterable[Source]) -> list[str]:
+    return [standing(one) for one in sources if one.state in ("changed", "gone") or one.now_at]
+
+
 def warn_if_isolated(read: Read) -> None:
     if not (read.connected or read.alone):
         warn(["this replica is offline, so its peers may hold claims that it has not seen"])
@@ -95,6 +107,9 @@ def _print_fact(fact: Fact) -> None:
         print_dispute(dispute)
     for stale in fact.stale:
         say(f"{spell(stale.value)} is stale: {why_stale(stale)}", "yellow")
+    for one in fact.sources:
+        colour = "yellow" if one.state in ("changed", "gone") else None
+        say(f"Source of {short(one.claim_id)}: {standing(one)}", colour)
     print_near(fact.near)
     warn_if_isolated(fact.read)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime, timedelta
+from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
 from msgspec import UNSET
@@ -10,6 +11,7 @@ from msgspec.structs import replace
 from replica.api import endpoints, reads, writes
 from replica.api.endpoints import Endpoint
 from replica.api.reads import Page, ResolverName
+from replica.client import sources
 from replica.client.methods import Call, Method, R, make
 from replica.limits import DEFAULT_BRIEF_CHARS, DEFAULT_PAGE, DEFAULT_PATHS
 from replica.memory.links import Kind, statement
@@ -49,7 +51,7 @@ class ClaimOptions(WriteOptions, total=False):
     derived_from: Sequence[str]
     """The claims that it was concluded from. It is flagged as stale if one ceases to stand."""
     sources: Sequence[str]
-    """Paths or URLs, which are stored with it as its evidence."""
+    """Paths or URLs, which are stored as its evidence. In a checkout, lines are fingerprinted."""
     with_rivals: bool
     """Fill in the answer's `conflict` and `similar`."""
     with_nearby: bool
@@ -76,6 +78,12 @@ class FactOptions(ViewOptions, total=False):
 
 
 class MemoryCalls:
+    _folder: Path | None = Path()
+    """Sources are marked and checked in the checkout around it."""
+
+    def _here(self, call: Call[R]) -> Call[R]:
+        return sources.in_checkout(call, self._folder)
+
     @Method
     def claim(
         self,
@@ -87,7 +95,7 @@ class MemoryCalls:
     ) -> Call[writes.Claimed]:
         """Assert a value. A rival is never overwritten: the answer's `status` tells of it."""
         key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-        return _claim(endpoints.CLAIM, options, **key, value=value)
+        return self._here(_claim(endpoints.CLAIM, options, **key, value=value))
 
     @Method
     def correct(
@@ -101,7 +109,7 @@ class MemoryCalls:
     ) -> Call[writes.Corrected]:
         """Assert a value, and retract the rivals that this replica sees, in one transaction."""
         key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-        return _claim(endpoints.CORRECT, options, **key, value=value, reason=reason)
+        return self._here(_claim(endpoints.CORRECT, options, **key, value=value, reason=reason))
 
     @Method
     def retract(
@@ -259,7 +267,7 @@ class MemoryCalls:
         self, items: Sequence[Mapping[str, Json]], /, **options: Unpack[WriteOptions]
     ) -> Call[writes.BatchWritten]:
         """Write all or nothing. An item has a `type`, such as `claim`, and that route's fields."""
-        return make(endpoints.BATCH, writes=items, **options)
+        return self._here(make(endpoints.BATCH, writes=items, **options))
 
     @Method
     def get(
@@ -267,7 +275,7 @@ class MemoryCalls:
     ) -> Call[reads.Fact]:
         """Read one key. Its `conflict` is set whenever there is one, even if a resolver chose."""
         key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-        return _viewing(endpoints.FACT, _fact_again, **key, **options)
+        return self._here(_viewing(endpoints.FACT, _fact_again, **key, **options))
 
     @Method
     def view(
@@ -279,12 +287,22 @@ class MemoryCalls:
         prefix: str = "",
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
+        with_sources: bool = False,
         **options: Unpack[FactOptions],
     ) -> Call[reads.View]:
         """Read a page of keys, in order. Pass its `next` as `cursor` for the following page."""
         key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-        return _viewing(
-            endpoints.VIEW, _view_again, **key, prefix=prefix, limit=limit, cursor=cursor, **options
+        return self._here(
+            _viewing(
+                endpoints.VIEW,
+                _view_again,
+                **key,
+                prefix=prefix,
+                limit=limit,
+                cursor=cursor,
+                with_sources=with_sources,
+                **options,
+            )
         )
 
     @Method
@@ -336,7 +354,20 @@ class MemoryCalls:
     ) -> Call[Page[reads.Hit]]:
         """List active claims, one for each key and value, with the latest observed first."""
         which = {"namespace": namespace, "since": since, "agent": agent}
-        return make(endpoints.RECENT, **which, limit=limit, cursor=cursor)
+        return self._here(make(endpoints.RECENT, **which, limit=limit, cursor=cursor))
+
+    @Method
+    def cites(
+        self,
+        path: str = "",
+        namespace: str | None = None,
+        *,
+        limit: int = DEFAULT_PAGE,
+        cursor: str | None = None,
+    ) -> Call[Page[reads.Citation]]:
+        """List the claims that cite a file or a folder, or any, and the conclusions from them."""
+        which = {"path": path, "namespace": namespace}
+        return self._here(make(endpoints.SOURCES, **which, limit=limit, cursor=cursor))
 
     @Method
     def secrets(
@@ -364,7 +395,7 @@ class MemoryCalls:
         With a `conversation`'s id, it has only what that has not been told, and its news.
         """
         given = {"about": about, "budget": budget, "conversation": conversation}
-        return make(endpoints.BRIEF, namespace=namespace, **given)
+        return self._here(make(endpoints.BRIEF, namespace=namespace, **given))
 
     @Method
     def search(
@@ -383,16 +414,18 @@ class MemoryCalls:
 
         `prefix` is for the namespaces that start with it. `under="a"` is for `a` and `a/...`.
         """
-        return make(
-            endpoints.SEARCH,
-            q=q,
-            namespace=namespace,
-            prefix=prefix,
-            under=under,
-            beside=beside,
-            context=context or {},
-            limit=limit,
-            cursor=cursor,
+        return self._here(
+            make(
+                endpoints.SEARCH,
+                q=q,
+                namespace=namespace,
+                prefix=prefix,
+                under=under,
+                beside=beside,
+                context=context or {},
+                limit=limit,
+                cursor=cursor,
+            )
         )
 
     @Method
@@ -412,12 +445,12 @@ class MemoryCalls:
     @Method
     def similar(self, claim_id: str) -> Call[Page[reads.Hit]]:
         """Find up to three claims that seem to be about the same thing, and to differ."""
-        return make(endpoints.SIMILAR, claim_id=claim_id)
+        return self._here(make(endpoints.SIMILAR, claim_id=claim_id))
 
     @Method
     def nearby(self, claim_id: str) -> Call[Page[reads.Hit]]:
         """Find up to three facts that are nearest to a claim, whatever they say."""
-        return make(endpoints.NEARBY, claim_id=claim_id)
+        return self._here(make(endpoints.NEARBY, claim_id=claim_id))
 
     @Method
     def review(
@@ -501,9 +534,9 @@ def _fact_again(fact: reads.Fact, resolver: Resolver) -> reads.Fact:
     again = reads.fact_of(
         fact.key, fact.claims, resolve_again(projection, resolver), fact.read, fact.near
     )
-    return replace(again, suspects=fact.suspects)
+    return replace(again, suspects=fact.suspects, sources=fact.sources)
 
 
 def _view_again(page: reads.View, resolver: Resolver) -> reads.View:
     again = reads.view_of(resolve_again(page, resolver), page.next, page.read, page.near)
-    return replace(again, suspects=page.suspects)
+    return replace(again, suspects=page.suspects, sources=page.sources)

@@ -1,6 +1,6 @@
 """Lets a method be written once, as the call it makes, and block or be awaited by its class."""
 
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from dataclasses import dataclass, field
 from functools import wraps
 from inspect import iscoroutinefunction
@@ -8,6 +8,8 @@ from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar, over
 
 from replica.api import fields, writes
 from replica.api.endpoints import Endpoint
+from replica.api.reads import Page
+from replica.limits import MAX_PAGE
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -30,6 +32,13 @@ def make(endpoint: Endpoint[Any, R], /, **given: object) -> Call[R]:
         options = {name: given.pop(name) for name in _OPTIONS if name in given}
     request = fields.check(given, endpoint.request)
     return Call(endpoint, request, fields.check(options, writes.WriteOptions))
+
+
+def every(read: Callable[..., Page[R]]) -> Iterator[R]:
+    """The items of all its pages."""
+    yield from (page := read(limit=MAX_PAGE)).items
+    while page.next:
+        yield from (page := read(limit=MAX_PAGE, cursor=page.next)).items
 
 
 class Blocking(Protocol):

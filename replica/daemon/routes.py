@@ -15,6 +15,7 @@ from replica.daemon import health, status
 from replica.daemon.service import Service
 from replica.errors import ReplicaError
 from replica.facts import conflicts, contracts, history, reads
+from replica.facts.across import citations
 from replica.facts.writing import importing, secrets, writes
 from replica.facts.writing.writer import Owner
 from replica.membership import (
@@ -55,6 +56,7 @@ class Routes:
         on_snapshot(e.DECISIONS, history.decisions)
         on_snapshot(e.GET_CLAIM, history.claim)
         on_snapshot(e.EVIDENCE, history.evidence)
+        on_snapshot(e.SOURCES, citations.listed)
         on(e.SEARCH, partial(hits.search, comparing))
         on(e.RECENT, partial(hits.recent, comparing))
         on(e.BRIEF, service.briefing.brief)

@@ -8,11 +8,13 @@ from hashlib import sha256
 import msgspec
 
 from replica.facts import events
+from replica.facts.across import citations
 from replica.facts.indexing import Update
 from replica.facts.rows import ACTIVE, FEW_CLAIMS, JOIN_OPS, handle, spelling
 from replica.memory.contracts import LINK_PREFIX, Rule
 from replica.memory.links import KINDS
-from replica.store.bodies import ASKS_FOR_ERASURE, ClaimAdded, Entry, to_entry
+from replica.store import ops
+from replica.store.bodies import ASKS_FOR_ERASURE, ClaimAdded, Entry, EvidenceAdded, to_entry
 from replica.store.database import chunks, get_meta, scalar, select_in, set_meta, sweep
 from replica.store.transaction import Transaction
 
@@ -31,11 +33,12 @@ LISTINGS = {
     "dispute index": "SELECT namespace, a, b, link FROM disputes ORDER BY 1, 2, 3",
     "index of stale conclusions": "SELECT op.id FROM conclusions JOIN claims USING (seq) "
     f"{JOIN_OPS} WHERE stale AND state >= {ACTIVE} ORDER BY 1",
+    "citation index": f"SELECT id, namespace, path FROM citations LEFT {JOIN_OPS} ORDER BY 1",
     "decision index": "SELECT id, namespace, scope, conflict_id FROM decisions "
     f"LEFT {JOIN_OPS} ORDER BY 1",
 }
 """Each is equal in any two databases that admitted the same ops."""
-_ACROSS = "links", "respelled", "disputes", "conclusions", "depends"
+_ACROSS = "links", "respelled", "disputes", "conclusions", "depends", "citations"
 HANDLES = f"SELECT handle, id FROM claim_handles {JOIN_OPS} ORDER BY 1, 2"
 """One may list more than another: a stale handle finds nothing, and is harmless."""
 
@@ -67,6 +70,7 @@ class KeyIndex:
             unlinked = f"key IN ({keys}) AND seq NOT IN (SELECT seq FROM links)"
             _index_again(tx, select_in(tx.db, f"SELECT seq FROM claims WHERE {unlinked}", KINDS))
             _index_requests_for_erasure(tx)
+            _index_evidence(tx)
             set_meta(tx.db, "links_due", 0)
 
     def apply_purges(self, tx: Transaction, ids: Iterable[bytes]) -> None:
@@ -143,3 +147,10 @@ def _index_requests_for_erasure(tx: Transaction) -> None:
         if getattr(to_entry(*row).body, "erase", False):
             named = handle(ASKS_FOR_ERASURE), row[0]
             tx.db.execute("INSERT OR IGNORE INTO mentions VALUES (?, ?)", named)
+
+
+def _index_evidence(tx: Transaction) -> None:
+    query = f"SELECT seq, id, content FROM {ops.VIEW} WHERE shown AND instr(content, ?)"
+    for row in tx.db.execute(query, (b"EvidenceAdded",)):
+        if isinstance(body := (entry := to_entry(*row)).body, EvidenceAdded):
+            citations.add(tx.db, entry, body)

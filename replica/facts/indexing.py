@@ -11,7 +11,7 @@ from crypto.envelope import time_of
 from crypto.ids import from_text
 from replica.api.reads import EventType
 from replica.facts import changes, events
-from replica.facts.across import links
+from replica.facts.across import citations, links
 from replica.facts.across.update import Across, doubt
 from replica.facts.events import Note
 from replica.facts.reading import Reading
@@ -39,6 +39,7 @@ from replica.store.bodies import (
     ClaimRetracted,
     DecisionAdded,
     Entry,
+    EvidenceAdded,
     to_entry,
     to_record,
 )
@@ -112,6 +113,8 @@ class Update:
                 self._db.executemany("INSERT OR IGNORE INTO mentions VALUES (?, ?)", named)
                 key_id = self._touch_targets(entry, body)
                 self._notes.append(Note("retraction", entry.namespace, key_id, entry.op_id))
+            elif isinstance(body, EvidenceAdded):
+                citations.add(self._db, entry, body)
             elif isinstance(body, DecisionAdded):
                 conflict_id = body.payload.get("conflict_id")
                 about = conflict_id if isinstance(conflict_id, str) else None
@@ -149,6 +152,8 @@ class Update:
                 if key_id is not None or not purged:
                     note = Note("retraction_withdrawn", entry.namespace, key_id, entry.op_id)
                     self._notes.append(note)
+            elif isinstance(body, EvidenceAdded):
+                self._db.execute("DELETE FROM citations WHERE seq = ?", (entry.seq,))
             elif isinstance(body, DecisionAdded):
                 self._db.execute("DELETE FROM decisions WHERE seq = ?", (entry.seq,))
         self._settle()

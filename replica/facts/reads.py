@@ -1,5 +1,6 @@
 """Facts and views, by running memory's pure functions on one key's rows at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -11,6 +12,7 @@ from replica.api.paging import from_cursor, take_page
 from replica.api.reads import Page
 from replica.errors import ReplicaError, refused
 from replica.facts import listing, near
+from replica.facts.across import citations
 from replica.facts.llm import ModelResolver
 from replica.facts.reading import Reading
 from replica.facts.rows import JOIN_OPS, SELECT_RECORDS
@@ -32,18 +34,23 @@ class Reader:
 
     async def fact(self, query: api.FactQuery) -> api.Fact:
         at = self.instant(query)
-        claims, projection, others = await self.node.store.read(fact, query, at)
+        claims, projection, others, cited = await self.node.store.read(_cited_fact, query, at)
         key, read = (
             Key(query.namespace, query.subject, query.predicate),
             read_block(self.node, at, query.namespace),
         )
-        return api.fact_of(key, claims, await self.consult(projection, query), read, others)
+        found = api.fact_of(key, claims, await self.consult(projection, query), read, others)
+        return replace(found, sources=cited) if cited else found
 
     async def view(self, query: api.ViewQuery) -> api.View:
         at = self.instant(query)
         projection, cursor, others = await self.node.store.read(view, query, at)
         read = read_block(self.node, at, query.namespace)
-        return api.view_of(await self.consult(projection, query), cursor, read, others)
+        page = api.view_of(await self.consult(projection, query), cursor, read, others)
+        if query.with_sources:
+            shown = (*page.selected, *(c for open_ in page.unresolved for c in open_.candidates))
+            return replace(page, sources=await self.node.store.read(_sources, shown, query, at))
+        return page
 
     def instant(self, options: api.ViewOptions) -> datetime:
         """A view of the past is also taken at that instant, unless the reader names another."""
@@ -111,6 +118,20 @@ def fact(
     state = reading.state(key, query.context, like.get(key))
     claims = next((held.claims for held in state.keys.values()), ())
     return claims, project(reading, state, query), near.of_key(reading, key, query.context, like)
+
+
+def _cited_fact(
+    snapshot: Snapshot, query: api.FactQuery, at: datetime
+) -> tuple[tuple[Claim, ...], Projection, tuple[api.Near, ...], tuple[api.Source, ...]]:
+    claims, projection, others = fact(snapshot, query, at)
+    has_grounds = any(claim.evidence_ids or claim.derived_from for claim in claims)
+    return claims, projection, others, _sources(snapshot, claims, query, at) if has_grounds else ()
+
+
+def _sources(
+    snapshot: Snapshot, claims: Sequence[Claim], options: api.ViewOptions, at: datetime
+) -> tuple[api.Source, ...]:
+    return citations.of_values(reading_for(snapshot, options, at), claims)
 
 
 def view(

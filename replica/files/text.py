@@ -65,9 +65,9 @@ def as_text(file: IO[bytes], encoding: str | None, warn: Warn) -> IO[str]:
     return io.TextIOWrapper(file, encoding)
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, encoding: str | None = None, warn: Warn = lambda _: None) -> str:
     """The whole of a small file, such as a config."""
-    with open_bytes(path) as raw, as_text(raw, None, lambda _: None) as file:
+    with open_bytes(path) as raw, as_text(raw, encoding, warn) as file:
         text = file.read(_MAX_SMALL_FILE_CHARS + 1)
         if len(text) > _MAX_SMALL_FILE_CHARS:
             raise ValueError("it is over 1 MiB, which is too large for this kind of file")

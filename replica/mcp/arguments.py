@@ -39,7 +39,7 @@ _VERDICT: Schema = {
 }
 _SPECIAL = {"value": ANY_VALUE, "context": _TEXTS, "verdicts": {"type": "array", "items": _VERDICT}}
 """In a strict schema an object can't have free members, so a context is a list of pairs."""
-_FOR_PROGRAMS = ("type", "under", "if_active", "with_suspects", "beside")
+_FOR_PROGRAMS = ("type", "under", "if_active", "with_suspects", "with_sources", "beside", "marks")
 _OF_HOSTS = {"wait_for_previous"}
 """Those that are ignored without a word."""
 _KEPT = ("type", "enum", "items", "format")

@@ -23,7 +23,7 @@ _TEXT = {"type": "string"}
 _CLAIMING = {
     "subject": "What it is about, such as `release-2.0`",
     "predicate": "Which property, such as `deadline`, or `note` for free text",
-    "sources": "Paths or URLs that show it",
+    "sources": "URLs, or lines such as `src/a.py:10-14`, that show it",
     "context": "Where it holds, such as `env=prod`",
     "derived_from": "Ids of claims it was concluded from",
     "timestamp": "When observed, if not now",

@@ -41,7 +41,22 @@ _JUDGE = (
     "you have checked which holds now, and give that one as `a`."
 )
 _SUSPECTED = "A fact in `suspects` may say otherwise. Check before you act, and `judge` the two."
+_OUTDATED = "changed", "gone"
+_CHANGED = (
+    "A source has changed in this checkout, so verify that fact. Then `correct` or `forget` it or, "
+    "if it holds, `remember` it again with the new lines."
+)
 _NEAR = "Nearly the same key exists. Use it, or `link` with `same_subject` or `same_predicate`."
+
+
+class Source(Result, frozen=True):
+    """`via` is the input of a conclusion that cites it."""
+
+    source: str
+    state: str
+    claim_id: str
+    now_at: str | None = None
+    via: str | None = None
 
 
 class Hit(Result, frozen=True):
@@ -52,6 +67,7 @@ class Hit(Result, frozen=True):
     stale: tuple[Stale, ...] = ()
     suspects: tuple[Line, ...] = ()
     excerpt: str | None = None
+    sources: tuple[Source, ...] = ()
 
 
 class Written(Result, frozen=True):
@@ -90,6 +106,7 @@ class Fact(Result, frozen=True):
     stale: tuple[Stale, ...] = ()
     advice: str | None = None
     suspects: tuple[Line, ...] = ()
+    sources: tuple[Source, ...] = ()
 
 
 class Facts(Result, frozen=True):
@@ -246,6 +263,8 @@ def facts(view: reads.View) -> Facts:
         keys = {e.key, *(claim.key for claim in chosen)}
         pairs = (pair for s in view.suspects for pair in ((s.a, s.b), (s.b, s.a)))
         suspects = _suspects(other for own_side, other in pairs if own_side.key in keys)
+        ids = {c.claim_id for c in (*chosen, *(conflict.candidates if conflict else ()))}
+        cited = _sources(one for one in view.sources if one.claim_id in ids)
         is_cut = left_out or any(claim.truncated for claim in selected)
         shown.append(
             Fact(
@@ -259,8 +278,9 @@ def facts(view: reads.View) -> Facts:
                 max(0, len(disputes) - _MAX_DOUBTS),
                 e.depends_on,
                 excerpts.stale(e.stale[-_MAX_DOUBTS:]),
-                _reading_advice(bool(is_cut), bool(suspects)),
+                _reading_advice(bool(is_cut), bool(suspects), cited),
                 suspects,
+                cited,
             )
         )
     return Facts(
@@ -268,9 +288,19 @@ def facts(view: reads.View) -> Facts:
     )
 
 
-def _reading_advice(is_cut: bool, is_suspected: bool) -> str | None:
-    said = (_SUSPECTED if is_suspected else None), (_MORE if is_cut else None)
-    return " ".join(filter(None, said)) or None
+def _sources(found: Iterable[reads.Source]) -> tuple[Source, ...]:
+    """Those that are outdated come first."""
+    ordered = sorted(found, key=lambda one: one.state not in _OUTDATED)
+    return tuple(
+        Source(clip(one.source), one.state, one.claim_id, one.now_at and clip(one.now_at), one.via)
+        for one in ordered[:_MAX_DOUBTS]
+    )
+
+
+def _reading_advice(is_cut: bool, is_suspected: bool, cited: Iterable[Source]) -> str | None:
+    is_outdated = any(one.state in _OUTDATED for one in cited)
+    said = (_SUSPECTED, is_suspected), (_CHANGED, is_outdated), (_MORE, is_cut)
+    return " ".join(text for text, applies in said if applies) or None
 
 
 def values(fact: reads.Fact, offset: int) -> Listing:
@@ -303,10 +333,14 @@ def hits(page: reads.Page[reads.Hit], suspects: Mapping[str, records.Claim]) -> 
         doubts = excerpts.conflict(h.conflict), excerpts.stale(h.stale)
         others = _suspects(suspects[i] for i in h.suspects if i in suspects)
         excerpt = h.excerpt if claim.truncated else None
-        return Hit(h.claim.key, claim, h.disputed, *doubts, others, excerpt)
+        return Hit(h.claim.key, claim, h.disputed, *doubts, others, excerpt, _sources(h.sources))
 
     shown = tuple(map(hit, page.items))
-    advice = _reading_advice(any(h.claim.truncated for h in shown), any(h.suspects for h in shown))
+    advice = _reading_advice(
+        any(h.claim.truncated for h in shown),
+        any(h.suspects for h in shown),
+        (one for h in shown for one in h.sources),
+    )
     return Listing(shown, page.total, page.next, advice=advice)
 
 

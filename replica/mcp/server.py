@@ -90,7 +90,7 @@ async def _folders(session: Any) -> list[Path]:
 async def serve(
     toolbox: Toolbox,
     keep_daemon: Callable[[bool], None] | None,
-    in_project: Callable[[Toolbox, Sequence[Path]], Toolbox] | None = None,
+    at_work: Callable[[Toolbox, Sequence[Path]], Toolbox] = lambda toolbox, _: toolbox,
 ) -> None:
     """The host gets its tools at once. If the daemon can't start, each call says why."""
 
@@ -108,9 +108,9 @@ async def serve(
     async def for_call(context: Any) -> Toolbox:
         await asyncio.shield(starting)
         await keep(False)
-        return in_project(toolbox, await _folders(context.session)) if in_project else toolbox
+        return at_work(toolbox, await _folders(context.session))
 
-    listed = in_project(toolbox, []) if in_project else toolbox
+    listed = at_work(toolbox, [])
     starting, server = asyncio.create_task(start()), build(lambda _: listed, for_call)
     async with stdio_server() as (incoming, outgoing):
         await server.run(incoming, outgoing, server.create_initialization_options())

@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
@@ -15,6 +16,7 @@ from replica.api.endpoints import Endpoint
 from replica.api.schemas import Schema
 from replica.client.awaitable import AsyncMemory
 from replica.client.methods import Call
+from replica.client.sources import in_checkout
 from replica.errors import ReplicaError, invalid
 from replica.limits import DEFAULT_PATHS
 from replica.mcp import arguments, excerpts, results
@@ -44,6 +46,8 @@ class Toolbox:
     refuses_secrets: bool = False
     beside: tuple[str, ...] = ()
     """What is read with a project's namespace. With these, writes need the user's consent."""
+    folder: Path | None = None
+    """Where the agent works."""
 
     @property
     def tools(self) -> dict[str, Tool]:
@@ -99,7 +103,10 @@ class Toolbox:
 
     async def _write(self, endpoint: Endpoint[Any, R], request: Any, **options: Any) -> R:
         chosen = writes.WriteOptions(refuse_secrets=self.refuses_secrets, **options)
-        return await self.client._send(Call(endpoint, request, chosen))
+        return await self._send(Call(endpoint, request, chosen))
+
+    async def _send(self, call: Call[R]) -> R:
+        return await self.client._send(in_checkout(call, self.folder))
 
     async def _answer(self, request: Any, beside: tuple[str, ...]) -> object:
         match request:
@@ -138,7 +145,7 @@ class Toolbox:
 
     async def _recall(self, query: reads.ViewQuery, beside: Sequence[str]) -> object:
         """A subject that the project lacks is sought beside it."""
-        query.with_suspects = True
+        query.with_suspects = query.with_sources = True
         if beside and query.subject:
             for namespace in (query.namespace, *beside):
                 with suppress(ReplicaError):  # it is outside this replica's scope
@@ -182,7 +189,7 @@ class Toolbox:
         suspects: dict[str, Claim] = {}
 
         async def read() -> object:
-            page = await self.client._send(Call(endpoints.SEARCH, query))
+            page = await self._send(Call(endpoints.SEARCH, query))
             suspects.update({hit.claim.claim_id: hit.claim for hit in page.items})
             for claim_id in {i for hit in page.items for i in hit.suspects} - suspects.keys():
                 with suppress(ReplicaError):  # it was erased just now
@@ -233,7 +240,7 @@ class Toolbox:
         self, endpoint: Endpoint[Any, R], query: Any, shape: Callable[[R], object]
     ) -> object:
         async def read() -> object:
-            return shape(await self.client._send(Call(endpoint, query)))
+            return shape(await self._send(Call(endpoint, query)))
 
         return await _fitting(query, read)
 

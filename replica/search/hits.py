@@ -7,6 +7,7 @@ from functools import partial
 from replica.api.paging import from_cursor, take_page, to_cursor
 from replica.api.reads import Hit, Page, RecentQuery, SearchQuery
 from replica.facts import changes
+from replica.facts.across import citations
 from replica.facts.changes import Handle
 from replica.facts.reading import Reading
 from replica.limits import EXCERPT_CHARS
@@ -141,4 +142,14 @@ def hit(
     text, excerpt = passages.spelled(claim.value), None
     if terms and len(text) > EXCERPT_CHARS:
         excerpt = passages.around(text, terms, EXCERPT_CHARS)
-    return Hit(claim, score, shown is not None, shown, disputes, stale, others, excerpt)
+    return Hit(
+        claim,
+        score,
+        shown is not None,
+        shown,
+        disputes,
+        stale,
+        others,
+        excerpt,
+        citations.sources(reading, claim),
+    )

@@ -244,6 +244,10 @@ INSERT INTO meta VALUES ('reindex_due', 1);
 _MORE_KINDS_OF_LINK = """
 -- Links of kinds that an older version did not know were indexed as plain claims.
 INSERT OR REPLACE INTO meta VALUES ('links_due', 1);
+
+-- The evidence that may name a file.
+CREATE TABLE citations (seq INTEGER PRIMARY KEY, namespace TEXT NOT NULL, path TEXT NOT NULL);
+CREATE INDEX citations_by_path ON citations (path);
 """
 
 _TRUST_OPS_AND_INVITATIONS = """
@@ -313,7 +317,7 @@ MIGRATIONS = (
     Migration("records of purges", _RECORDS_OF_PURGES),
     Migration("the past, and evictions in steps", _PAST_AND_EVICTIONS),
     Migration("links and conclusions", _LINKS_AND_CONCLUSIONS),
-    Migration("more kinds of link", _MORE_KINDS_OF_LINK),
+    Migration("more kinds of link, and citations", _MORE_KINDS_OF_LINK),
 )
 """Entry n takes a database from version n to n + 1. A released entry is never edited."""
 

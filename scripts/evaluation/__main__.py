@@ -7,6 +7,7 @@ from pathlib import Path
 from scripts.evaluation import (
     agent_loop,
     agentbench,
+    citations,
     handles,
     locomo,
     look_alikes,
@@ -39,6 +40,10 @@ def main() -> None:
     for generated in (loop, experiments.add_parser("handles", help="claim_id against claim_ref")):
         generated.add_argument("--seed", type=int, default=0)
         generated.add_argument("--tasks", type=int, default=300)
+    cited = experiments.add_parser("citations", help="cited lines, across this project's history")
+    cited.add_argument("--commits", nargs=2, default=["f858788", "52a50c0"], metavar=("OLD", "NEW"))
+    cited.add_argument("--spans", type=int, default=1000)
+    cited.add_argument("--seed", type=int, default=0)
     for name, (_, purpose, file) in _SEARCHES.items():
         search = experiments.add_parser(name, help=purpose)
         search.add_argument("file", type=Path, help=file)
@@ -49,6 +54,9 @@ def main() -> None:
 
     if options.experiment == "agent-loop":
         print(asyncio.run(agent_loop.run(options.seed, options.tasks, options.checks)))
+    elif options.experiment == "citations":
+        old, new = options.commits
+        print(citations.run(old, new, options.spans, options.seed))
     elif options.experiment == "handles":
         print(asyncio.run(handles.run(options.seed, options.tasks)))
     else:

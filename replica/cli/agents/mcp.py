@@ -9,7 +9,8 @@ from typing import Annotated
 
 import typer
 
-from replica.agents import project_records, projects
+from replica.agents import project_records
+from replica.checkouts import projects
 from replica.cli import options as opt
 from replica.cli.connecting import connect
 from replica.cli.output import tell
@@ -55,8 +56,11 @@ def mcp(
     given = {"--namespace": namespace, "--agent": agent, "--default-namespace": default_namespace}
     only, agent, usual = (None if v is None else opt.key_option(v, k) for k, v in given.items())
 
-    def in_project(toolbox: Toolbox, folders: Sequence[Path]) -> Toolbox:
-        found = next(filter(None, map(projects.find, folders)), None)
+    def at_work(toolbox: Toolbox, folders: Sequence[Path]) -> Toolbox:
+        toolbox = replace(toolbox, folder=next(filter(projects.find, folders), None))
+        if only or not by_project:
+            return toolbox
+        found = projects.find(toolbox.folder) if toolbox.folder else None
         with suppress(OSError):
             project_records.note(home, by_project=True)
         own, former = (found.namespace, found.former) if found else (usual or GENERAL, ())
@@ -66,6 +70,6 @@ def mcp(
         async with connect(AsyncClient, home) as to:
             keep = partial(background.keep, home, tell) if start else None
             toolbox = Toolbox(to, only, agent, read_only, usual, refuse_secrets)
-            await serve(toolbox, keep, in_project if by_project and not only else None)
+            await serve(toolbox, keep, at_work)
 
     asyncio.run(run())

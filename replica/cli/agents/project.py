@@ -1,17 +1,18 @@
 """`project`, `doctor`, and the question that comes before a home is shared."""
 
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from replica.agents import project_records, projects
+from replica.agents import project_records
 from replica.agents.dialects import HostName
+from replica.checkouts import projects
 from replica.cli import options as opt
 from replica.cli.output import confirm, print_json, say, tell
 from replica.client.blocking import Client
+from replica.client.methods import every
 from replica.errors import refused
 from replica.home import Home
 from replica.limits import MAX_PAGE
@@ -75,13 +76,6 @@ def doctor(
         raise typer.Exit(1)
 
 
-def _namespaces(client: Client) -> Iterator[str]:
-    page = client.namespaces(limit=MAX_PAGE)
-    yield from page.items
-    while page.next:
-        yield from (page := client.namespaces(limit=MAX_PAGE, cursor=page.next)).items
-
-
 def ask_before_sharing(home: Home, client: Client, *, yes: bool, always: bool = False) -> list[str]:
     """Lists what another host is about to get, and returns what the user has now agreed to.
 
@@ -90,7 +84,7 @@ def ask_before_sharing(home: Home, client: Client, *, yes: bool, always: bool = 
     fills_itself = project_records.load(home).by_project
     if not (always or fills_itself):
         return []
-    held = [*_namespaces(client)]
+    held = [*every(client.namespaces)]
     pages = (held[at : at + MAX_PAGE] for at in range(0, len(held), MAX_PAGE))
     unagreed = [name for page in pages for name in client.sharing(page).unagreed]
     if held:

@@ -1,20 +1,24 @@
 """`setup`."""
 
+import os
 import shlex
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from replica.agents import projects
 from replica.agents.dialects import HostName
 from replica.agents.hosts import Host, locate
+from replica.checkouts import projects
 from replica.cli import options as opt
-from replica.cli.output import print_json, say, tell, warn
+from replica.cli.output import agrees, print_json, say, tell, warn
+from replica.client.blocking import Client
 from replica.errors import ReplicaError, missing_extra, refused
 from replica.home import Home
 from replica.namespaces import GENERAL
+from replica.printable import name_some
 
 if TYPE_CHECKING:
     from replica.agents.commands import Commands, Terms
@@ -78,7 +82,12 @@ def setup(
     if not only_print:
         if not remove:
             _prepare(home)
-            project_records.note(home, by_project=terms.namespace is None, folders=named)
+            project_records.note(
+                home,
+                by_project=terms.namespace is None,
+                namespace=None if folder else terms.namespace,
+                folders=named,
+            )
         for change in changes:
             registering.apply(change)
     if as_json:
@@ -103,6 +112,26 @@ def setup(
             say(found.advice)
         if project:
             say("These files name this machine's paths.")
+        _offer_import(home, terms.namespace)
+
+
+def _offer_import(home: Home, namespace: str | None) -> None:
+    from replica.checkouts.checkout import Checkout
+    from replica.cli.memory.import_ import import_markdown
+    from replica.client.note_files import instruction_files
+    from replica.daemon import background
+
+    if not ((checkout := Checkout.at(Path())) and (found := instruction_files(checkout))):
+        return
+    root, namespace = checkout.project.root, namespace or checkout.project.namespace
+    say(f"This checkout instructs agents in {name_some(found, 5)}.")
+    if sys.stdin.isatty() and agrees(f"Import that into {namespace}?"):
+        background.ensure(home, tell)
+        with Client(home.path, socket=home.socket) as client:
+            import_markdown(home, client, root, namespace)
+    else:
+        command = "replica", "import", os.path.relpath(root), "--namespace", namespace
+        say(f"To import that: {shlex.join(command)}")
 
 
 def _terms(host: Host, usual: str) -> "Terms":

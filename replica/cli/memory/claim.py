@@ -17,7 +17,8 @@ Observed = Annotated[datetime | None, opt.time_option("When it was observed, if 
 Cited = Annotated[list[str] | None, typer.Option(metavar="ID", help="From `replica evidence`.")]
 Inputs = Annotated[list[str] | None, typer.Option(metavar="ID", help="A claim that it rests on.")]
 Sources = Annotated[
-    list[str] | None, typer.Option(metavar="PATH", help="A path or URL that shows it.")
+    list[str] | None,
+    typer.Option(metavar="PATH", help="A URL, a path, or lines such as a.py:10-14."),
 ]
 Agent = Annotated[str | None, typer.Option(help="The agent that says so, as provenance.")]
 Statement = tuple[str, str, str, Json]

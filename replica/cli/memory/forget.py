@@ -14,6 +14,7 @@ from replica.cli.confirming import previewed
 from replica.cli.memory.claim import Agent, report
 from replica.cli.output import count, name_of, say, short, show, table, warn
 from replica.cli.showing import print_examples
+from replica.client.methods import every
 
 
 def _preview(plan: Forgotten) -> str | None:
@@ -117,7 +118,5 @@ def secrets(
     client: opt.Connected, namespace: opt.AnyNamespace = None, as_json: opt.AsJson = False
 ) -> None:
     """List the stored claims that seem to hold a credential, without showing it."""
-    found = [*(page := client.secrets(namespace)).items]
-    while page.next:
-        found += (page := client.secrets(namespace, cursor=page.next)).items
+    found = [*every(partial(client.secrets, namespace))]
     show(whole(found), as_json, _print_secrets)

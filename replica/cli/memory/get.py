@@ -10,6 +10,7 @@ from replica.cli import options as opt
 from replica.cli.option_groups import From
 from replica.cli.output import count, more, name_of, rivals, say, show, spell, table
 from replica.cli.showing import (
+    outdated,
     print_claims,
     print_dispute,
     print_near,
@@ -73,6 +74,8 @@ def _print_view(page: View) -> None:
         notes = [f"depends on {name}" for name in e.depends_on]
         if e.stale:
             notes.append("stale")
+        ids = {*e.selected, *(c.claim_id for conflict in found for c in conflict.candidates)}
+        notes += outdated(one for one in page.sources if one.claim_id in ids)
         return "; ".join([*map(rivals, found), *notes])
 
     rows = [
@@ -102,7 +105,7 @@ def view(
     as_json: opt.AsJson = False,
 ) -> None:
     """Read a page of facts."""
-    page = client.view(namespace, subject, predicate, **paging, **options)
+    page = client.view(namespace, subject, predicate, with_sources=True, **paging, **options)
     show(page, as_json, _print_view)
 
 

@@ -1,5 +1,6 @@
 """`import`."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -11,6 +12,7 @@ from replica.cli.output import count, say, show, warn, working
 from replica.client import files
 from replica.client.blocking import Client
 from replica.errors import ReplicaError
+from replica.home import Home
 
 
 def _is_bundle(path: Path) -> bool:
@@ -47,7 +49,50 @@ def _report(result: Merged) -> None:
         say("See `replica quarantine list` for the reasons.", err=True)
 
 
+def import_markdown(
+    home: Home,
+    client: Client,
+    target: Path,
+    namespace: str | None,
+    encoding: str | None = None,
+    *,
+    as_json: bool = False,
+) -> None:
+    from replica.agents import project_records
+    from replica.client.importing_notes import import_notes
+
+    namespace = namespace or project_records.usual_namespace(home, target.resolve())
+    warnings: dict[str, None] = {}
+    with working("Importing"):
+        done = import_notes(client, target, namespace, encoding, warnings.setdefault)
+    said = (
+        f"From {count(done.files, 'file')} into {namespace}: {count(done.added, 'note')} added, "
+        f"{done.duplicates:,} known, {done.withdrawn:,} withdrawn."
+    )
+    show({**done._asdict(), "quarantined": 0}, as_json, said)
+    warn(warnings)
+    if done.added and not as_json:
+        say("`replica review` lists the pairs that may contradict each other.", err=True)
+
+
+def _is_markdown(path: Path) -> bool:
+    """A table of claims, or claims in a code block, is read as such whatever its name."""
+    from replica.files import instructions
+    from replica.files.claims import read_claims
+
+    if path.is_dir() or instructions.hosts_of(path.as_posix()) is not None:
+        return True
+    if not (instructions.is_markdown(path.name) and path.is_file()):
+        return False
+    try:
+        return next(read_claims(path, "any"), None) is None
+    except ReplicaError:  # a faulty file of claims must not pass for prose
+        with files.open_to_read(path) as file:
+            return not re.search(rb'(?i)["|,] *predicate *["|,]', file.read(4096))
+
+
 def import_(
+    home: opt.Located,
     client: opt.Connected,
     file: opt.File,
     namespace: Annotated[
@@ -74,9 +119,18 @@ def import_(
         list[str] | None,
         typer.Option(metavar="ID", help="Only claim anew this purged claim, or ref, of a bundle."),
     ] = None,
+    markdown: Annotated[
+        bool, typer.Option("--markdown", help="Read it as notes, whatever its name.")
+    ] = False,
     as_json: opt.AsJson = False,
 ) -> None:
-    """Import claims (JSON, JSON Lines, CSV, Excel, MCP memory, Mem0), or merge a bundle."""
+    """Import claims (JSON, JSON Lines, CSV, Excel, MCP memory, Mem0), Markdown or a bundle.
+
+    For a checkout, such as `.`, it takes every coding agent's tracked instruction files.
+    """
+    if markdown or (not (column or ignore or reclaim) and _is_markdown(file)):
+        import_markdown(home, client, file, namespace, encoding, as_json=as_json)
+        return
     from replica.client.importing import import_claims
     from replica.files.claims import read_claims
     from replica.files.columns import Columns

@@ -9,6 +9,7 @@ from replica.api.reads import Hit, Page, Path
 from replica.cli import options as opt
 from replica.cli.memory.get import Options
 from replica.cli.output import count, more, name_of, rivals, say, short, show, spell, table
+from replica.cli.showing import outdated
 from replica.limits import DEFAULT_PATHS, MAX_EXACT_TOTAL
 
 
@@ -18,11 +19,15 @@ def _doubt(hit: Hit) -> str:
     return f"perhaps, by {', '.join(map(short, hit.suspects))}" if hit.suspects else ""
 
 
+def _notes(hit: Hit) -> list[str]:
+    return [*(["stale"] if hit.stale else []), *outdated(hit.sources)]
+
+
 def _print_hits(page: Page[Hit]) -> None:
     rows = [
         (
             name_of(hit.claim.key),
-            spell(hit.excerpt or hit.claim.value) + ("  (stale)" if hit.stale else ""),
+            spell(hit.excerpt or hit.claim.value) + "".join(f"  ({note})" for note in _notes(hit)),
             _doubt(hit),
             short(hit.claim.claim_id),
         )

@@ -1,13 +1,19 @@
 """`backup`, `export` and `verify`."""
 
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from replica.api import endpoints
+from replica.api.reads import View
 from replica.api.retention import Verified
 from replica.cli import options as opt
 from replica.cli.output import count, say, show, working
+from replica.client.blocking import Client
+from replica.client.methods import make
 
 
 def _report_file(file: Path, as_json: bool) -> None:
@@ -17,16 +23,38 @@ def _report_file(file: Path, as_json: bool) -> None:
 
 def export(
     client: opt.Connected,
-    file: opt.File,
+    target: Annotated[
+        str | None, typer.Argument(metavar="FILE | --markdown [NS]", show_default=False)
+    ] = None,
+    markdown: Annotated[
+        bool, typer.Option("--markdown", help="Print a namespace, or all of them, as a page.")
+    ] = False,
     member: Annotated[
         str | None, typer.Option("--for", metavar="NAME", help="Only what that member may read.")
     ] = None,
     as_json: opt.AsJson = False,
 ) -> None:
     """Write the op-set to a bundle, which any replica of the cluster can import."""
+    if markdown:
+        from replica.files.markdown_page import page
+
+        if member or as_json:
+            raise typer.BadParameter("--markdown goes with neither --for nor --json")
+        for line in page(_views(client, target)):
+            print(line)
+        return
+    if target is None:
+        raise typer.BadParameter("name a FILE for the bundle, or give --markdown")
     with working("Exporting"):
-        client.export_bundle(file, member=member)
-    _report_file(file, as_json)
+        client.export_bundle(target, member=member)
+    _report_file(Path(target), as_json)
+
+
+def _views(client: Client, namespace: str | None) -> Iterator[View]:
+    read = partial(make, endpoints.VIEW, namespace=namespace, resolver="strict", with_sources=True)
+    yield (view := client._send(read()))
+    while view.next:
+        yield (view := client._send(read(cursor=view.next)))
 
 
 def backup(client: opt.Connected, file: opt.File, as_json: opt.AsJson = False) -> None:

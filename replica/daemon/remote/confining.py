@@ -38,7 +38,7 @@ _IDS: dict[str, type[Claim | Evidence]] = {
 _STAMPED = ("provenance", "payload", "metadata")
 _SETTLING = {"same_value", "neither"}
 _SELECTED = "selected_claim_id"
-_WITH_COUNTERS = endpoints.SUSPECTS, endpoints.REVIEW
+_WITH_COUNTERS = endpoints.SUSPECTS, endpoints.REVIEW, endpoints.SOURCES
 _HEARTBEAT_S = 15.0
 _CURSOR_CHARS = 96
 

@@ -62,6 +62,8 @@ class Listening:
 class _Memory(MemoryCalls):
     """What MCP's tools call, so that they pass the same check as any request."""
 
+    _folder = None  # the daemon reads no checkout
+
     def __init__(self, confined: Confined) -> None:
         self._confined = confined
 

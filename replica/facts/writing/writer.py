@@ -8,8 +8,9 @@ from msgspec.structs import replace
 from crypto.envelope import time_of
 from crypto.ids import ID_BYTES, from_text, to_text
 from replica.api import writes as api
+from replica.checkouts.pointers import MARK
 from replica.errors import ReplicaError, invalid, refused
-from replica.facts.across import links
+from replica.facts.across import citations, links
 from replica.facts.reading import Reading
 from replica.facts.rows import Rows
 from replica.facts.writing import linking
@@ -19,7 +20,7 @@ from replica.memory import corrections
 from replica.memory.links import KINDS
 from replica.memory.materialize import Mentions
 from replica.memory.records import Claim, Evidence, Key, agent_of
-from replica.memory.values import Json, ref_from_text
+from replica.memory.values import Json, canonical, ref_from_text
 from replica.store import admission, bodies, ops
 from replica.store.bodies import ClaimAdded, ClaimRetracted, Entry
 from replica.store.signer import Signer
@@ -66,8 +67,11 @@ def only_the_agent(provenance: dict[str, Json]) -> dict[str, Json]:
 
 
 def evidence_for(request: api.ClaimRequest) -> list[bodies.EvidenceAdded]:
-    sources = dict.fromkeys(request.sources)
-    return [bodies.EvidenceAdded(source, only_the_agent(request.provenance)) for source in sources]
+    by, marks = only_the_agent(request.provenance), request.marks
+    return [
+        bodies.EvidenceAdded(source, {**by, MARK: marks[source]} if source in marks else by)
+        for source in dict.fromkeys(request.sources)
+    ]
 
 
 class Owner(NamedTuple):
@@ -165,7 +169,7 @@ class Writer:
         """Stage evidence for the request's `sources`, once for all that this writer cites."""
         ids = []
         for evidence in evidence_for(request):
-            place = request.namespace, evidence.pointer, *evidence.metadata.values()
+            place = request.namespace, evidence.pointer, canonical(evidence.metadata)
             if place not in self._cited:
                 self._cited[place] = self._sign(request.namespace, evidence)
             ids.append(self._cited[place])
@@ -263,8 +267,11 @@ class Writer:
         replaced += [stale.claim_id for stale in reading.stale(found.equal)]
         for claim_id in replaced:
             self.withdraw(key.namespace, claim_id, request.reason, by, op_id)
-        for old in found.repeats:
-            if old.claim_id not in replaced and corrections.adds_nothing(old, new, mentions):
+        # So does citing a fact's lines anew, even in another file.
+        recited = [old for old in found.equal if request.marks and citations.is_marked(rows, old)]
+        spare = (old for old in found.repeats if corrections.adds_nothing(old, new, mentions))
+        for old in {claim.claim_id: claim for claim in (*spare, *recited)}.values():
+            if old.claim_id not in replaced:
                 self.withdraw(key.namespace, old.claim_id, _REPEATED, by)
         return StagedClaim(request, op_id, tuple(replaced), _left_alone(found))
 

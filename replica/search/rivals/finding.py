@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
+from replica.checkouts.pointers import IMPORTED
 from replica.facts import changes, near
 from replica.facts.changes import Handle
 from replica.facts.reading import Reading
@@ -31,6 +32,7 @@ from replica.store.transaction import Snapshot
 _CANDIDATES = 6
 """From each of the ways to find them."""
 _SAME_SUBJECT = 24
+_OF_ONE_FILE = 1000
 _EMBEDDED_ON_DEMAND = 3
 
 
@@ -149,9 +151,10 @@ def _offer(scope: Scope, meaning: Meaning, asked: Asked) -> _Offer:
     itself = scalar(db, query, asked.handle)
     sense, wording = _sense(db, meaning, itself), Wording(scope, documents.terms_of(said.parts))
     found = _by_rare_words(wording, said) if said.parts.is_prose else _by_key(scope, said)
-    alike = sense.nearest(scope, _CANDIDATES + 1) if sense else {}
+    beside = _of_its_file(db, asked) - {itself}
+    alike = sense.nearest(scope, _CANDIDATES + 1 + len(beside)) if sense else {}
     suspected = dict.fromkeys([*found, *alike])
-    ids = {*suspected, *wording.sharing_most(2 * _CANDIDATES)} - {itself}
+    ids = {*suspected, *wording.sharing_most(2 * _CANDIDATES + len(beside))} - {itself} - beside
     alike |= sense.of(db, ids - alike.keys()) if sense else {}
     query = f"SELECT space << {SPACE_SHIFT} | n, key, value, terms FROM documents WHERE n IN (?)"
     rows = {row[0]: row[1:] for row in select_in(db, query, (d & NUMBER for d in ids))}
@@ -161,6 +164,14 @@ def _offer(scope: Scope, meaning: Meaning, asked: Asked) -> _Offer:
         {rows[d][:2]: scores[d] for d in ranking.best(scores, len(scores)) if sense or scores[d]},
         Counts(scope.size, wording.counts),
     )
+
+
+def _of_its_file(db: sqlite3.Connection, asked: Asked) -> set[int]:
+    """One file's notes were seen together, and their headings would crowd out other files'."""
+    if IMPORTED not in asked.claim.provenance:
+        return set()
+    query = f"SELECT space << {SPACE_SHIFT} | n FROM documents WHERE key = ? LIMIT {_OF_ONE_FILE}"
+    return {found for (found,) in db.execute(query, asked.handle[:1])}
 
 
 def _sense(db: sqlite3.Connection, meaning: Meaning, document: int | None) -> Sense | None:

@@ -1,6 +1,7 @@
 import pytest
 
-from replica.agents import project_records, projects
+from replica.agents import project_records
+from replica.checkouts import projects
 from replica.home import Home
 from replica.memory.values import key_part
 from tests.support.tools import git, repository, run, run_json

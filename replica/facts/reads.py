@@ -48,7 +48,8 @@ class Reader:
         read = read_block(self.node, at, query.namespace)
         page = api.view_of(await self.consult(projection, query), cursor, read, others)
         if query.with_sources:
-            shown = (*page.selected, *(c for open_ in page.unresolved for c in open_.candidates))
+            conflicts = *page.unresolved, *page.surfaced_conflicts
+            shown = (*page.selected, *(c for conflict in conflicts for c in conflict.candidates))
             return replace(page, sources=await self.node.store.read(_sources, shown, query, at))
         return page
 

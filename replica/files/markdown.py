@@ -42,7 +42,8 @@ def parser() -> MarkdownIt:
 
 
 def read(text: str) -> Document:
-    """Its line ends must be line feeds."""
+    """Its line ends must be line feeds. Spaces that an editor may change make no other note."""
+    text = "\n".join(line.rstrip() for line in text.replace("\xa0", " ").split("\n"))
     fields, notes = dict[str, str](), list[Note]()
     if (match := _FRONT_MATTER.match(text)) and (fields := _fields(match[1])):
         size = match[0].rstrip("\n").count("\n") + 1
@@ -70,7 +71,7 @@ def _fields(front_matter: str) -> dict[str, str]:
         r"(?m)^([\w-]+)[ \t]*:(.*(?:\n(?:[ \t]|- |(?=\n)).*)*)", front_matter
     ):
         value = rest
-        with suppress(yaml.YAMLError, RecursionError):
+        with suppress(yaml.YAMLError, RecursionError, TypeError):
             parsed = (
                 yaml.load(f"field:{rest}", yaml.BaseLoader)["field"] if rest[:1].isspace() else rest
             )

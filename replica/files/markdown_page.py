@@ -11,6 +11,7 @@ from replica.checkouts import pointers
 from replica.files.markdown import parser
 from replica.memory.links import KINDS
 from replica.memory.records import Claim, Key
+from replica.memory.view import disputes_of
 from replica.printable import printable
 
 _PARSER = parser()
@@ -62,6 +63,8 @@ def page(views: Iterable[View]) -> Iterator[str]:
                 subject = None
             if subject != key.subject:
                 yield from ("", f"## {_inline(subject := key.subject)}", "")
+            for dispute in disputes_of(said, view):  # under a linked spelling, no side has its key
+                rivals[key] += [c for c in dispute.candidates if c.key == key] or dispute.candidates
             held = {c.claim_ref: c for c in (*rivals[key], *map(claims.__getitem__, said.selected))}
             lead = "" if key.predicate == "note" else f"{_inline(key.predicate)}: "
             for claim in sorted(held.values(), key=lambda one: _order(one, sources[one.claim_id])):

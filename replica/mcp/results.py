@@ -263,7 +263,8 @@ def facts(view: reads.View) -> Facts:
         keys = {e.key, *(claim.key for claim in chosen)}
         pairs = (pair for s in view.suspects for pair in ((s.a, s.b), (s.b, s.a)))
         suspects = _suspects(other for own_side, other in pairs if own_side.key in keys)
-        ids = {c.claim_id for c in (*chosen, *(conflict.candidates if conflict else ()))}
+        rivals = (c for one in (conflict, *disputes) if one for c in one.candidates)
+        ids = {c.claim_id for c in (*chosen, *rivals)}
         cited = _sources(one for one in view.sources if one.claim_id in ids)
         is_cut = left_out or any(claim.truncated for claim in selected)
         shown.append(

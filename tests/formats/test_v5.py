@@ -24,6 +24,7 @@ async def contents(home):
             "conflicts": view.surfaced_conflicts,
             "first": (await memory.brief("shop")).items[0].key,
             "sharing": await memory.sharing(["shop", "personal"]),
+            "cited": [one.mark for one in (await memory.cites("a.py")).items],
         }
     return json.loads(msgspec.json.encode(found))
 

@@ -93,3 +93,7 @@ def test_no_word_is_lost(pieces):
     text = re.sub("W", lambda _: f"w{next(numbers)}", "\n".join(pieces))
     kept = " ".join(note.text for note in markdown.read(text).notes)
     assert set(re.findall(r"w\d+", kept)) == set(re.findall(r"w\d+", text))
+
+
+def test_spaces_that_an_editor_may_change_make_no_other_notes():
+    assert markdown.read(RULES.replace(" ", "\xa0").replace("\n", " \n")) == markdown.read(RULES)

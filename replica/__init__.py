@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from replica.version import VERSION
 
 if TYPE_CHECKING:
+    from replica.api.branches import Branch, BranchMerged, Discarded
     from replica.api.reads import (
         Brief,
         BriefItem,
@@ -54,6 +55,8 @@ __version__ = VERSION
 
 __all__ = [
     "AsyncClient",
+    "Branch",
+    "BranchMerged",
     "Brief",
     "BriefItem",
     "Cause",
@@ -65,6 +68,7 @@ __all__ = [
     "Corrected",
     "DaemonUnavailableError",
     "Decision",
+    "Discarded",
     "Event",
     "Evidence",
     "Explanation",
@@ -99,6 +103,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "api.branches": ("Branch", "BranchMerged", "Discarded"),
     "api.status": ("Status", "StatusProblem"),
     "api.reads": (
         "Brief",

@@ -88,9 +88,11 @@ class Replica(AsyncMemory):
             return await self._merge(file, strict=strict)
 
     async def watch(
-        self, namespace: str | None = None, *, cursor: str | None = None
+        self, namespace: str | None = None, *, cursor: str | None = None, branch: str | None = None
     ) -> AsyncGenerator[Event, None]:
-        query = fields.check({"namespace": namespace, "cursor": cursor}, WatchQuery)
+        query = fields.check(
+            {"namespace": namespace, "cursor": cursor, "branch": branch or self._branch}, WatchQuery
+        )
         async with aclosing(self._routes.watch(query)) as pages:
             async for events, _ in pages:
                 for event in events:

@@ -49,6 +49,7 @@ class Feature(enum.IntFlag):
     ORDERED_ROTATION = 8
     ASIDES = 16
     REVIEW = 32
+    BRANCHES = 64
 
 
 def fingerprint(salt: bytes, digest: bytes) -> bytes:

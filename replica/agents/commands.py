@@ -13,7 +13,7 @@ from replica.memory.values import Json
 from replica.namespaces import GENERAL
 
 _PROGRAMS = ("replica", "statefuse-replica")
-_OUR_FLAGS = ("--start", "--by-project", "--refuse-secrets")
+_OUR_FLAGS = ("--start", "--by-project", "--refuse-secrets", "--branches")
 _NETWORK = ("HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY", "NO_PROXY")
 _FOR_THE_DAEMON = (
     *_NETWORK,
@@ -31,6 +31,7 @@ class Terms(NamedTuple):
     capture: bool = True
     extra: tuple[str, ...] = ()
     """The arguments that the user has added to the server's."""
+    branches: bool = False
 
 
 class Commands(NamedTuple):
@@ -49,9 +50,10 @@ def commands(home: Home, host: HostName, terms: Terms, secrets: Sequence[str] = 
         start += "--socket", str(home.socket)
     where = ["--default-namespace", terms.namespace] if terms.namespace else ["--by-project"]
     agent = [] if _value(terms.extra, "--agent") else ["--agent", host]
-    server = [*start, "mcp", "--start", *where, *agent, "--refuse-secrets", *terms.extra]
+    follow = ["--branches"] if terms.branches else []
+    server = [*start, "mcp", "--start", *where, *follow, *agent, "--refuse-secrets", *terms.extra]
     captures = terms.capture and "--read-only" not in terms.extra
-    options = ["--host", host]
+    options = ["--host", host, *follow]
     if namespace := _value(terms.extra, "--namespace") or terms.namespace:
         options += "--namespace", namespace
     if own_name := _value(terms.extra, "--agent"):
@@ -82,7 +84,12 @@ def terms_of(host: HostName, server: Sequence[str], hooks: Sequence[str]) -> Ter
         elif word not in _OUR_FLAGS and not word.startswith("--default-namespace="):
             extra.append(word)
     capture = "--read-only" in extra or not any("--no-capture" in shlex.split(h) for h in hooks)
-    return Terms(None if "--by-project" in server else namespace, capture, tuple(extra))
+    return Terms(
+        None if "--by-project" in server else namespace,
+        capture,
+        tuple(extra),
+        "--branches" in server,
+    )
 
 
 def home_of(server: Sequence[str]) -> Home:

@@ -36,6 +36,7 @@ _OWED = "briefs-owed"
 """In the home: the last few conversations that began while the daemon did not answer."""
 _MOST_OWED = 20
 _MOST_FILES = 16
+_ADVICE_CHARS = 600
 _SEARCH_BYTES = 256 * 1024
 
 
@@ -45,6 +46,7 @@ class Options(NamedTuple):
     namespace: str | None
     capture: bool
     agent: str | None = None
+    branches: bool = False
 
 
 class _TimeUp(BaseException):
@@ -117,12 +119,23 @@ def _text(home: Home, options: Options, told: Told, until: float) -> str:
         "has_forgotten": told.has_forgotten,
         "host": told.host,
         "repository": project.namespace if project else "",
+        "branch": project.side_branch if project and options.branches else None,
     }
     if event == "start":
-        return _start(home, request, project)
+        brief = _start(home, request, project)
+        if brief and project and options.branches and not request["branch"]:
+            with suppress(_TimeUp, ReplicaError):
+                return "\n".join(
+                    [brief, *_about_branches(home, project, str(request["namespace"]))]
+                )
+        return brief
     if project and told.paths:
         request |= _about_files(
-            home, _checkout(project), [folder / path for path in told.paths], told.edits
+            home,
+            _checkout(project),
+            [folder / path for path in told.paths],
+            told.edits,
+            request["branch"],
         )
     brief = ""
     if event != "stop" and is_kept and _mark(told.conversation) in _owed(home):
@@ -142,11 +155,23 @@ def _checkout(project: Project) -> "Checkout":
     return Checkout(project, _SEARCH_BYTES)
 
 
-def _about_files(home: Home, checkout: "Checkout", files: list[Path], edits: int) -> dict[str, Any]:
+def _about_branches(home: Home, project: Project, namespace: str) -> list[str]:
+    from replica.checkouts import landing
+
+    found = _call(
+        home, f"GET /v1/branches?namespace={quote(namespace)}&limit=1000", b"", may_start=False
+    )
+    return landing.advice(_checkout(project), found["items"], _ADVICE_CHARS)
+
+
+def _about_files(
+    home: Home, checkout: "Checkout", files: list[Path], edits: int, branch: Any
+) -> dict[str, Any]:
     places = (checkout.inside(file) for file in files[:_MOST_FILES])
     paths, outdated = [p for p in places if p and p.isprintable()], []
+    layer = f"&branch={quote(branch)}" if branch else ""
     for path in paths if edits else ():
-        for one in _call(home, f"GET /v1/sources?path={quote(path)}", b"", may_start=False)[
+        for one in _call(home, f"GET /v1/sources?path={quote(path)}{layer}", b"", may_start=False)[
             "items"
         ]:
             if one["mark"] and checkout.check(one["mark"]).is_outdated:

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import msgspec
 
-from crypto.keyfile import write_private
 from replica.checkouts import projects
 from replica.home import Home
 from replica.namespaces import GENERAL
@@ -16,6 +15,8 @@ class Records(msgspec.Struct, omit_defaults=True):
     """Agents fill this home with every project that they work in."""
     namespace: str | None = None
     """The one that they use everywhere, if they do."""
+    branches: bool = False
+    """Reads in a checkout follow its git branch."""
     folders: dict[str, str] = {}
     """For each namespace that is a folder's name, the project that it was first set up for."""
 
@@ -44,11 +45,17 @@ def note(
     *,
     by_project: bool = False,
     namespace: str | None = None,
+    branches: bool | None = None,
     folders: dict[str, str] | None = None,
 ) -> None:
+    from crypto.keyfile import write_private  # which `replica get` does without
+
     old = load(home)
     new = Records(
-        old.by_project or by_project, namespace or old.namespace, (folders or {}) | old.folders
+        old.by_project or by_project,
+        namespace or old.namespace,
+        old.branches if branches is None else branches,
+        (folders or {}) | old.folders,
     )
     if new != old:
         with suppress(FileNotFoundError):  # there is no home yet

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Generic, Literal, TypeVar
 
+from replica.api import branches as b
 from replica.api import membership as m
 from replica.api import reads, status, tokens, writes
 from replica.api import retention as r
@@ -99,6 +100,16 @@ JUDGE = _write(
     "Say how pairs of claims stand",
     "confined",
 )
+MERGE = _write(
+    "/v1/branches/merge",
+    b.MergeRequest,
+    b.BranchMerged,
+    "Restate a branch's work in its namespace",
+    "confined",
+)
+DISCARD = _write(
+    "/v1/branches/discard", b.DiscardRequest, b.Discarded, "Empty a branch", "confined"
+)
 BATCH = _write(
     "/v1/batch", writes.BatchRequest, writes.BatchWritten, "Write all or nothing", "confined"
 )
@@ -166,6 +177,7 @@ SHARING = Endpoint(
     "Ask or say where agents may capture",
     reach="never",
 )
+BRANCHES = _read("/v1/branches", b.BranchesQuery, Page[b.Branch], "List branches", "confined")
 SOURCES = _read(
     "/v1/sources",
     reads.SourcesQuery,

@@ -24,7 +24,7 @@ Ref = Annotated[str, Meta(pattern="^sha256:[0-9a-f]{64}$", max_length=71)]
 Context = dict[str, str]
 Reason = Annotated[str, Meta(min_length=1)]
 
-_KEY_PARTS = ("namespace", "subject", "predicate", "scope")
+_KEY_PARTS = ("namespace", "subject", "predicate", "scope", "branch")
 _NAME = re.compile(rf"\w[\w.@-]{{0,{limits.MAX_NAME_CHARS - 1}}}")
 
 

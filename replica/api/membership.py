@@ -141,6 +141,7 @@ class Revocation(Struct, frozen=True):
     """`examples` are the first dropped ops. `drafts` await the root key's signature.
 
     `purged` are the ids or refs of claims that it retracted since then, and that a purge has taken.
+    `merged` are copies, which stay, of dropped claims that it made in a branch.
     """
 
     name: str
@@ -154,6 +155,7 @@ class Revocation(Struct, frozen=True):
     rank: Literal["member", "admin"] = "member"
     purged: tuple[str, ...] = ()
     plan: str | None = None
+    merged: tuple[str, ...] = ()
 
 
 class RecoverRequest(Request):

@@ -33,6 +33,7 @@ class ViewOptions(Narrowable, kw_only=True):
     as_of: Time | None = None
     valid_at: Time | None = None
     context: Context = {}  # noqa: RUF012
+    branch: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,7 +72,11 @@ class PageQuery(Narrowable, kw_only=True):
     cursor: str | None = None
 
 
-class ConflictsQuery(PageQuery):
+class BranchPageQuery(PageQuery, kw_only=True):
+    branch: str | None = None
+
+
+class ConflictsQuery(BranchPageQuery):
     namespace: str | None = None
     subject: str | None = None
     predicate: str | None = None
@@ -79,11 +84,11 @@ class ConflictsQuery(PageQuery):
     context: Context = {}  # noqa: RUF012
 
 
-class StaleQuery(PageQuery):
+class StaleQuery(BranchPageQuery):
     namespace: str | None = None
 
 
-class SuspectsQuery(PageQuery):
+class SuspectsQuery(BranchPageQuery):
     namespace: str | None = None
 
 
@@ -94,7 +99,7 @@ class ReviewQuery(PageQuery):
     all: bool = False
 
 
-class RecentQuery(PageQuery):
+class RecentQuery(BranchPageQuery):
     namespace: str | None = None
     since: Time | None = None
     agent: str | None = None
@@ -111,6 +116,7 @@ class BriefRequest(Narrowable):
     about: str | None = None
     budget: Annotated[int, Meta(ge=MIN_BRIEF_CHARS)] = DEFAULT_BRIEF_CHARS
     conversation: Annotated[str, Meta(min_length=1)] | None = None
+    branch: str | None = None
 
 
 class HookRequest(Request, kw_only=True):
@@ -135,6 +141,7 @@ class HookRequest(Request, kw_only=True):
     edits: int = 0
     host: str = ""
     repository: str = ""
+    branch: str | None = None
     paths: tuple[str, ...] = ()
     outdated: tuple[ClaimId, ...] = ()
     seen: tuple[ClaimId, ...] = ()
@@ -157,7 +164,7 @@ class Sharing(Struct, frozen=True):
     unagreed: tuple[str, ...]
 
 
-class SourcesQuery(PageQuery):
+class SourcesQuery(BranchPageQuery):
     """`path` is a file or a folder, from the top of its checkout."""
 
     namespace: str | None = None
@@ -180,19 +187,21 @@ class Secret(Struct, frozen=True):
     kinds: tuple[str, ...]
     author: str
     active: bool
+    branch: str | None = None
 
 
 class ClaimQuery(Request):
     claim_id: str
+    branch: str | None = None
 
 
-class HistoryQuery(PageQuery):
+class HistoryQuery(BranchPageQuery):
     namespace: str
     subject: str
     predicate: str
 
 
-class SearchQuery(PageQuery):
+class SearchQuery(BranchPageQuery):
     """`prefix` is for the namespaces that start with it, and `under` for a path such as `a/b`.
 
     `beside` are searched together with `namespace`.
@@ -219,12 +228,12 @@ class SearchQuery(PageQuery):
         )
 
 
-class DecisionsQuery(PageQuery):
+class DecisionsQuery(BranchPageQuery):
     namespace: str | None = None
     scope: str | None = None
 
 
-class NamespacesQuery(PageQuery):
+class NamespacesQuery(BranchPageQuery):
     prefix: str = ""
 
 
@@ -237,6 +246,7 @@ class WatchQuery(Narrowable):
 
     namespace: str | None = None
     cursor: str | None = None
+    branch: str | None = None
 
 
 class Read(Struct, frozen=True):

@@ -26,7 +26,9 @@ class WriteOptions(Request):
 
     `with_rivals` adds its `conflict` and its `similar` claims to the answer about a claim.
     `with_nearby` adds its nearest facts, which are then taken as seen, and not queued for review.
-    `refuse_secrets` makes the policy `warn` act as `refuse`.
+    `refuse_secrets` makes the policy `warn` act as `refuse`. `force` writes to a branch beside an
+    older admin. `seen_in` is the branch that the writer reads: a write that is about one of its
+    claims goes there.
     """
 
     wait_for: Annotated[int, Meta(ge=0, le=1000)] = 0
@@ -37,9 +39,15 @@ class WriteOptions(Request):
     with_rivals: bool = False
     with_nearby: bool = False
     refuse_secrets: bool = False
+    force: bool = False
+    seen_in: Annotated[str, Meta(min_length=1)] | None = None
 
 
-class ClaimRequest(Request, tag="claim"):
+class InBranch(Request, kw_only=True):
+    branch: str | None = None
+
+
+class ClaimRequest(InBranch, tag="claim"):
     """`ttl_s` ends its validity that many seconds after `valid_from`, or after it is stored.
 
     `sources` are paths or URLs, which are stored with it as its evidence. A client in a checkout
@@ -67,6 +75,8 @@ class ClaimRequest(Request, tag="claim"):
         self.subject = key_part(self.subject, "subject")
         self.predicate = key_part(self.predicate, "predicate")
         check_value(self.value, "value")
+        if self.branch is not None:
+            self._normalize("branch")
         if self.context:
             self.context = contexts.check(self.context)
         if self.provenance:
@@ -91,7 +101,7 @@ class CorrectionRequest(ClaimRequest, tag="correction", kw_only=True):
         check_text(self.reason, "reason")
 
 
-class RetractionRequest(Request, tag="retraction"):
+class RetractionRequest(InBranch, tag="retraction"):
     """`namespace` may be left out when the target is a claim that this replica holds.
 
     With `if_active`, it and its batch are refused unless that claim is still active here.
@@ -131,7 +141,7 @@ class RetractionRequest(Request, tag="retraction"):
             raise ValueError("`if_active` goes with `target_claim_id`")
 
 
-class EvidenceRequest(Request, tag="evidence"):
+class EvidenceRequest(InBranch, tag="evidence"):
     namespace: str
     pointer: Pointer
     metadata: dict[str, Json] = {}  # noqa: RUF012
@@ -144,7 +154,7 @@ class EvidenceRequest(Request, tag="evidence"):
             raise ValueError(f"`metadata.quality` must be one of {', '.join(QUALITIES)}")
 
 
-class DecisionRequest(Request, tag="decision"):
+class DecisionRequest(InBranch, tag="decision"):
     """A payload's `selected_claim_id` is tied to the conflict that it is in now, in `context`."""
 
     namespace: str
@@ -157,7 +167,7 @@ class DecisionRequest(Request, tag="decision"):
         check_value(self.payload, "payload")
 
 
-class AddLinkRequest(Request, tag="link", kw_only=True):
+class AddLinkRequest(InBranch, tag="link", kw_only=True):
     """`a` and `b` are spellings, or claim ids to link values, or a subject and predicate to pin."""
 
     namespace: str
@@ -194,11 +204,23 @@ Write = (
 )
 
 
-class BatchRequest(Request):
+class BatchRequest(InBranch):
     writes: Annotated[tuple[Write, ...], Meta(max_length=limits.MAX_BATCH_WRITES)]
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (
+            len(
+                named := {self.branch or write.branch for write in self.writes}
+                | {w.branch for w in self.writes if w.branch}
+            )
+            > 1
+        ):
+            raise ValueError("a batch's writes must all be in one `branch`, or all in none")
+        self.branch = next(iter(named), self.branch)
 
-class ForgetRequest(Request, kw_only=True):
+
+class ForgetRequest(InBranch, kw_only=True):
     """It retracts, by id, the claims that fit all that is given. Their values can be claimed again.
 
     `context` takes in narrower ones, `source` the lines of a file and the files of a folder, and
@@ -229,7 +251,7 @@ class ForgetRequest(Request, kw_only=True):
             check_value(self.value, "value")
 
 
-class KeepRequest(Request, kw_only=True):
+class KeepRequest(InBranch, kw_only=True):
     """It claims that value again, or else `value`, and retracts the `rivals` that say otherwise.
 
     With `renew`, the new claim also replaces the old one, and rests on what its inputs are now.
@@ -243,6 +265,7 @@ class KeepRequest(Request, kw_only=True):
     provenance: dict[str, Json] = {}  # noqa: RUF012
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_text(self.reason, "reason")
         check_value(self.provenance, "provenance")
         if self.value is not UNSET:
@@ -266,7 +289,7 @@ class Verdict(Request):
         check_text(self.reason or "", "reason")
 
 
-class VerdictsRequest(Request):
+class VerdictsRequest(InBranch):
     namespace: str
     verdicts: Annotated[tuple[Verdict, ...], Meta(max_length=limits.MAX_VERDICTS)]
     provenance: dict[str, Json] = {}  # noqa: RUF012
@@ -282,6 +305,10 @@ class ImportRequest(Request):
     claims: Annotated[tuple[ClaimRequest, ...], Meta(max_length=limits.MAX_BATCH_WRITES)]
     dry_run: bool = False
     plan: Plan | None = None
+
+    def __post_init__(self) -> None:
+        if any(claim.branch for claim in self.claims):
+            raise ValueError("an import takes no `branch`; write a batch there")
 
 
 class Claimed(Struct, frozen=True):

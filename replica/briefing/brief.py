@@ -19,15 +19,14 @@ from replica.api.reads import (
     SuspectsQuery,
 )
 from replica.briefing import news
-from replica.briefing.conversations import Conversation, Conversations
+from replica.briefing.conversations import Conversation, Conversations, digest
 from replica.briefing.fitting import Section, fit
 from replica.briefing.lines import Lines
 from replica.briefing.sections import Chooser
 from replica.checkouts.pointers import IMPORTED
 from replica.facts import changes
 from replica.facts import conflicts as listed
-from replica.facts.across import links
-from replica.facts.reading import Reading
+from replica.facts.branches.reading import reading_in
 from replica.facts.reads import apply_clock
 from replica.limits import MAX_PAGE
 from replica.memory.records import Claim
@@ -38,6 +37,7 @@ from replica.node.problems import needs_peers
 from replica.search import hits, relevance, words
 from replica.search.rivals import suspects
 from replica.search.rivals.comparing import Comparing
+from replica.store import ops
 from replica.store.transaction import Snapshot
 
 Q = TypeVar("Q", bound=PageQuery)
@@ -68,6 +68,7 @@ class Ask:
 
     host: str = ""
     repository: str = ""
+    branch: str | None = None
 
     def loads(self, claim: Claim) -> bool:
         origin = claim.provenance.get(IMPORTED)
@@ -81,7 +82,7 @@ class Ask:
 
     def query(self, kind: type[Q], **more: str) -> Q:
         limit = min(MAX_PAGE, self.budget // _SHORTEST_LINE)
-        query = check({"namespace": self.only, "limit": limit, **more}, kind)
+        query = check({"namespace": self.only, "limit": limit, "branch": self.branch, **more}, kind)
         vars(query)["within"] = self.within
         return query
 
@@ -107,7 +108,7 @@ class Briefing:
 
     async def brief(self, request: BriefRequest) -> Brief:
         within = None if request.namespace else request.within
-        ask = Ask(request.namespace, within, request.budget, request.about)
+        ask = Ask(request.namespace, within, request.budget, request.about, branch=request.branch)
         if request.conversation is None:
             told = await self.tell(ask, await self.overview(ask))
             return told if told.text else self.emptiness(ask)
@@ -143,15 +144,21 @@ class Briefing:
 
     async def tell(self, ask: Ask, found: Found) -> Brief:
         await apply_clock(self.node)
-        edition = self._run, self.node.changed.count
+        edition = self._run, self.node.changed.count, digest(ask.branch or "")
         return await self.node.store.read(self._tell, ask, found, edition)
 
     def lines(self, snapshot: Snapshot, ask: Ask) -> Lines:
         room = max(_MIN_VALUE_CHARS, min(_MAX_VALUE_CHARS, ask.budget // (5 if ask.state else 10)))
         return Lines(ask.namespace, room, snapshot.now, self._masks, words.topic(ask.about or ""))
 
-    def _tell(self, snapshot: Snapshot, ask: Ask, found: Found, edition: tuple[int, int]) -> Brief:
-        reading, show, state = Reading(snapshot), self.lines(snapshot, ask), ask.state
+    def _tell(
+        self, snapshot: Snapshot, ask: Ask, found: Found, edition: tuple[int, int, str]
+    ) -> Brief:
+        reading, show, state = (
+            reading_in(snapshot, ask.branch),
+            self.lines(snapshot, ask),
+            ask.state,
+        )
         heard = (
             [*news.gather(reading, show, state, ask.budget - _AROUND_NEWS_CHARS)]
             if state and state.heard_upto != edition
@@ -180,7 +187,7 @@ class Briefing:
 
 
 def newest_claim(snapshot: Snapshot) -> int:
-    return changes.newest_claim(snapshot.db)
+    return ops.newest(snapshot.db)
 
 
 def _sections(snapshot: Snapshot, choose: Chooser, ask: Ask, found: Found) -> list[Section]:
@@ -195,7 +202,7 @@ def _sections(snapshot: Snapshot, choose: Chooser, ask: Ask, found: Found) -> li
             choose.others("May bear on this:", page.items),
         ]
     sections = [
-        choose.pinned(links.pinned(snapshot.db, ask.only, ask.within)),
+        choose.pinned(ask.only, ask.within),
         choose.disputed(page.items, listed.conflicts(snapshot, ask.query(ConflictsQuery))),
         choose.suspects(page.items if ask.about else (), found.doubted(snapshot), ask.budget),
         choose.stale(page.items, listed.stale(snapshot, ask.query(StaleQuery))),

@@ -40,8 +40,8 @@ class Conversation(Struct, omit_defaults=True):
     told: dict[str, None] = {}
     watched: dict[str, str] = {}
     """The claims that it was told or wrote, each with how it stood as far as it knows."""
-    heard_upto: tuple[int, int] | None = None
-    """The daemon's run and its count of commits, when there was last no news left to tell."""
+    heard_upto: tuple[int, int, str] | None = None
+    """The daemon's run, its count of commits and the branch, when no news was last left."""
     asked_about: list[str] = []
     """The claims that it was asked to correct or confirm."""
     is_briefed: bool = False

@@ -14,9 +14,10 @@ from replica.briefing.conversations import Conversation
 from replica.briefing.fitting import HEADER
 from replica.briefing.sharing import Agreements
 from replica.checkouts.pointers import IMPORTED
+from replica.checkouts.remarks import quoted
 from replica.facts import changes
 from replica.facts.across import citations
-from replica.facts.reading import Reading
+from replica.facts.branches.reading import reading_in
 from replica.limits import DEFAULT_BRIEF_CHARS, MAX_TOLD, PROMPT_BRIEF_CHARS
 from replica.memory.links import KINDS
 from replica.memory.records import Claim
@@ -79,6 +80,7 @@ class Hooks:
             PROMPT_BRIEF_CHARS,
             host=request.host,
             repository=request.repository,
+            branch=request.branch,
         )
         author = node.trust.label(node.signer.member.public) or ""
         turn = self._briefing.conversations.turn
@@ -118,9 +120,12 @@ class Hooks:
         """None if nothing is to be stored."""
         if not request.capture or request.namespace in closed or not self._node.peers().is_member:
             return None
-        if not request.by_project:
-            return ""
-        return f" {_NOT_PERSONAL if PERSONAL in closed else _TO_PERSONAL}"
+        said = [_NOT_PERSONAL if PERSONAL in closed else _TO_PERSONAL] if request.by_project else []
+        if request.branch:
+            said.append(
+                f"For what holds only on this git branch, give `branch`: {quoted(request.branch)}."
+            )
+        return "".join(f" {sentence}" for sentence in said)
 
     async def _start(
         self, request: HookRequest, ask: Ask, state: Conversation, closed: Sequence[str]
@@ -168,7 +173,7 @@ def _take_in(
     snapshot: Snapshot, request: HookRequest, ask: Ask, state: Conversation, author: str
 ) -> None:
     """A tool's call names no conversation, so all that its agent wrote here since counts."""
-    reading, newest = Reading(snapshot), newest_claim(snapshot)
+    reading, newest = reading_in(snapshot, ask.branch), newest_claim(snapshot)
     for claim in changes.written_since(
         reading, min(state.looked_at, newest), author, request.agent
     ):
@@ -186,7 +191,7 @@ def _of_files(snapshot: Snapshot, request: HookRequest, ask: Ask, state: Convers
     """A file's own notes say nothing that the file does not."""
     citing = dict[str, Claim]()
     for path in request.paths:
-        query = SourcesQuery(ask.only, path, limit=_OF_A_FILE)
+        query = SourcesQuery(ask.only, path, limit=_OF_A_FILE, branch=ask.branch)
         vars(query)["within"] = ask.within
         for one in citations.listed(snapshot, query).items:
             is_here = not one.mark or one.mark["repository"] in (
@@ -195,7 +200,7 @@ def _of_files(snapshot: Snapshot, request: HookRequest, ask: Ask, state: Convers
             )
             if is_here and IMPORTED not in one.claim.provenance:
                 citing[one.claim.claim_id] = one.claim
-    reading, spaces = Reading(snapshot), ask.within or (ask.namespace,)
+    reading, spaces = reading_in(snapshot, ask.branch), ask.within or (ask.namespace,)
     named = (
         reading.claim(i) for i in dict.fromkeys(request.outdated) if i not in state.asked_about
     )

@@ -16,8 +16,8 @@ from replica.briefing.lines import Lines
 from replica.facts.reading import Reading
 from replica.memory.materialize import Mentions
 from replica.memory.records import Claim, Conflict, Key, Retraction, agent_of, sides
-from replica.store import quarantine
-from replica.store.bodies import ClaimAdded, Entry, read_body, to_record
+from replica.store import ops, quarantine
+from replica.store.bodies import ClaimAdded, Entry, read_body, to_entry, to_record, unwrapped
 
 _MAX_HOPS = 16
 _MAX_SIDES = 4
@@ -156,12 +156,20 @@ def _ended(reading: Reading, show: Lines, claim: Claim, state: Conversation) -> 
 
 def _gone(reading: Reading, show: Lines, claim_id: str) -> News:
     db, op_id = reading.db, from_text(claim_id)
+    if (stored := ops.get(db, op_id)) and (entry := to_entry(0, op_id, stored.content)).branch:
+        record = to_record(entry, "", reading.registry)
+        if isinstance(record, Claim) and reading.equals(record):  # it was merged
+            return News(claim_id, None)
+        if isinstance(record, Claim):
+            return _news(
+                record, f"Only in the branch {show.quote(entry.branch)}: {show.said(record)}"
+            )
     for op in quarantine.ops_of(db, quarantine.having(db, "op_id", [op_id])):
         header = read_header(op.content)
         if (
             header
             and header.namespace
-            and isinstance(body := read_body(header, op.content), ClaimAdded)
+            and isinstance(body := unwrapped(read_body(header, op.content)), ClaimAdded)
         ):
             entry = Entry(0, op_id, header.time_us, header.namespace, body)
             if isinstance(claim := to_record(entry, "", reading.registry), Claim):

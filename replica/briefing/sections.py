@@ -11,8 +11,7 @@ from replica.briefing.lines import Lines
 from replica.facts import changes
 from replica.facts.across import citations
 from replica.facts.reading import Reading
-from replica.facts.rows import id_of
-from replica.memory.records import Claim, Conflict, Key, Stale
+from replica.memory.records import Claim, Conflict, Key, Stale, id_of
 from replica.search import hits
 
 _SUSPECTS_PART = 3
@@ -72,14 +71,14 @@ class Chooser:
             return replace(item, text=f"{item.text}; disputed")
         return next(self._stale(hit.stale), None) or self._show.other(hit)
 
-    def pinned(self, keys: Iterable[Key]) -> Section:
+    def pinned(self, only: str | None, within: Sequence[str] | None) -> Section:
         def lines(key: Key) -> Iterator[BriefItem]:
             for held in self._reading.state(key).keys.values():
                 values = [*{claim.claim_ref: claim for claim in held.claims}.values()]
                 for claim in values[-_VALUES_OF_A_PIN:]:
                     yield replace(self._line(hits.hit(self._reading, claim, 0)), kind="pinned")
 
-        items = self._new(chain.from_iterable(map(lines, keys)))
+        items = self._new(chain.from_iterable(map(lines, self._reading.pinned(only, within))))
         return Section("Pinned:", "pinned", items, part=_PINS_PART)
 
     def disputed(self, found: Sequence[Hit], others: Page[Conflict]) -> Section:

@@ -118,15 +118,23 @@ class Checkout:
             return None
         if pointer.first is not None:
             mark["line"] = pointer.first
-        if pointer.first is None or (lines := self._lines(path)) is None:
-            mark["committed"] = self.git.has(commit, path)
-            return mark
-        if (made := lines.print_of(pointer.first, pointer.last or pointer.first)) is None:
-            raise ValueError(f"{path} has no text at those lines")
-        mark["lines"] = made
-        mark["line"] = lines.first_from(pointer.first)
-        mark["committed"] = any(old.find(made) for old in self._lines_at((commit,), path))
+        if pointer.first is not None and (lines := self._lines(path)):
+            if (made := lines.print_of(pointer.first, pointer.last or pointer.first)) is None:
+                raise ValueError(f"{path} has no text at those lines")
+            mark["lines"], mark["line"] = made, lines.first_from(pointer.first)
+        mark["committed"] = self.was_at(commit, mark)
         return mark
+
+    def is_on_default_branch(self, mark: Mark) -> bool:
+        refs = (
+            f"refs/{place}/{self.project.default_branch}" for place in ("heads", "remotes/origin")
+        )
+        return any(self.was_at(tip, mark) for tip in map(self.git.commit_of, refs) if tip)
+
+    def was_at(self, commit: str, mark: Mark) -> bool:
+        if "lines" not in mark:
+            return self.git.has(commit, mark["path"])
+        return any(old.find(mark["lines"]) for old in self._lines_at((commit,), mark["path"]))
 
     # Reading
 
@@ -179,9 +187,7 @@ class Checkout:
         for path, lines in self._touched(base):
             for at in lines.find(sought) if path not in (mark["path"], renamed) else ():
                 # A copy that was there all along says nothing of the lines that were cited.
-                if lines.is_telling(sought, at) and not any(
-                    old.find(sought) for old in self._lines_at((base,), path)
-                ):
+                if lines.is_telling(sought, at) and not self.was_at(base, {**mark, "path": path}):
                     return Verdict("holds", str(Pointer(path, *lines.span(sought, at))))
         return None
 

@@ -51,6 +51,21 @@ class Git:
     def head(self) -> str:
         return (self._run("rev-parse", "-q", "--verify", "HEAD") or b"").decode().strip()
 
+    def commit_of(self, ref: str) -> str:
+        """`ref` starts with `refs/`, and so is no option."""
+        return (self._run("show-ref", "--verify", "--hash", ref) or b"").decode().strip()
+
+    def has_moved(self, ref: str) -> bool:
+        """False only for a branch that is known to be where it was made."""
+        return len((self._run("rev-list", "--walk-reflogs", "-2", ref, "--") or b"").split()) != 1
+
+    def differing(self, *commits: str) -> set[str] | None:
+        names = self._names("diff-tree", "-r", "--name-only", "-z", *commits, "--")
+        return None if names is None else set(names)
+
+    def fork_of(self, commit: str) -> str:
+        return (self._run("merge-base", "HEAD", commit) or b"").decode().strip()
+
     def descends_from(self, commit: str) -> bool:
         return bool(commit) and self._run("merge-base", "--is-ancestor", commit, "HEAD") is not None
 

@@ -32,6 +32,22 @@ class Project(NamedTuple):
         return name if name not in (head, ".invalid") else None
 
     @property
+    def default_branch(self) -> str | None:
+        """What `origin` says or, failing that, the usual name that is here."""
+        common = _common(self.git_dir)
+        said = _text(common / "refs/remotes/origin/HEAD").partition("refs/remotes/origin/")[2]
+        packed = "" if said else _text(common / "packed-refs") + "\n"
+        refs = ((name, f"refs/heads/{name}") for name in ("main", "master", "trunk"))
+        here = (name for name, ref in refs if _text(common / ref) or f" {ref}\n" in packed)
+        return said or next(here, None)
+
+    @property
+    def side_branch(self) -> str | None:
+        """The one that it is on, unless that is the default, or no default is known."""
+        branch, default = self.branch, self.default_branch
+        return branch if default and branch != default else None
+
+    @property
     def is_worktree(self) -> bool:
         return _common(self.git_dir) != self.git_dir
 

@@ -7,7 +7,7 @@ from typing import Any
 _WORDS_CHARS = 40
 
 
-def _quoted(path: str) -> str:
+def quoted(path: str) -> str:
     return json.dumps(path).replace("<", "\\u003c")
 
 
@@ -16,7 +16,7 @@ def remark(sources: Iterable[Mapping[str, Any]]) -> str:
     said = ""
     for one in sources:
         source, now_at, lead = (
-            _quoted(one["source"]),
+            quoted(one["source"]),
             one.get("now_at"),
             "; an input's " if one.get("via") else "; ",
         )
@@ -25,13 +25,13 @@ def remark(sources: Iterable[Mapping[str, Any]]) -> str:
                 f"{lead}{source} {'is gone' if one['state'] == 'gone' else 'has changed'}: verify"
             )
         if now_at and not (said or one.get("via")):
-            said = f"; now at {_quoted(now_at)}"
+            said = f"; now at {quoted(now_at)}"
             said = said if len(said) <= room([one["source"]]) else "; its source has moved"
     return said
 
 
 def room(sources: Iterable[str]) -> int:
-    return max((_WORDS_CHARS + len(_quoted(source)) for source in sources), default=0)
+    return max((_WORDS_CHARS + len(quoted(source)) for source in sources), default=0)
 
 
 def with_remarks(text: str, remarks: Mapping[str, str]) -> str:

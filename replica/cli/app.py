@@ -13,6 +13,7 @@ import typer
 
 from replica.cli.agents import brief, mcp, project, setup, share, start
 from replica.cli.memory import (
+    branch,
     check,
     claim,
     contract,
@@ -68,6 +69,7 @@ _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
         decide.decide,
         link.link,
         review.judge,
+        branch,
     ],
     "Read": [
         get.get,

@@ -32,13 +32,18 @@ def _hook(where: dict[str, str], words: list[str]) -> None:
         given[name] = words.pop(0) if takes_next else value
     event = next((name for name in EVENTS["claude"] if name in given), None)
     host = next((name for name in EVENTS if name == given.get("--host")), None)
-    unknown = given.keys() - {event, *_HOOK_OPTIONS, "--no-capture"}
+    unknown = given.keys() - {event, *_HOOK_OPTIONS, "--no-capture", "--branches"}
     if event is None or host is None or unknown:
         print("error: see `replica hook --help` for its event and its options", file=sys.stderr)
         return
     given = where | given
     options = hook.Options(
-        event, host, given.get("--namespace"), "--no-capture" not in given, given.get("--agent")
+        event,
+        host,
+        given.get("--namespace"),
+        "--no-capture" not in given,
+        given.get("--agent"),
+        "--branches" in given,
     )
     hook.run(Home.locate(given.get("--home"), given.get("--socket")), options)
 

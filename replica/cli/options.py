@@ -10,10 +10,10 @@ from typing import Annotated, Any, TypedDict
 import typer
 
 from replica.api import fields
-from replica.cli.connecting import connect
+from replica.cli.connecting import connect, in_branch
 from replica.cli.option_groups import From
 from replica.client.blocking import Client
-from replica.client.calls import WriteOptions
+from replica.client.calls import WaitOptions
 from replica.errors import ReplicaError
 from replica.home import Home
 from replica.limits import DEFAULT_PAGE
@@ -105,6 +105,9 @@ Yes = Annotated[bool, typer.Option("--yes", "-y", help="Don't ask before going a
 Start = Annotated[
     bool, typer.Option("--start", help="Make a home and start its daemon, if either is missing.")
 ]
+FollowsGit = Annotated[
+    bool, typer.Option("--branches", help="Read through the git branch's layer.")
+]
 Force = Annotated[
     bool, typer.Option("--force", help="Go ahead, though members are older or unheard.")
 ]
@@ -123,8 +126,8 @@ class PageOptions(TypedDict):
     cursor: str | None
 
 
-def _waiting(wait_for: WaitFor = 0, timeout: Timeout = 10.0) -> WriteOptions:
-    return WriteOptions(wait_for=wait_for, timeout=timeout)
+def _waiting(wait_for: WaitFor = 0, timeout: Timeout = 10.0) -> WaitOptions:
+    return WaitOptions(wait_for=wait_for, timeout=timeout)
 
 
 def _context(
@@ -146,8 +149,23 @@ def _paging(
     return PageOptions(limit=limit, cursor=cursor)
 
 
+_Branch = Annotated[
+    str | None, typer.Option(metavar="NAME", help="In this layer over the namespace.")
+]
+
+
+def _reading(context: typer.Context, branch: _Branch = None) -> Client:
+    return in_branch(_client(context), _home(context), branch)
+
+
+def _writing(context: typer.Context, branch: _Branch = None, force: Force = False) -> Client:
+    return in_branch(_client(context), _home(context), branch, force=force)
+
+
+Reading = Annotated[Client, From(_reading)]
+Writing = Annotated[Client, From(_writing)]
 Located = Annotated[Home, From(_home)]
 Connected = Annotated[Client, From(_client)]
-Waiting = Annotated[WriteOptions, From(_waiting)]
+Waiting = Annotated[WaitOptions, From(_waiting)]
 Context = Annotated[dict[str, str], From(_context)]
 Paging = Annotated[PageOptions, From(_paging)]

@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 
-from replica.cli.connecting import connect
+from replica.cli.connecting import connect, in_branch
 from replica.cli.output import complain, warn
 from replica.cli.showing import show_fact
 from replica.client.blocking import Client
@@ -20,10 +20,9 @@ def _plain_get(where: dict[str, str], arguments: list[str]) -> int | None:
     match [word for word in arguments if word != "--json"]:
         case ["get", *key] if arguments[0] == "get" and len(key) == 3:
             if not any(part.startswith("-") for part in key):
-                with connect(
-                    Client, Home.locate(where.get("--home"), where.get("--socket"))
-                ) as client:
-                    return show_fact(client.get(*key), "--json" in arguments)
+                home = Home.locate(where.get("--home"), where.get("--socket"))
+                with connect(Client, home) as client:
+                    return show_fact(in_branch(client, home).get(*key), "--json" in arguments)
     return None
 
 

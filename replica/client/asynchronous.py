@@ -49,9 +49,9 @@ class AsyncClient(wire.Reconnecting, AsyncMemory):
                 await session.close()
 
     async def watch(
-        self, namespace: str | None = None, *, cursor: str | None = None
+        self, namespace: str | None = None, *, cursor: str | None = None, branch: str | None = None
     ) -> AsyncGenerator[Event, None]:
-        reader = wire.EventReader(namespace, cursor)
+        reader = wire.EventReader(namespace, cursor, branch or self._branch)
         while True:
             try:
                 async with aclosing(self._stream(reader.request())) as pieces:

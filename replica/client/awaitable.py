@@ -19,7 +19,7 @@ R = TypeVar("R")
 class AsyncMemory(MemoryCalls, OperatorCalls, ABC):
     @abstractmethod
     def watch(
-        self, namespace: str | None = None, *, cursor: str | None = None
+        self, namespace: str | None = None, *, cursor: str | None = None, branch: str | None = None
     ) -> AsyncGenerator[Event, None]:
         """Follow changes from the first iteration on, or from an event's or a status's `cursor`."""
 

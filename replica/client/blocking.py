@@ -80,10 +80,12 @@ class Client(wire.Reconnecting, MemoryCalls, OperatorCalls):
                 self._idle.pop().close()
 
     def watch(
-        self, namespace: str | None = None, *, cursor: str | None = None
+        self, namespace: str | None = None, *, cursor: str | None = None, branch: str | None = None
     ) -> Generator[Event, None, None]:
         """Follow changes from this call on, or from an event's `cursor`, across restarts."""
-        return self._watch(wire.EventReader(namespace, cursor or self._present(namespace)))
+        return self._watch(
+            wire.EventReader(namespace, cursor or self._present(namespace), branch or self._branch)
+        )
 
     def _present(self, namespace: str | None) -> str | None:
         """The cursor with which a watch opens."""

@@ -1,17 +1,20 @@
 """The methods of `Client`, `AsyncClient` and `Replica` that write and read memory."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import Any, Self, TypedDict, Unpack
 
 from msgspec import UNSET
 from msgspec.structs import replace
 
-from replica.api import endpoints, reads, writes
+from replica.api import endpoints, fields, reads, writes
+from replica.api.branches import Branch, BranchMerged, Discarded
 from replica.api.endpoints import Endpoint
 from replica.api.reads import Page, ResolverName
-from replica.client import sources
+from replica.client import branching, sources
 from replica.client.methods import Call, Method, R, make
 from replica.limits import DEFAULT_BRIEF_CHARS, DEFAULT_PAGE, DEFAULT_PATHS
 from replica.memory.links import Kind, statement
@@ -25,13 +28,20 @@ When = datetime | str
 """An aware datetime, or RFC 3339 text."""
 
 
-class WriteOptions(TypedDict, total=False):
+class WaitOptions(TypedDict, total=False):
     wait_for: int
     """Return only once this many peers hold the write durably."""
     timeout: float
     """Seconds to wait for them. The write stands locally either way."""
     idempotency_key: str
     """A write repeated with the same key is stored once. By default each call has its own."""
+
+
+class WriteOptions(WaitOptions, total=False):
+    branch: str | None
+    """Write in this layer over the namespace."""
+    force: bool
+    """Do so even while an admin runs a version that knows no branches."""
     refuse_secrets: bool
     """Fail if it seems to hold a credential, unless the replica's policy allows those."""
 
@@ -70,6 +80,8 @@ class ViewOptions(TypedDict, total=False):
     """The instant at which claims must be valid. By default `as_of`, or now."""
     context: Mapping[str, str]
     """Take only the claims that overlap it."""
+    branch: str | None
+    """Read through this layer."""
 
 
 class FactOptions(ViewOptions, total=False):
@@ -80,6 +92,23 @@ class FactOptions(ViewOptions, total=False):
 class MemoryCalls:
     _folder: Path | None = Path()
     """Sources are marked and checked in the checkout around it."""
+
+    _branch: str | None = None
+    _place: Callable[[Call[Any]], Call[Any]] | None = None
+
+    def branch(self, name: str, *, force: bool = False) -> Self:
+        """A client whose reads and writes are all in that branch. It shares this one's connections.
+
+        `force` writes there even while an admin runs a version that knows no branches.
+        """
+        name = fields.check({"claim_id": "", "branch": name}, reads.ClaimQuery).branch or ""
+        return self._within(name, partial(branching.into, name, force=force))
+
+    def _within(self, branch: str, place: Callable[[Call[Any]], Call[Any]]) -> Self:
+        other = copy(self)
+        shared = {name: getattr(self, name) for name in ("_send", "_stream") if hasattr(self, name)}
+        vars(other).update(shared, _branch=branch, _place=place)
+        return other
 
     def _here(self, call: Call[R]) -> Call[R]:
         return sources.in_checkout(call, self._folder)
@@ -316,6 +345,7 @@ class MemoryCalls:
         context: Mapping[str, str] | None = None,
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
+        branch: str | None = None,
     ) -> Call[Page[Conflict]]:
         """List the keys that have rival values now."""
         key = {"namespace": namespace, "subject": subject, "predicate": predicate}
@@ -326,6 +356,7 @@ class MemoryCalls:
             context=context or {},
             limit=limit,
             cursor=cursor,
+            branch=branch,
         )
 
     @Method
@@ -337,10 +368,11 @@ class MemoryCalls:
         *,
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
+        branch: str | None = None,
     ) -> Call[Page[reads.HistoryEntry]]:
         """List a key's claims and their retractions, oldest first."""
         key = {"namespace": namespace, "subject": subject, "predicate": predicate}
-        return make(endpoints.HISTORY, **key, limit=limit, cursor=cursor)
+        return make(endpoints.HISTORY, **key, limit=limit, cursor=cursor, branch=branch)
 
     @Method
     def recent(
@@ -351,10 +383,13 @@ class MemoryCalls:
         agent: str | None = None,
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
+        branch: str | None = None,
     ) -> Call[Page[reads.Hit]]:
         """List active claims, one for each key and value, with the latest observed first."""
         which = {"namespace": namespace, "since": since, "agent": agent}
-        return self._here(make(endpoints.RECENT, **which, limit=limit, cursor=cursor))
+        return self._here(
+            make(endpoints.RECENT, **which, limit=limit, cursor=cursor, branch=branch)
+        )
 
     @Method
     def cites(
@@ -364,10 +399,69 @@ class MemoryCalls:
         *,
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
+        branch: str | None = None,
     ) -> Call[Page[reads.Citation]]:
         """List the claims that cite a file or a folder, or any, and the conclusions from them."""
         which = {"path": path, "namespace": namespace}
-        return self._here(make(endpoints.SOURCES, **which, limit=limit, cursor=cursor))
+        return self._here(
+            make(endpoints.SOURCES, **which, limit=limit, cursor=cursor, branch=branch)
+        )
+
+    @Method
+    def branches(
+        self, namespace: str | None = None, *, limit: int = DEFAULT_PAGE, cursor: str | None = None
+    ) -> Call[Page[Branch]]:
+        """List the branches that hold anything."""
+        return make(endpoints.BRANCHES, namespace=namespace, limit=limit, cursor=cursor)
+
+    @Method
+    def diff_branch(
+        self, namespace: str, branch: str, *, only: Sequence[str] | None = None
+    ) -> Call[BranchMerged]:
+        """Show what a merge would add, retract and leave in conflict."""
+        return make(endpoints.MERGE, namespace=namespace, branch=branch, only=only, dry_run=True)
+
+    @Method
+    def merge_branch(
+        self,
+        namespace: str,
+        branch: str,
+        *,
+        only: Sequence[str] | None = None,
+        provenance: Mapping[str, Json] | None = None,
+        dry_run: bool = False,
+        plan: str | None = None,
+        **options: Unpack[WaitOptions],
+    ) -> Call[BranchMerged]:
+        """Restate a branch's work, or `only` some claims, in its namespace."""
+        given = {
+            "namespace": namespace,
+            "branch": branch,
+            "only": only,
+            "provenance": provenance or {},
+        }
+        return make(endpoints.MERGE, **given, dry_run=dry_run, plan=plan, **options)
+
+    @Method
+    def discard_branch(
+        self,
+        namespace: str,
+        branch: str,
+        reason: str,
+        *,
+        provenance: Mapping[str, Json] | None = None,
+        dry_run: bool = False,
+        plan: str | None = None,
+        **options: Unpack[WaitOptions],
+    ) -> Call[Discarded]:
+        """Withdraw all that a branch holds here."""
+        given = {
+            "namespace": namespace,
+            "branch": branch,
+            "reason": reason,
+            "provenance": provenance or {},
+        }
+        return make(endpoints.DISCARD, **given, dry_run=dry_run, plan=plan, **options)
 
     @Method
     def secrets(
@@ -389,13 +483,14 @@ class MemoryCalls:
         *,
         budget: int = DEFAULT_BRIEF_CHARS,
         conversation: str | None = None,
+        branch: str | None = None,
     ) -> Call[reads.Brief]:
         """Read what an agent should know, as text for its prompt: pins, doubts, and then facts.
 
         With a `conversation`'s id, it has only what that has not been told, and its news.
         """
         given = {"about": about, "budget": budget, "conversation": conversation}
-        return self._here(make(endpoints.BRIEF, namespace=namespace, **given))
+        return self._here(make(endpoints.BRIEF, namespace=namespace, **given, branch=branch))
 
     @Method
     def search(
@@ -409,6 +504,7 @@ class MemoryCalls:
         context: Mapping[str, str] | None = None,
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
+        branch: str | None = None,
     ) -> Call[Page[reads.Hit]]:
         """Find active claims, the best first.
 
@@ -425,6 +521,7 @@ class MemoryCalls:
                 context=context or {},
                 limit=limit,
                 cursor=cursor,
+                branch=branch,
             )
         )
 
@@ -443,14 +540,14 @@ class MemoryCalls:
         return make(endpoints.PATHS, q=q, namespace=namespace, limit=limit, **options)
 
     @Method
-    def similar(self, claim_id: str) -> Call[Page[reads.Hit]]:
+    def similar(self, claim_id: str, *, branch: str | None = None) -> Call[Page[reads.Hit]]:
         """Find up to three claims that seem to be about the same thing, and to differ."""
-        return self._here(make(endpoints.SIMILAR, claim_id=claim_id))
+        return self._here(make(endpoints.SIMILAR, claim_id=claim_id, branch=branch))
 
     @Method
-    def nearby(self, claim_id: str) -> Call[Page[reads.Hit]]:
+    def nearby(self, claim_id: str, *, branch: str | None = None) -> Call[Page[reads.Hit]]:
         """Find up to three facts that are nearest to a claim, whatever they say."""
-        return self._here(make(endpoints.NEARBY, claim_id=claim_id))
+        return self._here(make(endpoints.NEARBY, claim_id=claim_id, branch=branch))
 
     @Method
     def review(
@@ -466,17 +563,29 @@ class MemoryCalls:
 
     @Method
     def suspects(
-        self, namespace: str | None = None, *, limit: int = DEFAULT_PAGE, cursor: str | None = None
+        self,
+        namespace: str | None = None,
+        *,
+        limit: int = DEFAULT_PAGE,
+        cursor: str | None = None,
+        branch: str | None = None,
     ) -> Call[Page[reads.Suspect]]:
         """List the pairs that may disagree and that no link has settled, the likeliest first."""
-        return make(endpoints.SUSPECTS, namespace=namespace, limit=limit, cursor=cursor)
+        return make(
+            endpoints.SUSPECTS, namespace=namespace, limit=limit, cursor=cursor, branch=branch
+        )
 
     @Method
     def stale(
-        self, namespace: str | None = None, *, limit: int = DEFAULT_PAGE, cursor: str | None = None
+        self,
+        namespace: str | None = None,
+        *,
+        limit: int = DEFAULT_PAGE,
+        cursor: str | None = None,
+        branch: str | None = None,
     ) -> Call[Page[Stale]]:
         """List the conclusions that rest on a claim which no longer stands, oldest first."""
-        return make(endpoints.STALE, namespace=namespace, limit=limit, cursor=cursor)
+        return make(endpoints.STALE, namespace=namespace, limit=limit, cursor=cursor, branch=branch)
 
     @Method
     def decisions(
@@ -486,16 +595,22 @@ class MemoryCalls:
         *,
         limit: int = DEFAULT_PAGE,
         cursor: str | None = None,
+        branch: str | None = None,
     ) -> Call[Page[Decision]]:
         """List decisions, oldest first."""
         return make(
-            endpoints.DECISIONS, namespace=namespace, scope=scope, limit=limit, cursor=cursor
+            endpoints.DECISIONS,
+            namespace=namespace,
+            scope=scope,
+            limit=limit,
+            cursor=cursor,
+            branch=branch,
         )
 
     @Method
-    def get_claim(self, claim_id: str) -> Call[Claim]:
+    def get_claim(self, claim_id: str, *, branch: str | None = None) -> Call[Claim]:
         """Read a claim by its id, whether or not it is active."""
-        return make(endpoints.GET_CLAIM, claim_id=claim_id)
+        return make(endpoints.GET_CLAIM, claim_id=claim_id, branch=branch)
 
     @Method
     def get_evidence(self, evidence_id: str) -> Call[Evidence]:
@@ -504,10 +619,15 @@ class MemoryCalls:
 
     @Method
     def namespaces(
-        self, prefix: str = "", *, limit: int = DEFAULT_PAGE, cursor: str | None = None
+        self,
+        prefix: str = "",
+        *,
+        limit: int = DEFAULT_PAGE,
+        cursor: str | None = None,
+        branch: str | None = None,
     ) -> Call[Page[str]]:
         """List the namespaces that have claims which are neither retracted nor expired."""
-        return make(endpoints.NAMESPACES, prefix=prefix, limit=limit, cursor=cursor)
+        return make(endpoints.NAMESPACES, prefix=prefix, limit=limit, cursor=cursor, branch=branch)
 
 
 def _claim(endpoint: Endpoint[Any, R], options: ClaimOptions, **given: object) -> Call[R]:

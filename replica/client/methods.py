@@ -41,6 +41,13 @@ def every(read: Callable[..., Page[R]]) -> Iterator[R]:
         yield from (page := read(limit=MAX_PAGE, cursor=page.next)).items
 
 
+def _in_its_branch(client: Any, call: Call[R]) -> Call[R]:
+    """For a client from `branch(name)`."""
+    place = getattr(client, "_place", None)
+    placed: Call[R] = place(call) if place else call
+    return placed
+
+
 class Blocking(Protocol):
     def _send(self, call: Call[R]) -> R: ...
 
@@ -55,11 +62,11 @@ class Method(Generic[P, R]):
     def __init__(self, build: Callable[Concatenate[Any, P], Call[R]]) -> None:
         @wraps(build)
         def blocking(self: Blocking, /, *args: P.args, **kwargs: P.kwargs) -> R:
-            return self._send(build(self, *args, **kwargs))
+            return self._send(_in_its_branch(self, build(self, *args, **kwargs)))
 
         @wraps(build)
         async def awaiting(self: Awaiting, /, *args: P.args, **kwargs: P.kwargs) -> R:
-            return await self._send(build(self, *args, **kwargs))
+            return await self._send(_in_its_branch(self, build(self, *args, **kwargs)))
 
         self._build, self._blocking, self._awaiting = build, blocking, awaiting
 

@@ -8,6 +8,7 @@ from msgspec import to_builtins
 from msgspec.structs import replace
 
 from replica.api import reads, writes
+from replica.api.branches import Branch
 from replica.checkouts import pointers, remarks
 from replica.client.methods import Call
 
@@ -66,7 +67,7 @@ def _checked(answer: Any, checkout: "Checkout") -> Any:
     match answer:
         case reads.Source() | reads.Citation() if answer.mark:
             return replace(answer, **checkout.check(answer.mark)._asdict())
-        case reads.Fact() | reads.View() | reads.Hit() | reads.BriefItem():
+        case reads.Fact() | reads.View() | reads.Hit() | reads.BriefItem() | Branch():
             return replace(answer, sources=each(answer.sources))
         case reads.Page():
             return replace(answer, items=each(answer.items))

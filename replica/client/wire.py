@@ -13,6 +13,7 @@ import msgspec
 from replica.api import endpoints, fields
 from replica.api.reads import ALL_EVENTS_HEADER, Event, WatchQuery
 from replica.api.retention import ExportQuery
+from replica.api.writes import WriteOptions
 from replica.client.methods import Call
 from replica.errors import DaemonUnavailableError, ReplicaError
 from replica.home import Home, StrPath
@@ -38,6 +39,9 @@ class HttpRequest:
     """Whether sending it twice does no more than sending it once."""
 
 
+_USUAL = WriteOptions()
+
+
 def _target(path: str, query: fields.Request) -> str:
     try:
         given = msgspec.to_builtins(query)
@@ -61,7 +65,7 @@ def to_http(call: Call[Any]) -> HttpRequest:
         key = call.options.idempotency_key or f"{time.time_ns():x}-{os.urandom(8).hex()}"
         headers["Idempotency-Key"] = key
         options = msgspec.structs.replace(call.options, idempotency_key=None)
-        if options.wait_for or options.with_rivals or options.with_nearby or options.refuse_secrets:
+        if options != _USUAL:
             target = _target(target, options)
     body = fields.encode(call.request)
     return HttpRequest("POST", target, body, headers, repeatable=endpoint.kind != "admin")
@@ -193,8 +197,12 @@ class Patience:
 class EventReader:
     """Parses server-sent events, and remembers where to resume."""
 
-    def __init__(self, namespace: str | None, cursor: str | None) -> None:
-        self._query = fields.check({"namespace": namespace, "cursor": cursor}, WatchQuery)
+    def __init__(
+        self, namespace: str | None, cursor: str | None, branch: str | None = None
+    ) -> None:
+        self._query = fields.check(
+            {"namespace": namespace, "cursor": cursor, "branch": branch}, WatchQuery
+        )
         self._buffer = bytearray()
 
     @property

@@ -9,13 +9,14 @@ from msgspec.structs import replace
 from replica.api import endpoints as e
 from replica.api.endpoints import Endpoint, Q, R
 from replica.api.reads import Event, Fact, FactQuery, View, ViewQuery, WatchQuery
-from replica.api.writes import Claimed, Judged, WriteOptions
+from replica.api.writes import Claimed, InBranch, Judged, WriteOptions
 from replica.briefing.hooks import Hooks
 from replica.daemon import health, status
 from replica.daemon.service import Service
-from replica.errors import ReplicaError
+from replica.errors import ReplicaError, refused
 from replica.facts import conflicts, contracts, history, reads
 from replica.facts.across import citations
+from replica.facts.branches import choosing, holding
 from replica.facts.writing import importing, secrets, writes
 from replica.facts.writing.writer import Owner
 from replica.membership import (
@@ -32,16 +33,19 @@ from replica.membership import (
 from replica.membership.entry import invitations, retiring
 from replica.node import peer_status, waiting
 from replica.node.node import Node
+from replica.printable import name_some
 from replica.retention import compaction, erasure, token_writes, verify
 from replica.search import hits, paths
 from replica.search.rivals import answers, suspects
 from replica.store.transaction import Snapshot
+from sync.messages import Feature
 
 
 class Routes:
     def __init__(self, service: Service) -> None:
         self._node = service.node
         self._watchers, self._policy = service.watchers, service.secrets.policy
+        self._heard = service.heard
         self._reader, self._review = service.reader, service.review
         comparing = self._comparing = service.comparing
         self._handlers: dict[Endpoint[Any, Any], Callable[[Any], Awaitable[Any]]] = {}
@@ -57,6 +61,7 @@ class Routes:
         on_snapshot(e.GET_CLAIM, history.claim)
         on_snapshot(e.EVIDENCE, history.evidence)
         on_snapshot(e.SOURCES, citations.listed)
+        on_snapshot(e.BRANCHES, holding.listed)
         on(e.SEARCH, partial(hits.search, comparing))
         on(e.RECENT, partial(hits.recent, comparing))
         on(e.BRIEF, service.briefing.brief)
@@ -146,11 +151,14 @@ class Routes:
         only_own: Owner | None,
     ) -> R:
         if endpoint.kind == "write":
+            await self._choose_branch(endpoint, request, options)
             written = await writes.write(self._node, request, endpoint.response, options, only_own)
             if isinstance(written, Judged):
-                await self._review.take_off(written)
+                await self._review.take_off(written, request.branch)
             elif isinstance(written, Claimed) and (options.with_rivals or options.with_nearby):
-                return cast(R, await answers.with_others(self._comparing, written, options))
+                return cast(
+                    R, await answers.with_others(self._comparing, written, options, request.branch)
+                )
             return written
         try:
             response: R = await self._handlers[endpoint](request)
@@ -164,22 +172,32 @@ class Routes:
             raise
         return response
 
+    async def _choose_branch(
+        self, endpoint: Endpoint[Any, Any], request: InBranch, options: WriteOptions
+    ) -> None:
+        seen_in = None if request.branch else options.seen_in
+        if seen_in:
+            is_about_it = await self._node.store.read(choosing.is_about, seen_in, request)
+            request.branch = seen_in if is_about_it else None
+        is_filling = request.branch and endpoint not in (e.MERGE, e.DISCARD) and not options.force
+        if is_filling and (old := self._heard.admins_lacking(Feature.BRANCHES)):
+            raise refused(
+                f"an older version was last heard on the admin {name_some(old)}. It can't see a "
+                "branch, and could compact away what only that needs. Upgrade it, or use --force"
+            )
+
     async def _fact(self, query: FactQuery) -> Fact:
         fact = await self._reader.fact(query)
         if not query.with_suspects or reads.looks_back(query):
             return fact
-        return replace(
-            fact, suspects=await suspects.of_claims(self._comparing, fact.claims, query.context)
-        )
+        return replace(fact, suspects=await suspects.of_claims(self._comparing, fact.claims, query))
 
     async def _view(self, query: ViewQuery) -> View:
         view = await self._reader.view(query)
         if not query.with_suspects or reads.looks_back(query):
             return view
         shown = (*view.selected, *(c for conflict in view.unresolved for c in conflict.candidates))
-        return replace(
-            view, suspects=await suspects.of_claims(self._comparing, shown, query.context)
-        )
+        return replace(view, suspects=await suspects.of_claims(self._comparing, shown, query))
 
     def _on(self, endpoint: Endpoint[Q, R], handler: Callable[[Q], Awaitable[R]]) -> None:
         self._handlers[endpoint] = handler

@@ -17,11 +17,11 @@ from replica.daemon.lone_join import move
 from replica.daemon.shared_broker import SharedBroker
 from replica.errors import ReplicaError
 from replica.facts.chat import Model
-from replica.facts.events import Watchers
 from replica.facts.index import KeyIndex
 from replica.facts.llm import ModelResolver
 from replica.facts.plugins import installed_functions
 from replica.facts.reads import Reader
+from replica.facts.watching import Watchers
 from replica.facts.writing import receipts
 from replica.home import Home
 from replica.membership import audit, release

@@ -21,7 +21,7 @@ from replica.store.transaction import Transaction
 log = logging.getLogger(__name__)
 
 Handle = tuple[int, bytes]
-"""A key's id, and the hash of one of its values."""
+"""A key's id, and the hash of one of its values. For a branch's claim, its seq, negated."""
 
 _STEP_BYTES = 2 * 1024 * 1024
 _LOOK_BACK = 20_000
@@ -123,13 +123,16 @@ def claim_of(reading: Reading, handle: Handle, context: Context | None = None) -
 
 def claims_of(reading: Reading, handle: Handle) -> Iterator[Claim]:
     rows = reading.rows
+    if handle[0] < 0:  # a branch's claim stands for itself, by its seq
+        own = rows.by_seq([-handle[0]], Claim).values()
+        return (c for c in own if is_valid_at(c, reading.valid_at) and not reading.is_retracted(c))
     found: Iterable[tuple[int]] = rows.db.execute(
         f"SELECT seq FROM claims {JOIN_OPS} WHERE key = ? AND value = ? "
         f"AND state IN ({ACTIVE}, {QUALIFIED}) ORDER BY op.id DESC",
         handle,
     )
     claims = (rows.by_seq([seq], Claim)[seq] for (seq,) in found)
-    return (claim for claim in claims if is_valid_at(claim, reading.valid_at))
+    return (c for c in claims if is_valid_at(c, reading.valid_at) and not rows.is_withdrawn(c))
 
 
 def values_of(rows: Rows, key: Key, most: int) -> list[Handle]:
@@ -139,8 +142,8 @@ def values_of(rows: Rows, key: Key, most: int) -> list[Handle]:
 
 def handle_of(db: sqlite3.Connection, claim: Claim) -> Handle:
     query = f"SELECT key, value FROM claims {JOIN_OPS} WHERE op.id = ?"
-    found: Handle = db.execute(query, (from_text(claim.claim_id),)).fetchone()
-    return found
+    found: Handle | None = db.execute(query, (from_text(claim.claim_id),)).fetchone()
+    return found or (-seq_of(db, claim), b"")
 
 
 def seq_of(db: sqlite3.Connection, claim: Claim) -> int:
@@ -154,7 +157,8 @@ def written_since(reading: Reading, seq: int, author: str, agent: str) -> list[C
     fits = "seq > ? AND author = ? AND instr(content, ?)"
     query = f"{SELECT_RECORDS} claims {JOIN_OPS} WHERE {fits} ORDER BY seq DESC LIMIT {MAX_TOLD}"
     found = reading.rows.records(reading.db.execute(query, (after, author, agent.encode())), Claim)
-    return [claim for claim in reversed(found.values()) if agent_of(claim) == agent]
+    added = (c for c in reading.rows.added() if c.author == author and seq_of(reading.db, c) > seq)
+    return [claim for claim in (*reversed(found.values()), *added) if agent_of(claim) == agent]
 
 
 def same_value(reading: Reading, claim: Claim) -> Iterator[Claim]:

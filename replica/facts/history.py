@@ -12,16 +12,21 @@ from replica.api import reads as api
 from replica.api.paging import from_cursor, take_page
 from replica.api.reads import HistoryEntry, Page
 from replica.errors import ReplicaError, invalid
+from replica.facts import listing
+from replica.facts.branches.reading import BranchReading, reading_in
 from replica.facts.rows import ACTIVE, JOIN_OPS, SELECT_RECORDS, Rows
-from replica.memory.records import Claim, Decision, Evidence, Key, Retraction
+from replica.memory.materialize import Mentions
+from replica.memory.records import Claim, Decision, Evidence, Key, Retraction, id_of
 from replica.store.database import in_namespaces, scalar
 from replica.store.transaction import Snapshot
 from replica.times import MAX_US, from_us
 
 
 def history(snapshot: Snapshot, query: api.HistoryQuery) -> Page[HistoryEntry]:
-    rows, after = Rows(snapshot), from_cursor(query.cursor, "")
-    key_id = rows.key_id(Key(query.namespace, query.subject, query.predicate))
+    reading, after = reading_in(snapshot, query.branch), from_cursor(query.cursor, "")
+    rows, key = reading.rows, Key(query.namespace, query.subject, query.predicate)
+    key_id = rows.key_id(key)
+    own = _of_the_branch(reading, key) if isinstance(reading, BranchReading) else []
     try:
         start = from_text(after) if after else b""
     except ValueError:
@@ -36,12 +41,20 @@ def history(snapshot: Snapshot, query: api.HistoryQuery) -> Page[HistoryEntry]:
         for _, tied in groupby(by_time, itemgetter(0))
         for place in sorted({row[1:] for row in tied})
     )
-    places = merge(earlier, sorted(rows.db.execute(f"SELECT id, seq {current}", (key_id,))))
+    places = merge(earlier, sorted(rows.db.execute(f"SELECT id, seq {current}", (key_id,))), own)
     entries = ((to_text(op_id), _entry(rows, seq)) for op_id, seq in places if op_id > start)
     page, cursor = take_page(entries, query.limit)
     retractions = "SELECT count(DISTINCT seq) FROM past WHERE key = ?1 AND seq != claim"
     counting = f"SELECT count(*) + ({retractions}) FROM claims WHERE key = ?1"
-    return Page(page, scalar(rows.db, counting, (key_id,)), cursor)
+    return Page(page, scalar(rows.db, counting, (key_id,)) + len(own), cursor)
+
+
+def _of_the_branch(reading: BranchReading, key: Key) -> list[tuple[bytes, int]]:
+    layer, ids = reading.layer, [claim.claim_id for claim in reading.layer.by_key.get(key, ())]
+    for said in (r for r in layer.retractions if r.namespace == key.namespace):
+        if (target := reading.claim(said.target_claim_id or "")) and target.key == key:
+            ids.append(said.op_id)
+    return sorted((from_text(op_id), layer.seqs[op_id]) for op_id in ids)
 
 
 def _entry(rows: Rows, seq: int) -> HistoryEntry:
@@ -49,7 +62,7 @@ def _entry(rows: Rows, seq: int) -> HistoryEntry:
     if isinstance(r := claim, Retraction):
         return HistoryEntry(r.op_id, "retraction", r.time, r.author, retraction=r)
     assert isinstance(claim, Claim)
-    query = f"SELECT id FROM past {JOIN_OPS} WHERE claim = ? AND seq != claim ORDER BY id"
+    by = Mentions(rows.retractions([claim]).values(), rows.registry).retracting(claim)
     cited = {found.evidence_id: found for found in rows.evidence([claim])}
     return HistoryEntry(
         claim.claim_id,
@@ -57,7 +70,7 @@ def _entry(rows: Rows, seq: int) -> HistoryEntry:
         from_us(time_of(from_text(claim.claim_id))),
         claim.author,
         claim,
-        tuple(to_text(op_id) for (op_id,) in rows.db.execute(query, (seq,))),
+        tuple(retraction.op_id for retraction in by),
         tuple(cited[i] for i in claim.evidence_ids if i in cited),
     )
 
@@ -72,14 +85,21 @@ def decisions(snapshot: Snapshot, query: api.DecisionsQuery) -> Page[Decision]:
         "ORDER BY op.id LIMIT ?",
         (*values, from_cursor(query.cursor, b""), query.limit + 1),
     )
-    records = rows.records(found, Decision).values()
+    added = reading_in(snapshot, query.branch).added_decisions()
+    own = [
+        d for d in added if listing.covers(query, d.namespace) and query.scope in (None, d.scope)
+    ]
+    later = (d for d in own if from_text(d.decision_id) > from_cursor(query.cursor, b""))
+    records = sorted((*rows.records(found, Decision).values(), *later), key=id_of)
     page, cursor = take_page(((from_text(d.decision_id), d) for d in records), query.limit)
     total = scalar(rows.db, f"SELECT count(*) FROM decisions WHERE {condition}", values)
-    return Page(page, total, cursor)
+    return Page(page, total + len(own), cursor)
 
 
 def claim(snapshot: Snapshot, query: api.ClaimQuery) -> Claim:
-    if (found := Rows(snapshot).find(query.claim_id, "claim_id", Claim)) is None:
+    if (
+        found := reading_in(snapshot, query.branch).rows.find(query.claim_id, "claim_id", Claim)
+    ) is None:
         raise ReplicaError("not_found", "this replica holds no claim with that id")
     return found
 

@@ -9,6 +9,7 @@ import msgspec
 
 from replica.facts import events
 from replica.facts.across import citations
+from replica.facts.branches import layer
 from replica.facts.indexing import Update
 from replica.facts.rows import ACTIVE, FEW_CLAIMS, JOIN_OPS, handle, spelling
 from replica.memory.contracts import LINK_PREFIX, Rule
@@ -34,21 +35,34 @@ LISTINGS = {
     "index of stale conclusions": "SELECT op.id FROM conclusions JOIN claims USING (seq) "
     f"{JOIN_OPS} WHERE stale AND state >= {ACTIVE} ORDER BY 1",
     "citation index": f"SELECT id, namespace, path FROM citations LEFT {JOIN_OPS} ORDER BY 1",
+    "branch index": "SELECT id, namespace, branch, branch IN (SELECT name FROM branches) "
+    f"FROM branch_ops LEFT {JOIN_OPS} ORDER BY 1",
     "decision index": "SELECT id, namespace, scope, conflict_id FROM decisions "
     f"LEFT {JOIN_OPS} ORDER BY 1",
 }
 """Each is equal in any two databases that admitted the same ops."""
-_ACROSS = "links", "respelled", "disputes", "conclusions", "depends", "citations"
+_ACROSS = (
+    "links",
+    "respelled",
+    "disputes",
+    "conclusions",
+    "depends",
+    "citations",
+    "branch_ops",
+    "branches",
+)
 HANDLES = f"SELECT handle, id FROM claim_handles {JOIN_OPS} ORDER BY 1, 2"
 """One may list more than another: a stale handle finds nothing, and is harmless."""
 
 
 class KeyIndex:
     def add(self, tx: Transaction, entries: Sequence[Entry], *, announce: bool) -> None:
-        Update(tx, announce=announce).add(entries)
+        Update(tx, announce=announce).add([entry for entry in entries if not entry.branch])
+        layer.add(tx.db, [entry for entry in entries if entry.branch], announce=announce)
 
     def remove(self, tx: Transaction, entries: Sequence[Entry], *, purged: bool) -> None:
-        Update(tx).remove(entries, purged=purged)
+        Update(tx).remove([entry for entry in entries if not entry.branch], purged=purged)
+        layer.remove(tx.db, [entry for entry in entries if entry.branch])
 
     def clear(self, tx: Transaction) -> None:
         for table in ("keys", "claims", "claim_handles", "past", "mentions", "decisions", *_ACROSS):

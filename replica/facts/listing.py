@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from heapq import merge
-from itertools import product
+from itertools import groupby, product
+from operator import itemgetter
 
-from replica.api.reads import ConflictsQuery, ViewQuery
+from crypto import patterns
+from replica.api.reads import ConflictsQuery, Narrowable, ViewQuery
 from replica.facts.reading import Reading
 from replica.memory.materialize import MemoryState
 from replica.memory.records import Key
@@ -28,6 +30,14 @@ def condition(query: Filters, **named: str | None) -> tuple[str, list[object]]:
         text += " AND +namespace >= ? AND namespace < ?"
         values += query.prefix, end_of_prefix(query.prefix)
     return text, values
+
+
+def covers(query: Narrowable, namespace: str) -> bool:
+    return (
+        getattr(query, "namespace", None) in (None, namespace)
+        and namespace.startswith(getattr(query, "prefix", ""))
+        and patterns.fits(query.within, namespace)
+    )
 
 
 def _names(
@@ -80,8 +90,18 @@ def facts(
     """A fact with several spellings comes at the first that fits the filters and has a claim."""
     listed_at: dict[Position, Key | None] = {}
     wanted = product(product(*_names(reading, query)), flags)
-    for position, key_id in merge(*(_keys(reading, query, *both, after) for both in wanted)):
-        key = Key(*position)
+    added = reading.touched_keys() if DISPUTED in flags else reading.rows.added_keys()
+    own = (
+        ((k.namespace, k.subject, k.predicate), 0)
+        for k in added
+        if covers(query, k.namespace) and fits(reading, query, k)
+    )
+    found = merge(
+        *(_keys(reading, query, *both, after) for both in wanted),
+        sorted(one for one in own if one[0] > after),
+    )
+    for position, same in groupby(found, itemgetter(0)):
+        key, key_id = Key(*position), max(key_id for _, key_id in same)
         group = reading.spellings(key.namespace).group(key)
         if listed_at.get(group, key) != key:
             continue

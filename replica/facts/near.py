@@ -5,21 +5,15 @@ from itertools import islice
 
 from replica.api.reads import Near
 from replica.facts.reading import Reading
-from replica.facts.rows import spelling
 from replica.limits import MAX_NEAR_KEYS, MAX_NEAR_VALUES
 from replica.memory.contexts import Context
 from replica.memory.records import Key
-from replica.memory.spelling import fold
+from replica.memory.unicode import fold
 
 
 def spelled_like(reading: Reading, key: Key) -> dict[Key, int]:
     """Its near keys and the key itself, as far as there are any, with their ids."""
-    found = reading.db.execute(
-        "SELECT subject, predicate, id FROM keys INDEXED BY keys_by_spelling "
-        "WHERE spelling = ? AND namespace = ? AND live >= ?",
-        (spelling(key.namespace, key.subject, key.predicate), key.namespace, not reading.past),
-    )
-    keys = {Key(key.namespace, subject, predicate): key_id for subject, predicate, key_id in found}
+    keys = reading.rows.keys_like(key, past=reading.past)
     return {
         other: keys[other]
         for other in sorted(keys)

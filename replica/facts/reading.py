@@ -1,19 +1,21 @@
 """Memory at one instant: loads what bears on a key, and hands it to memory's pure functions."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from functools import cached_property
 
 from crypto.ids import from_text, to_text
+from crypto.patterns import fits
 from replica.facts.across import links
-from replica.facts.rows import JOIN_OPS, SELECT_RECORDS, Rows, id_of
+from replica.facts.rows import JOIN_OPS, SELECT_RECORDS, Rows
 from replica.memory import contexts, materialize
 from replica.memory.conclusions import Tracer
 from replica.memory.contexts import Context
-from replica.memory.links import Kind, Link, Sameness, Spellings, among
+from replica.memory.links import Kind, Link, Sameness, Spellings, among, in_order
 from replica.memory.materialize import Active, KeyState, MemoryState, Mentions
-from replica.memory.records import Claim, Conflict, Key, Record, Stale, is_valid_at
+from replica.memory.records import Claim, Conflict, Decision, Key, Record, Stale, id_of, is_valid_at
 from replica.memory.values import Json, ref_from_text, ref_to_text
+from replica.store import ops
 from replica.store.bodies import ClaimAdded, to_entry
 from replica.store.database import scalar
 from replica.store.transaction import Snapshot
@@ -44,7 +46,25 @@ class Reading:
         self._linked: dict[tuple[str, Kind | None], bool] = {}
         self._last: tuple[object, KeyState | None] = None, None
 
-    def _written(self, records: Iterable[Record]) -> list[Record]:
+    # What a branch overrides
+
+    def added_links(self, namespace: str | None, kind: Kind | None = None) -> dict[int, Link]:
+        """Those of the branch that is being read, by seq, active or not."""
+        return {}
+
+    def added_decisions(self) -> Sequence[Decision]:
+        return ()
+
+    def touched_keys(self) -> Mapping[Key, int]:
+        """Those that may be in conflict in that branch, though they are not in the namespace."""
+        return {}
+
+    def _has_other_spellings(self, namespace: str) -> bool:
+        return False
+
+    # Facts
+
+    def written(self, records: Iterable[Record]) -> list[Record]:
         return [record for record in records if not self._end or id_of(record) < self._end]
 
     def _active(self, claims: Sequence[Claim], *, ranked: bool = False) -> Active:
@@ -53,14 +73,16 @@ class Reading:
             valid = [claim for claim in claims if is_valid_at(claim, self.valid_at)]
             return Active(valid, {}, (), frozenset())
         records = self.rows.around(claims) if ranked or self.past else claims
-        return materialize.active(self._written(records), self.registry, self.valid_at)
+        return materialize.active(self.written(records), self.registry, self.valid_at)
 
     def spellings(self, namespace: str) -> Spellings:
         if (found := self._spellings.get(namespace)) is None:
             if not self.has_link(namespace):
                 found = Spellings((), self.registry)
-            elif self.past:
-                linking = self._links(links.of_spellings(self.db, namespace))
+            elif self.past or self._has_other_spellings(namespace):
+                linking = self._links(
+                    [*links.of_spellings(self.db, namespace), *self.added_links(namespace)]
+                )
                 found = Spellings((link for _, link in linking), self.registry)
             else:
                 found = links.spellings(self.db, namespace, self.registry)
@@ -71,7 +93,9 @@ class Reading:
         """Active or not."""
         if (asked := (namespace, kind)) not in self._linked:
             is_possible = kind is None or self.has_link(namespace)
-            self._linked[asked] = is_possible and links.has_any(self.db, namespace, kind)
+            self._linked[asked] = is_possible and (
+                links.has_any(self.db, namespace, kind) or bool(self.added_links(namespace, kind))
+            )
         return self._linked[asked]
 
     def _links(self, seqs: Iterable[int]) -> list[tuple[Claim, Link]]:
@@ -103,9 +127,48 @@ class Reading:
         if not (claims and self.has_link(namespace := claims[0].key.namespace, "same_value")):
             return Sameness((), self.registry)
         refs = (ref_to_text(r) for c in claims for r in self.registry[c.key.predicate].own_refs(c))
-        seqs, joined = links.joining(self.db, namespace, refs, past=self.past)
-        seqs |= links.naming(self.db, namespace, "contradicts", joined) if seqs else set()
+        seqs, joined = self._joining(namespace, refs)
+        seqs |= self.naming(namespace, "contradicts", joined) if seqs else set()
         return Sameness((link for _, link in self._links(seqs)), self.registry)
+
+    def _joining(self, namespace: str, refs: Iterable[str]) -> tuple[set[int], set[str]]:
+        added = self.added_links(namespace, "same_value")
+        ends = (end for link in added.values() for end in (link.a, link.b))
+        seqs, joined = links.joining(self.db, namespace, [*refs, *ends], past=self.past)
+        return seqs | added.keys(), joined
+
+    def naming(self, namespace: str, kind: Kind, ends: Iterable[str]) -> set[int]:
+        """The seqs of the links, active or not, that have one of these ends."""
+        wanted, added = set(ends), self.added_links(namespace, kind)
+        own = {seq for seq, link in added.items() if not wanted.isdisjoint((link.a, link.b))}
+        return own | links.naming(self.db, namespace, kind, wanted)
+
+    def links_between(self, namespace: str, kind: Kind, a: str, b: str) -> list[tuple[int, str]]:
+        """The seq and claim id of each active link of just those ends, the oldest first."""
+        found, ends = links.between(self.db, namespace, kind, a, b), (*in_order(kind, a, b), "")[:2]
+        found += (
+            (seq, link.claim_id)
+            for seq, link in self.added_links(namespace, kind).items()
+            if (link.a, link.b) == ends
+        )
+        active = {claim.claim_id for claim, _ in self._links(seq for seq, _ in found)}
+        return sorted((pair for pair in found if pair[1] in active), key=lambda pair: pair[1])
+
+    def pinned(self, only: str | None, within: Sequence[str] | None) -> list[Key]:
+        """In the order in which they were pinned."""
+        seqs = *links.of_kind(self.db, "pinned", only, within), *self.added_links(only, "pinned")
+        keys = (Key(claim.key.namespace, link.a, link.b) for claim, link in self._links(seqs))
+        return [key for key in dict.fromkeys(keys) if fits(within, key.namespace)]
+
+    def disputed_pairs(
+        self, only: str | None, within: Sequence[str] | None
+    ) -> list[tuple[str, str, str]]:
+        """The namespace and ends of each active `contradicts` link."""
+        seqs = (
+            *links.of_kind(self.db, "contradicts", only, within),
+            *self.added_links(only, "contradicts"),
+        )
+        return sorted({(claim.key.namespace, link.a, link.b) for claim, link in self._links(seqs)})
 
     def twins(self, claim: Claim) -> list[Claim]:
         """The active claims that links make one fact with it, in other words."""
@@ -146,7 +209,7 @@ class Reading:
         if not (claims and self.has_disputes(namespace := claims[0].key.namespace)):
             return []
         refs = (ref_to_text(r) for c in claims for r in self.registry[c.key.predicate].own_refs(c))
-        return self.disputes_by(links.naming(self.db, namespace, "contradicts", refs))
+        return self.disputes_by(self.naming(namespace, "contradicts", refs))
 
     def disputes_by(self, link_seqs: Iterable[int]) -> list[Conflict]:
         linking = self._links(link_seqs)
@@ -207,14 +270,14 @@ class Reading:
     def claim(self, claim_id: str) -> Claim | None:
         query = f"{SELECT_RECORDS} claims {JOIN_OPS} WHERE op.id = ?"
         found = self.rows.records(self.db.execute(query, (from_text(claim_id),)), Claim)
-        return next((c for c in found.values() if self._written([c])), None)
+        return next((c for c in found.values() if self.written([c])), None)
 
     def is_purged(self, claim_id: str) -> bool:
         return self._trust.is_purged(from_text(claim_id))
 
     def is_retracted(self, claim: Claim) -> bool:
         found = self.rows.retractions([claim]).values()
-        mentions = Mentions((r for r in found if self._written([r])), self.registry)
+        mentions = Mentions((r for r in found if self.written([r])), self.registry)
         return bool(mentions.retracting(claim))
 
     def is_active(self, claim: Claim) -> bool:
@@ -262,7 +325,7 @@ class Reading:
         ]
 
     def recorded_refs(self, conclusion: Claim) -> dict[bytes, bytes | None]:
-        query = f"SELECT seq, id, content FROM claims {JOIN_OPS} WHERE op.id = ?"
+        query = f"SELECT seq, id, content FROM {ops.VIEW} WHERE op.id = ?"
         body = to_entry(*self.db.execute(query, (from_text(conclusion.claim_id),)).fetchone()).body
         assert isinstance(body, ClaimAdded)
         return dict(zip(body.derived_from, body.derived_refs, strict=False))

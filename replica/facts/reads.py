@@ -13,11 +13,12 @@ from replica.api.reads import Page
 from replica.errors import ReplicaError, refused
 from replica.facts import listing, near
 from replica.facts.across import citations
+from replica.facts.branches.reading import BranchReading, reading_in
 from replica.facts.llm import ModelResolver
 from replica.facts.reading import Reading
 from replica.facts.rows import JOIN_OPS, SELECT_RECORDS
 from replica.memory.materialize import MemoryState
-from replica.memory.records import Claim, Decision, Key
+from replica.memory.records import Claim, Decision, Key, namespace_of
 from replica.memory.resolvers import RANKED, Decided, Resolver
 from replica.memory.view import Projection, build_view, joined
 from replica.node.node import Node
@@ -84,7 +85,7 @@ def looks_back(options: api.ViewOptions) -> bool:
 
 
 def reading_for(snapshot: Snapshot, options: api.ViewOptions, at: datetime) -> Reading:
-    return Reading(snapshot, at, as_of=options.as_of, past=looks_back(options))
+    return reading_in(snapshot, options.branch, at, as_of=options.as_of, past=looks_back(options))
 
 
 def project(reading: Reading, state: MemoryState, options: api.ViewOptions) -> Projection:
@@ -100,6 +101,7 @@ def project(reading: Reading, state: MemoryState, options: api.ViewOptions) -> P
                 (conflict.key.namespace, options.scope, conflict.conflict_id),
             )
             found += rows.records(decided, Decision).values()
+        found += reading.added_decisions()
         as_of = options.as_of
         resolver = Decided((d for d in found if not as_of or d.time <= as_of), options.scope)
     projection = build_view(state, resolver, options.prefer)
@@ -164,6 +166,15 @@ def _namespaces(snapshot: Snapshot, query: api.NamespacesQuery) -> Page[str]:
         if fits(query.within, name):
             names.append(name)
         name = scalar(snapshot.db, first.format(">"), (name,))
+    if isinstance(reading := reading_in(snapshot, query.branch), BranchReading):
+        touched = {namespace_of(record) for record in reading.layer.records.values()}
+        held = (
+            n
+            for n in touched
+            if listing.covers(query, n)
+            and any(listing.facts(reading, api.ViewQuery(n), (listing.LIVE,), ("", "", "")))
+        )
+        names = sorted({*names} - touched | {*held})
     after = from_cursor(query.cursor, "")
     page, cursor = take_page(((name, name) for name in names if name > after), query.limit)
     return Page(page, len(names), cursor)

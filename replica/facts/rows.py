@@ -1,20 +1,21 @@
 """Loads the records that bear on one key, or one claim, for memory's pure functions."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import lru_cache
 from itertools import islice
 from typing import TypeVar
 from zlib import crc32
 
+import msgspec
 from msgspec import Struct
 
 from crypto.envelope import read_header
 from crypto.ids import ID_CHARS, from_text
 from crypto.patterns import fits
 from replica.errors import ReplicaError, invalid
-from replica.memory.records import Claim, Evidence, Key, Record, Retraction
-from replica.memory.spelling import fold
+from replica.memory.records import Claim, Evidence, Key, Record, Retraction, id_of
+from replica.memory.unicode import fold
 from replica.store import ops
 from replica.store.bodies import Entry, to_entry, to_record
 from replica.store.database import chunks, scalar, select_in
@@ -54,12 +55,38 @@ def _predicate_hash(predicate: str) -> int:
 
 
 class Rows:
-    def __init__(self, snapshot: Snapshot) -> None:
-        self.db, self.registry = snapshot.db, snapshot.control.registry
+    """It finds nothing of any branch, but for those that `shows` lets it find by id or seq."""
+
+    def __init__(self, snapshot: Snapshot, shows: Callable[[str], bool] = lambda _: False) -> None:
+        self.db, self.registry, self._shows = snapshot.db, snapshot.control.registry, shows
+
+    @classmethod
+    def of_every_branch(cls, snapshot: Snapshot) -> "Rows":
+        return cls(snapshot, lambda _: True)
+
+    # What a branch overrides
+
+    def is_withdrawn(self, claim: Claim) -> bool:
+        """By the branch that is being read."""
+        return False
+
+    def added(self, key: Key | None = None) -> list[Claim]:
+        """The live claims of that branch itself."""
+        return []
+
+    def added_keys(self) -> Mapping[Key, int]:
+        return {}
+
+    # Records
 
     def records(self, rows: Iterable[Row], kind: type[R]) -> dict[int, R]:
         """The records of that kind among rows of `SELECT_RECORDS`, by seq."""
-        found = ((row[0], to_record(to_entry(*row[:3]), row[3], self.registry)) for row in rows)
+        entries = ((to_entry(*row[:3]), row[3]) for row in rows)
+        found = (
+            (entry.seq, to_record(entry, author, self.registry))
+            for entry, author in entries
+            if entry.branch is None or self._shows(entry.branch)
+        )
         return {seq: record for seq, record in found if isinstance(record, kind)}
 
     def by_seq(self, seqs: Iterable[int], kind: type[R]) -> dict[int, R]:
@@ -102,6 +129,25 @@ class Rows:
         )
         found = self.db.execute(query, (namespace, *subjects, *predicates))
         return {Key(namespace, subject, predicate): key_id for subject, predicate, key_id in found}
+
+    def keys_named(self, namespace: str, column: str, names: Collection[str]) -> dict[Key, int]:
+        """`column` is `subject` or `predicate`."""
+        named = f"{ANY_KEY} AND namespace = ? AND {column} IN (SELECT value FROM json_each(?))"
+        query, given = (
+            f"SELECT subject, predicate, id FROM keys WHERE {named}",
+            msgspec.json.encode([*names]).decode(),
+        )
+        found = self.db.execute(query, (namespace, given)) if names else ()
+        return {Key(namespace, subject, predicate): key_id for subject, predicate, key_id in found}
+
+    def keys_like(self, key: Key, *, past: bool) -> dict[Key, int]:
+        """At least the key itself and its near keys, as far as there are any."""
+        found = self.db.execute(
+            "SELECT subject, predicate, id FROM keys INDEXED BY keys_by_spelling "
+            "WHERE spelling = ? AND namespace = ? AND live >= ?",
+            (spelling(key.namespace, key.subject, key.predicate), key.namespace, not past),
+        )
+        return {Key(key.namespace, subject, predicate): n for subject, predicate, n in found}
 
     def has_namespace(self, namespace: str) -> bool:
         query = f"SELECT 1 FROM keys WHERE {ANY_KEY} AND namespace = ?"
@@ -247,6 +293,8 @@ class Rows:
         what = kind.__name__.lower()
         if len(found) > 1 or len(rows) == 1000:
             raise invalid(f"`{field}`: more than one id starts with {text}; give more of it")
+        if not found and rows and to_entry(*rows[0][:3]).branch and not self.records(rows, Struct):
+            raise ReplicaError("not_found", f"`{field}`: {text} is in a branch; give its `branch`")
         if not found and rows:
             raise invalid(f"`{field}`: {text} is the id of another kind of op than {what}")
         if not found and len(text.strip()) < ID_CHARS:
@@ -276,11 +324,3 @@ class Rows:
 def _namespace_of(row: Row) -> str:
     header = read_header(row[2])
     return (header and header.namespace) or ""
-
-
-def id_of(record: Record) -> str:
-    if isinstance(record, Claim):
-        return record.claim_id
-    if isinstance(record, Retraction):
-        return record.op_id
-    return record.evidence_id if isinstance(record, Evidence) else record.decision_id

@@ -13,7 +13,7 @@ from replica.memory import contexts, normalizers
 from replica.memory.values import Json
 from replica.times import from_us
 
-FIELDS = ClaimRequest.__struct_fields__
+FIELDS = tuple(name for name in ClaimRequest.__struct_fields__ if name not in ("marks", "branch"))
 DateOrder = Literal["dmy", "mdy"]
 
 _ID_LISTS = ("evidence_ids", "derived_from")

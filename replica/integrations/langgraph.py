@@ -58,7 +58,8 @@ class ReplicaStore(base.BaseStore):
     """Items are claims in the namespaces under `root`, so every replica holds them.
 
     Without a client, it uses the daemon that `Client()` finds. With `keep_parallel`, a put does not
-    replace that of a node which runs beside it, so different values become a conflict.
+    replace that of a node which runs beside it, so different values become a conflict. With
+    `branch`, it reads and writes in that layer over each namespace.
     """
 
     supports_ttl = True
@@ -70,10 +71,13 @@ class ReplicaStore(base.BaseStore):
         root: str = "langgraph",
         ttl: base.TTLConfig | None = None,
         keep_parallel: bool = False,
+        branch: str | None = None,
     ) -> None:
         self.ttl_config = ttl
         self._keep_parallel = keep_parallel
         self._client = client or Client()
+        if branch is not None:
+            self._client = self._client.branch(branch)
         self._root = nfc(root)
 
     def __enter__(self) -> Self:

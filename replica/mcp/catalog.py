@@ -10,6 +10,7 @@ from replica.api import reads, writes
 from replica.api.fields import Reason, Request
 from replica.api.schemas import Schema
 from replica.mcp import arguments
+from replica.memory.values import Json
 
 INSTRUCTIONS = (
     "This is memory that agents on several hosts share. A fact is a subject, a predicate and a "
@@ -40,6 +41,17 @@ class ReadRequest(Request):
     subject: str | None = None
     predicate: str | None = None
     offset: Annotated[int, Meta(ge=0)] = 0
+    branch: str | None = None
+
+
+class BranchRequest(Request):
+    namespace: str
+    action: Literal["list", "diff", "merge", "discard"] = "list"
+    branch: str | None = None
+    only: tuple[str, ...] = ()
+    reason: Reason = "discarded"
+    plan: str | None = None
+    provenance: dict[str, Json] = {}  # noqa: RUF012
 
 
 class ReviewRequest(reads.ConflictsQuery):
@@ -154,6 +166,14 @@ TOOLS = {
         reads.HistoryQuery,
         "reads",
         "Show who claimed and retracted what for one fact, why and from which sources.",
+    ),
+    "branch": Tool(
+        BranchRequest,
+        "withdraws",
+        "Give any tool a `branch` to speculate in a layer that others don't see. This lists, "
+        "compares, merges or discards those.",
+        {"only": "Claim ids to merge"},
+        hidden=("provenance",),
     ),
     "decide": Tool(
         writes.DecisionRequest,

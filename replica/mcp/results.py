@@ -7,6 +7,7 @@ from typing import Literal
 import msgspec
 
 from replica.api import reads, writes
+from replica.api.branches import Branch, BranchMerged
 from replica.limits import MAX_PATH_STEPS
 from replica.mcp import excerpts
 from replica.mcp.excerpts import (
@@ -186,6 +187,36 @@ class Entry(Result, frozen=True):
     target_claim_id: str | None = None
     reason: str | None = None
     agent: str | None = None
+
+
+class Merged(Result, frozen=True):
+    added: tuple[Line, ...]
+    retracted: tuple[Line, ...]
+    conflicts: tuple[Conflict, ...]
+    more: int = 0
+    plan: str | None = None
+    advice: str | None = None
+
+
+def branches(page: reads.Page[Branch]) -> Listing:
+    items = tuple(
+        {"name": clip(b.name), "claims": b.claims, "withdrawn": b.withdrawn, "updated": b.updated}
+        for b in page.items
+    )
+    return Listing(items, page.total, None)
+
+
+def merged(done: BranchMerged, *, is_diff: bool) -> Merged:
+    added, retracted = (
+        excerpts.lines(some[:_MAX_VALUES], VALUES_BYTES // 2 + _MAX_VALUES * 80)
+        for some in (done.added, done.retracted)
+    )
+    rivals = (excerpts.conflict(one, 2 * LABEL_BYTES) for one in done.conflicts[:_MAX_DOUBTS])
+    shown = added, retracted, tuple(filter(None, rivals))
+    more = sum(map(len, (done.added, done.retracted, done.conflicts))) - sum(map(len, shown))
+    if is_diff:
+        return Merged(*shown, more, done.plan, "Nothing has changed yet. To do this, `merge`.")
+    return Merged(*shown, more)
 
 
 def written(done: writes.Claimed, request: writes.ClaimRequest) -> Written:

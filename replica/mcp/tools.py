@@ -12,15 +12,25 @@ from msgspec import UNSET
 from msgspec.structs import asdict
 
 from replica.api import endpoints, fields, reads, writes
+from replica.api.branches import BranchesQuery, DiscardRequest, MergeRequest
 from replica.api.endpoints import Endpoint
 from replica.api.schemas import Schema
+from replica.client import branching
 from replica.client.awaitable import AsyncMemory
 from replica.client.methods import Call
 from replica.client.sources import in_checkout
 from replica.errors import ReplicaError, invalid
 from replica.limits import DEFAULT_PATHS
 from replica.mcp import arguments, excerpts, results
-from replica.mcp.catalog import EVERY_FIELD, TOOLS, ForgetRequest, ReadRequest, ReviewRequest, Tool
+from replica.mcp.catalog import (
+    EVERY_FIELD,
+    TOOLS,
+    BranchRequest,
+    ForgetRequest,
+    ReadRequest,
+    ReviewRequest,
+    Tool,
+)
 from replica.memory.records import Claim
 from replica.memory.unicode import nfc
 from replica.memory.values import Json
@@ -48,6 +58,8 @@ class Toolbox:
     """What is read with a project's namespace. With these, writes need the user's consent."""
     folder: Path | None = None
     """Where the agent works."""
+    git_branch: str | None = None
+    """The layer that it reads, unless a call names another."""
 
     @property
     def tools(self) -> dict[str, Tool]:
@@ -106,7 +118,31 @@ class Toolbox:
         return await self._send(Call(endpoint, request, chosen))
 
     async def _send(self, call: Call[R]) -> R:
-        return await self.client._send(in_checkout(call, self.folder))
+        call = in_checkout(call, self.folder)
+        if self.git_branch and self.folder:
+            call = branching.following(self.git_branch, self.folder, call)
+        return await self.client._send(call)
+
+    def _reader(self, request: Any) -> AsyncMemory:
+        branch = request.branch or self.git_branch
+        return self.client.branch(branch) if branch else self.client
+
+    async def _branch(self, request: BranchRequest) -> object:
+        if request.action == "list":
+            query = BranchesQuery(request.namespace, limit=_MAX_LIMIT)
+            return await self._page(endpoints.BRANCHES, query, results.branches)
+        given = {"namespace": request.namespace, "branch": request.branch or self.git_branch}
+        if given["branch"] is None:
+            raise invalid("give the `branch`")
+        how = {"provenance": request.provenance, "plan": request.plan, **given}
+        if request.action == "discard":
+            discard = fields.check({**how, "reason": request.reason}, DiscardRequest)
+            return await self._write(endpoints.DISCARD, discard)
+        is_diff = request.action == "diff"
+        merge = fields.check(
+            {**how, "only": request.only or None, "dry_run": is_diff}, MergeRequest
+        )
+        return results.merged(await self._write(endpoints.MERGE, merge), is_diff=is_diff)
 
     async def _answer(self, request: Any, beside: tuple[str, ...]) -> object:
         match request:
@@ -123,6 +159,8 @@ class Toolbox:
                     request.namespace = self.default_namespace  # a known id names its own
             case ReadRequest():
                 return await self._read(request)
+            case BranchRequest():
+                return await self._branch(request)
             case ReviewRequest():
                 return await self._review(request)
             case writes.VerdictsRequest():
@@ -135,7 +173,9 @@ class Toolbox:
             case reads.PathsQuery():
                 return await self._page(endpoints.PATHS, request, results.paths)
             case reads.HistoryQuery():
-                fact = await self.client.get(request.namespace, request.subject, request.predicate)
+                fact = await self._reader(request).get(
+                    request.namespace, request.subject, request.predicate
+                )
                 return await self._page(
                     endpoints.HISTORY,
                     request,
@@ -150,7 +190,9 @@ class Toolbox:
             for namespace in (query.namespace, *beside):
                 with suppress(ReplicaError):  # it is outside this replica's scope
                     if (
-                        await self.client.view(namespace, query.subject, query.predicate, limit=1)
+                        await self._reader(query).view(
+                            namespace, query.subject, query.predicate, limit=1
+                        )
                     ).explanations:
                         query.namespace = namespace
                         break
@@ -193,7 +235,7 @@ class Toolbox:
             suspects.update({hit.claim.claim_id: hit.claim for hit in page.items})
             for claim_id in {i for hit in page.items for i in hit.suspects} - suspects.keys():
                 with suppress(ReplicaError):  # it was erased just now
-                    suspects[claim_id] = await self.client.get_claim(claim_id)
+                    suspects[claim_id] = await self._reader(query).get_claim(claim_id)
             return results.hits(page, suspects)
 
         return await _fitting(query, read)
@@ -205,18 +247,20 @@ class Toolbox:
         request.dry_run |= not (is_exact or request.plan)
         done = await self._write(endpoints.FORGET, writes.ForgetRequest(**asdict(request)))
         if is_exact and not done.retracted:
-            return results.nothing_forgotten(await self.client.get(*key))
+            return results.nothing_forgotten(await self._reader(request).get(*key))
         return results.forgotten(done)
 
     async def _read(self, request: ReadRequest) -> object:
         if request.claim_id is not None:
-            claim = await self.client.get_claim(request.claim_id)
+            claim = await self._reader(request).get_claim(request.claim_id)
             if self.namespace not in (None, claim.key.namespace):
                 raise ReplicaError("not_found", "this replica holds no claim with that id")
             return results.piece(claim, request.offset)
         if not (request.namespace and request.subject and request.predicate):
             raise invalid("give `claim_id`, or else `namespace`, `subject` and `predicate`")
-        fact = await self.client.get(request.namespace, request.subject, request.predicate)
+        fact = await self._reader(request).get(
+            request.namespace, request.subject, request.predicate
+        )
         return results.values(fact, request.offset)
 
     async def _review(self, request: ReviewRequest) -> object:
@@ -230,11 +274,15 @@ class Toolbox:
             raise invalid(f"`{kind}` can be narrowed only by `namespace`")
         page = {name: given[name] for name in ("namespace", "limit", "cursor")}
         if kind == "stale":
-            return await self._page(endpoints.STALE, reads.StaleQuery(**page), results.stale)
+            return await self._page(
+                endpoints.STALE, reads.StaleQuery(**page, branch=request.branch), results.stale
+            )
         if kind == "review":
             shape = partial(results.review, namespace=request.namespace)
             return await self._page(endpoints.REVIEW, reads.ReviewQuery(all=of_all, **page), shape)
-        return await self._page(endpoints.SUSPECTS, reads.SuspectsQuery(**page), results.suspects)
+        return await self._page(
+            endpoints.SUSPECTS, reads.SuspectsQuery(**page, branch=request.branch), results.suspects
+        )
 
     async def _page(
         self, endpoint: Endpoint[Any, R], query: Any, shape: Callable[[R], object]

@@ -14,6 +14,7 @@ from crypto.trust import Rank, Standing
 from replica.api import membership as api
 from replica.api import plans
 from replica.errors import refused
+from replica.facts.branches import holding
 from replica.facts.rows import Rows
 from replica.limits import MAX_CLOCK_LEAD_US
 from replica.membership import review
@@ -115,6 +116,13 @@ def plan_member(tx: Transaction, holder: Standing, since: datetime | None) -> ap
     planned = plan(tx, tx.trust.members, holder, dropped, to_us(since) if since else _ALWAYS)
     kept = {*split_ids(planned.drafts[0].ids), *purged_ops(tx, keys, since)}
     planned = replace(planned, drafts=(api.Draft(holder.key, b"".join(sorted(kept))),))
+    if copies := [
+        c.claim_id
+        for c in holding.copies_of(tx, sorted(dropped))
+        if from_text(c.claim_id) not in dropped
+    ]:
+        warning = f"these copies of its claims, merged from a branch, stay: {name_some(copies)}"
+        planned = replace(planned, merged=tuple(copies), warnings=(warning,))
     if since is None or not (lost := _retracted_and_purged(tx, keys, dropped, to_us(since))):
         return planned
     warning = (
@@ -122,7 +130,7 @@ def plan_member(tx: Transaction, holder: Standing, since: datetime | None) -> ap
         f"back: {name_some(lost)}. Claim each again from a bundle that was exported before the "
         "purge, with `replica import BUNDLE --reclaim ID`"
     )
-    return replace(planned, purged=tuple(lost), warnings=(warning,))
+    return replace(planned, purged=tuple(lost), warnings=(*planned.warnings, warning))
 
 
 def retire(tx: Transaction, signer: Signer, first_key: bytes) -> None:

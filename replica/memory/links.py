@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, get_args
 from replica.limits import MAX_SPELLINGS
 from replica.memory.contracts import LINK_PREFIX, Registry
 from replica.memory.records import Claim, Key
-from replica.memory.spelling import fold
+from replica.memory.unicode import fold
 from replica.memory.values import REF, Json, canonical, key_part, ref_to_text
 
 Kind = Literal[
@@ -130,6 +130,12 @@ class Spellings:
         for name, group in self.subjects.items():
             found.setdefault(fold(name), set()).update(group)
         return found
+
+    def differences(self, other: "Spellings") -> tuple[set[str], set[str]]:
+        """The subjects and the predicates that the two read differently."""
+        subjects = {name for name, _ in self.subjects.items() ^ other.subjects.items()}
+        predicates = {name for name, _ in self.predicates.items() ^ other.predicates.items()}
+        return subjects, predicates | self.many ^ other.many
 
     def touches(self, subject: str, predicate: str) -> bool:
         return subject in self.subjects or predicate in self.predicates or predicate in self.many

@@ -13,6 +13,8 @@ from replica.memory.values import Json, canonical
 Quality = Literal["verified", "primary", "secondary", "unverified", "none"]
 QUALITIES: tuple[Quality, ...] = ("verified", "primary", "secondary", "unverified", "none")
 """Best first."""
+MERGED = "replica:merged"
+"""In the provenance of what a merge restates: its `branch`, `op_id`, `author` and `agent`."""
 
 
 class Key(Struct, frozen=True, order=True):
@@ -114,6 +116,24 @@ class Stale(Struct, frozen=True):
     value: Json
 
 
+def id_of(record: Record) -> str:
+    if isinstance(record, Claim):
+        return record.claim_id
+    if isinstance(record, Retraction):
+        return record.op_id
+    return record.evidence_id if isinstance(record, Evidence) else record.decision_id
+
+
+def namespace_of(record: Record) -> str:
+    return record.key.namespace if isinstance(record, Claim) else record.namespace
+
+
+def origin_of(claim: Claim) -> dict[str, Json]:
+    """Empty unless a merge restated it."""
+    origin = claim.provenance.get(MERGED)
+    return origin if isinstance(origin, dict) else {}
+
+
 def agent_of(said: Claim | Retraction) -> str | None:
     agent = said.provenance.get("agent")
     return agent if isinstance(agent, str) else None
@@ -141,7 +161,13 @@ def sides(conflict: Conflict) -> list[tuple[Claim, int]]:
 
 
 def support_of(claims: Iterable[Claim]) -> int:
-    return len({(claim.author, agent_of(claim)) for claim in claims})
+    """A merged claim speaks for its first writer, so merges on two hosts count once."""
+
+    def voice(claim: Claim) -> tuple[str, str]:
+        origin = origin_of(claim) or {"author": claim.author, "agent": agent_of(claim)}
+        return str(origin.get("author")), str(origin.get("agent"))
+
+    return len({*map(voice, claims)})
 
 
 def is_valid_at(claim: Claim, instant: datetime) -> bool:

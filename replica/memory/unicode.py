@@ -4,6 +4,7 @@ Each Python knows more characters than the last, so refs and keys would differ b
 Unicode never changes how an assigned character normalizes, so passing over later ones is enough.
 """
 
+import re
 import unicodedata
 from bisect import bisect_right
 from collections.abc import Callable
@@ -72,3 +73,39 @@ _compose = partial(unicodedata.normalize, "NFC")
 
 def nfc(text: str) -> str:
     return text if text.isascii() else frozen(_compose, text)
+
+
+# Names that differ only in case, spacing or punctuation
+
+_GAP = " "
+_NUMBER_GAP = re.compile(r" (?<=[0-9] ) *(?=[0-9])")
+_LOOSE_SHARP = re.compile(r"(?<![a-z])#")
+
+
+class _Gaps(dict[int, str]):
+    def __missing__(self, code: int) -> str:
+        kind = unicodedata.category(character := chr(code))
+        is_gap = (kind[0] in "PZ" or kind in ("Cc", "Cf")) and not is_newer(character)
+        return self.setdefault(code, _GAP if is_gap and character != "#" else character)
+
+
+_GAPS = _Gaps()
+_ASCII = bytes(range(128)).decode().lower().translate(_GAPS).encode().ljust(256)
+
+
+def _caseless(text: str) -> str:
+    return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
+
+
+def fold(name: str) -> str:
+    """`API server` and `apiServer` fold alike. `1.2` and `12` don't, nor `C`, `C#` and `C++`.
+
+    Databases store hashes of the result, so a change here needs a migration.
+    """
+    if name.isascii():
+        text = name.encode().translate(_ASCII).decode()
+    else:
+        text = frozen(_caseless, name).translate(_GAPS)
+    if "#" in text:
+        text = _LOOSE_SHARP.sub(_GAP, text)
+    return _NUMBER_GAP.sub(".", text).replace(_GAP, "") or name

@@ -74,6 +74,15 @@ class LastHeard:
             n for k, n in others.items() if k in known and not known[k].features & feature
         )
 
+    def admins_lacking(self, feature: Feature) -> list[str]:
+        """As far as is known, without asking. An admin key is tied to its host by name."""
+        trust = self._node.trust
+        admins = {standing.name for standing in trust.admins.active}
+        hosts = (
+            s for s in trust.members.active if s.name in admins and s.first_key in self.members
+        )
+        return sorted({s.name for s in hosts if not self.members[s.first_key].features & feature})
+
     async def require(self, feature: Feature, otherwise: str, *, force: bool) -> None:
         if not force and (names := await self.lacking(feature)):
             raise refused(

@@ -12,17 +12,19 @@ from crypto.statements import COMPACTION, MAX_LIST_IDS
 from replica.api import plans
 from replica.api import retention as api
 from replica.errors import ReplicaError, refused
-from replica.facts.rows import Rows, id_of
+from replica.facts.branches import holding
+from replica.facts.rows import Rows
 from replica.memory import compaction
 from replica.memory.materialize import Mentions
-from replica.memory.records import Claim, Evidence, Record, Retraction, is_valid_at
+from replica.memory.records import Claim, Evidence, Record, Retraction, id_of, is_valid_at
 from replica.node.node import Node
 from replica.node.when_to_retire_or_purge import COMPACT, COMPACT_UNATTENDED
 from replica.printable import name_some
+from replica.retention import branch_compaction
 from replica.retention.purging import Plan, purge
 from replica.retention.scrubbing import Scrubber
 from replica.store import ops, quarantine
-from replica.store.bodies import ClaimAdded, read_body
+from replica.store.bodies import ClaimAdded, read_body, unwrapped
 from replica.store.transaction import Snapshot
 from replica.times import to_us
 
@@ -110,8 +112,12 @@ def plan_compaction(
         for claim in (claim for claim in claims if claim.claim_id not in expired):
             for retraction in old.retracting(claim)[:1]:
                 relied_on[from_text(claim.claim_id)] = from_text(retraction.op_id)
+    spent, their_evidence = branch_compaction.spent(snapshot, cut_us)
+    plan.groups += spent
+    cited |= their_evidence
     named = {to_text(group[0]) for group in plan.groups}
-    kept = compaction.underlying(rows.derivations(), named)
+    of_branches = {claim.claim_id: claim.derived_from for _, claim in holding.every_claim(snapshot)}
+    kept = compaction.underlying(rows.derivations() | of_branches, named)
     plan.groups = [
         group for group in plan.groups if to_text(group[0]) not in kept or trust.is_purged(group[0])
     ]
@@ -136,6 +142,7 @@ def plan_compaction(
             or later.control.registry is not snapshot.control.registry
             or _uncited(later, evidence, leaving) != evidence
             or Rows(later).resting_on(i for i in ids if i in relied_on)
+            or branch_compaction.is_overtaken(later, ids, of_branches.keys(), spent)
         ):
             raise refused("a revocation, a contract or a claim overtook the plan; run it again")
 
@@ -146,9 +153,14 @@ def plan_compaction(
 def _uncited(snapshot: Snapshot, evidence: set[bytes], going: set[bytes]) -> set[bytes]:
     """The evidence that no other claim cites, not even one in quarantine, which may yet count."""
     bodies = [e.body for e in Rows(snapshot).claims_with(evidence) if e.op_id not in going]
-    for op in quarantine.scan(snapshot.db, "ClaimAdded") if evidence else ():
-        if (header := read_header(op.content)) and isinstance(
-            body := read_body(header, op.content), ClaimAdded
-        ):
-            bodies.append(body)
+    for kind in ("ClaimAdded", "Branched") if evidence else ():
+        for op in quarantine.scan(snapshot.db, kind):
+            if (header := read_header(op.content)) and isinstance(
+                body := unwrapped(read_body(header, op.content)), ClaimAdded
+            ):
+                bodies.append(body)
+    staying = (c for _, c in holding.every_claim(snapshot) if from_text(c.claim_id) not in going)
+    evidence = evidence.difference(
+        *(map(from_text, c.evidence_ids) for c in (staying if evidence else ()))
+    )
     return evidence.difference(*(b.evidence_ids for b in bodies if isinstance(b, ClaimAdded)))

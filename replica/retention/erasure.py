@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -14,9 +15,10 @@ from crypto.statements import MAX_LIST_IDS
 from replica.api import retention as api
 from replica.errors import ReplicaError, invalid, refused
 from replica.facts.across import links
+from replica.facts.branches import holding
 from replica.facts.rows import Rows
 from replica.memory.materialize import Mentions
-from replica.memory.records import Claim, Retraction
+from replica.memory.records import Claim, Retraction, origin_of
 from replica.memory.values import ref_from_text
 from replica.node.node import Node
 from replica.retention import repeats
@@ -24,7 +26,7 @@ from replica.retention.purging import EXAMPLES, Plan, purge
 from replica.retention.scrubbing import Scrubber
 from replica.retention.traces import Traces
 from replica.store import ops, quarantine
-from replica.store.bodies import ClaimRetracted, Entry, read_body, to_record
+from replica.store.bodies import ClaimRetracted, Entry, read_body, to_record, unwrapped
 from replica.store.ops import id_range
 from replica.store.transaction import Snapshot
 
@@ -32,6 +34,8 @@ from replica.store.transaction import Snapshot
 async def erase(
     node: Node, scrubber: Scrubber, traces: Traces, request: api.EraseRequest
 ) -> api.Purge:
+    copies = await node.store.read(_merged_with, request)
+    request = replace(request, op_ids=(*request.op_ids, *copies))
     found = await node.store.read(_look_for_repeats, request, reader="bulk")
     wider = replace(request, op_ids=(*request.op_ids, *found.taken))
     plan = partial(_plan_with_warnings, request=wider)
@@ -39,6 +43,22 @@ async def erase(
     await traces.refresh()
     warnings = *found.warnings, *done.warnings, *traces.about_copies()
     return replace(done, warnings=warnings, repeats=found.left)
+
+
+def _merged_with(snapshot: Snapshot, request: api.EraseRequest) -> list[str]:
+    """A branch's claim and the copies that merges made of it are one, whichever is named."""
+    rows = Rows.of_every_branch(snapshot)
+    ids = {_data_op(snapshot.db, text) for text in request.op_ids}
+    for copy in rows.by_id(ids, Claim):
+        with suppress(ValueError):
+            named = rows.by_id([from_text(str(origin_of(copy).get("op_id")))], Claim)
+            is_in_a_branch = not Rows(snapshot).by_id([from_text(c.claim_id) for c in named], Claim)
+            ids.update(
+                from_text(c.claim_id)
+                for c in named
+                if is_in_a_branch and c.claim_ref == copy.claim_ref
+            )
+    return sorted({*map(to_text, ids), *(c.claim_id for c in holding.copies_of(snapshot, ids))})
 
 
 class _Repeats(NamedTuple):
@@ -74,7 +94,7 @@ def _look_for_repeats(snapshot: Snapshot, request: api.EraseRequest) -> _Repeats
             warnings.append(f"--with-repeats also takes those that do: {len(data):,} in all")
         return _Repeats((), tuple(map(to_text, data)), reason, warnings)
     # A retraction can go only with the claims that it hides.
-    rows = Rows(snapshot)
+    rows = Rows.of_every_branch(snapshot)
     hidden = (
         i for retraction in _retractions(rows, [*data]) for i in _suppressed(rows, retraction)
     )
@@ -86,7 +106,7 @@ def _look_for_repeats(snapshot: Snapshot, request: api.EraseRequest) -> _Repeats
 
 def _plan_with_warnings(snapshot: Snapshot, request: api.EraseRequest) -> Plan:
     """These take a pass over every claim, so the writer does not work them out again."""
-    plan, rows = plan_erasure(snapshot, request), Rows(snapshot)
+    plan, rows = plan_erasure(snapshot, request), Rows.of_every_branch(snapshot)
     for claim in rows.by_id(plan.groups[0], Claim)[:EXAMPLES]:
         key, rule = claim.key, rows.registry[claim.key.predicate]
         plan.warnings += [
@@ -113,7 +133,7 @@ def _plan_with_warnings(snapshot: Snapshot, request: api.EraseRequest) -> Plan:
 
 
 def plan_erasure(snapshot: Snapshot, request: api.EraseRequest) -> Plan:
-    rows = Rows(snapshot)
+    rows = Rows.of_every_branch(snapshot)
     ids = sorted({_data_op(rows.db, text) for text in request.op_ids})
     going = set(map(to_text, ids))
     plan = Plan([ids], check_again=lambda later, _: plan_erasure(later, request))
@@ -141,7 +161,7 @@ def _retractions(rows: Rows, ids: Sequence[bytes]) -> Iterator[Retraction]:
     """Those that are held here too: on a host with another clock, they are in force."""
     for stored in ops.by_id(rows.db, ids):
         op, header = stored.signed.op, stored.signed.header
-        if isinstance(body := read_body(header, op.content), ClaimRetracted):
+        if isinstance(body := unwrapped(read_body(header, op.content)), ClaimRetracted):
             entry = Entry(stored.seq, op.op_id, header.time_us, header.namespace or "", body)
             if isinstance(record := to_record(entry, "", rows.registry), Retraction):
                 yield record

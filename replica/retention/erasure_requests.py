@@ -39,7 +39,7 @@ class Wanted(NamedTuple):
 
 
 def _wanted(snapshot: Snapshot) -> list[Wanted]:
-    rows = Rows(snapshot)
+    rows = Rows.of_every_branch(snapshot)
     asking = rows.mentioning([ASKS_FOR_ERASURE]).values()
     by_target = [(r.target_claim_id, r) for r in asking if r.target_claim_id]
     here = {c.claim_id: c for c in rows.by_id({from_text(i) for i, _ in by_target}, Claim)}

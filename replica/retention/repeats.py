@@ -8,7 +8,7 @@ import msgpack
 from crypto.envelope import Op, read_header
 from replica.memory.values import Json
 from replica.store import ops, quarantine
-from replica.store.bodies import ClaimAdded, ClaimRetracted, DecisionAdded, read_body
+from replica.store.bodies import ClaimAdded, ClaimRetracted, DecisionAdded, read_body, unwrapped
 from replica.store.transaction import Snapshot
 
 _SHORTEST = 4
@@ -28,7 +28,7 @@ def texts_of(snapshot: Snapshot, ids: Sequence[bytes]) -> list[str]:
 
 
 def _said(op: Op) -> Json:
-    body = (header := read_header(op.content)) and read_body(header, op.content)
+    body = unwrapped(read_body(header, op.content)) if (header := read_header(op.content)) else None
     if isinstance(body, ClaimAdded):
         return body.value
     if isinstance(body, ClaimRetracted):

@@ -1,26 +1,31 @@
 """`token revoke --since`: ends a token, withdraws its claims, and restores what it retracted."""
 
+from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
 from msgspec.structs import asdict, replace
 
-from crypto.ids import from_text
+from crypto.ids import from_text, to_text
 from replica.api import plans
 from replica.api.tokens import RevokedToken, RevokeTokenRequest, Token
 from replica.api.writes import BatchRequest, BatchWritten, RetractionRequest, Write, WriteOptions
+from replica.facts.branches import holding, layer
+from replica.facts.branches.reading import BranchReading
 from replica.facts.reading import Reading
 from replica.facts.writing import writes
+from replica.facts.writing.writer import Writer
 from replica.membership import revocation, tokens
 from replica.membership.tokens import Tokens
 from replica.memory.materialize import Mentions
-from replica.memory.records import Claim, Decision, Retraction, agent_of
+from replica.memory.records import Claim, Decision, Retraction, agent_of, id_of
 from replica.node.node import Node
 from replica.printable import name_some
 from replica.retention import reclaiming
 from replica.store import ops
 from replica.store.database import chunks
-from replica.store.transaction import Snapshot
+from replica.store.signer import Signer
+from replica.store.transaction import Snapshot, Transaction
 from replica.times import from_us, to_us
 
 _EXAMPLES = 10
@@ -33,6 +38,8 @@ class _Written(NamedTuple):
     retracted: list[Claim]
     bans: list[str]
     decisions: list[str]
+    in_branches: Sequence[tuple[str, str, str]] = ()
+    """The namespace, branch and id of each op of its that a branch still holds."""
 
 
 async def revoke(node: Node, known: Tokens, request: RevokeTokenRequest) -> RevokedToken:
@@ -55,7 +62,7 @@ async def revoke(node: Node, known: Tokens, request: RevokeTokenRequest) -> Revo
 
     found = await look()
     ids = [[claim.claim_id for claim in some] for some in (found.claims, found.retracted)]
-    plan = plans.check(request.plan, (name, ids, found.bans, found.decisions))
+    plan = plans.check(request.plan, (name, ids, found.bans, found.decisions, found.in_branches))
     if not request.dry_run:
         if token:
             await known.revoke(name)
@@ -75,7 +82,10 @@ async def revoke(node: Node, known: Tokens, request: RevokeTokenRequest) -> Revo
     return replace(
         RevokedToken(**asdict(shown or Token(name, (), False, from_us(node.clock_us()), None))),
         revoked=not request.dry_run,
-        withdrawn=tuple(claim.claim_id for claim in found.claims),
+        withdrawn=(
+            *(claim.claim_id for claim in found.claims),
+            *(i for *_, i in found.in_branches),
+        ),
         restored=tuple(claim.claim_id for claim in found.retracted),
         examples=tuple(found.claims[:_EXAMPLES]),
         warnings=tuple(warnings),
@@ -88,6 +98,34 @@ async def _undo(node: Node, found: _Written) -> None:
     undoing += (RetractionRequest(_REASON, c.key.namespace, c.claim_id) for c in found.claims)
     for some in chunks(undoing, _IN_ONE_WRITE):
         await writes.write(node, BatchRequest(tuple(some)), BatchWritten, WriteOptions())
+    for some_more in chunks(found.in_branches, _IN_ONE_WRITE):
+        await node.store.write(_undo_in_branches, node.signer, some_more)
+
+
+def _undo_in_branches(
+    tx: Transaction, signer: Signer, held: Sequence[tuple[str, str, str]]
+) -> None:
+    for namespace, branch, op_id in held:
+        Writer(tx, signer, branch=branch).withdraw(namespace, op_id, _REASON, {})
+
+
+def _in_branches(
+    snapshot: Snapshot, ids: Collection[str], name: str
+) -> Iterator[tuple[str, str, str]]:
+    for namespace, branch in layer.names(snapshot.db):
+        own = layer.load(snapshot, branch)
+        found = holding.held(snapshot, BranchReading(snapshot, own), namespace)
+        ended = (
+            r
+            for r in own.retractions
+            if r.namespace == namespace
+            and r.target_claim_id in own.claims
+            and r.target_claim_id not in ids
+        )
+        said: list[Claim | Retraction] = [*found.claims, *(r for r, _ in found.withdrawals), *ended]
+        yield from (
+            (namespace, branch, id_of(r)) for r in said if id_of(r) in ids and agent_of(r) == name
+        )
 
 
 def _written(snapshot: Snapshot, name: str, since: datetime, author: bytes | None) -> _Written:
@@ -124,4 +162,5 @@ def _written(snapshot: Snapshot, name: str, since: datetime, author: bytes | Non
             for d in reading.rows.by_id(ids, Decision)
             if d.payload.get("agent") == name
         ],
+        [*_in_branches(snapshot, set(map(to_text, ids)), name)],
     )

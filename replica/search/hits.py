@@ -8,12 +8,13 @@ from replica.api.paging import from_cursor, take_page, to_cursor
 from replica.api.reads import Hit, Page, RecentQuery, SearchQuery
 from replica.facts import changes
 from replica.facts.across import citations
+from replica.facts.branches.reading import reading_in
 from replica.facts.changes import Handle
 from replica.facts.reading import Reading
 from replica.limits import EXCERPT_CHARS
 from replica.memory.contexts import Context
 from replica.memory.records import Claim, agent_of
-from replica.search import passages, ranking, words
+from replica.search import added, passages, ranking, words
 from replica.search.ranking import Ranked
 from replica.search.rivals import pairs, suspects
 from replica.search.rivals.comparing import STEP, Comparing
@@ -41,22 +42,28 @@ async def recent(comparing: Comparing, query: RecentQuery) -> Page[Hit]:
 
 
 async def best(comparing: Comparing, query: SearchQuery) -> PageOf:
-    start, spare = from_cursor(query.cursor, 0), _SPARE if query.context else 0
+    node, start = comparing.index.node, from_cursor(query.cursor, 0)
+    own, withdrawn = await added.of(node.store, comparing.meaning, query)
+    spare = _SPARE if query.context else min(withdrawn, _SPARE)
     wanted = range(start, start + query.limit + 1 + spare)
     sense = await comparing.meaning.sense(query.q) if query.q.strip() else None
-    clock_us = comparing.index.node.clock_us
     return await ranked_by(
-        comparing, lambda db: ranking.rank(db, query, sense, clock_us(), wanted), query, wanted
+        comparing,
+        lambda db: ranking.rank(db, query, sense, node.clock_us(), wanted, own),
+        query,
+        wanted,
     )
 
 
 async def newest(comparing: Comparing, query: RecentQuery) -> PageOf:
-    start, spare = from_cursor(query.cursor, 0), _SPARE_FOR_AN_AGENT if query.agent else 0
-    wanted, clock_us = range(start, start + query.limit + 1 + spare), comparing.index.node.clock_us
-    anything = SearchQuery("", query.namespace, limit=query.limit)
+    node, start = comparing.index.node, from_cursor(query.cursor, 0)
+    own, withdrawn = await added.of(node.store, comparing.meaning, query)
+    spare = _SPARE_FOR_AN_AGENT if query.agent else min(withdrawn, _SPARE)
+    wanted = range(start, start + query.limit + 1 + spare)
+    anything = SearchQuery("", query.namespace, limit=query.limit, branch=query.branch)
     return await ranked_by(
         comparing,
-        lambda db: ranking.newest(db, query, clock_us(), wanted),
+        lambda db: ranking.newest(db, query, node.clock_us(), wanted, own),
         anything,
         wanted,
         query.agent,
@@ -83,7 +90,7 @@ def _find(db: sqlite3.Connection, rank: Callable[[sqlite3.Connection], Ranked]) 
 def _page(
     snapshot: Snapshot, query: SearchQuery, found: _Found, wanted: range, agent: str | None
 ) -> Page[Hit]:
-    reading, (ranked, suspected), left_out = Reading(snapshot), found, 0
+    reading, (ranked, suspected), left_out = reading_in(snapshot, query.branch), found, 0
     terms, listed = words.topic(query.q), set(ranked.earlier)
 
     own = _by_agent(reading, ranked, agent) if agent else None
@@ -98,7 +105,11 @@ def _page(
                 left_out += 1  # it is of another context, or was withdrawn just now
                 continue
             one = hit(reading, claim, score, query.context, terms, suspected.get(handle, ()))
-            if _adds_nothing(reading, one, listed):
+            # A branch may say again what its namespace does.
+            is_repeated = handle[0] >= 0 and any(
+                c.claim_ref == claim.claim_ref for c in reading.rows.added(claim.key)
+            )
+            if is_repeated or _adds_nothing(reading, one, listed):
                 left_out += 1
             else:
                 listed.add(handle)

@@ -13,7 +13,7 @@ from replica.limits import MAX_KEY_PART_BYTES, MAX_PATH_STEPS
 from replica.memory.links import KINDS
 from replica.memory.materialize import KeyState
 from replica.memory.records import Key
-from replica.memory.spelling import fold
+from replica.memory.unicode import fold
 from replica.memory.values import Json, canonical
 from replica.memory.view import Projection, joined
 from replica.search import words

@@ -9,7 +9,7 @@ from operator import eq
 from typing import NamedTuple
 
 from replica.limits import MAX_KEY_PART_BYTES
-from replica.memory.spelling import fold
+from replica.memory.unicode import fold
 from replica.search import words
 
 _MAX_WORDS = 64

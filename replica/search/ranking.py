@@ -51,6 +51,23 @@ class Document(NamedTuple):
     subject: list[str]
 
 
+class Added(NamedTuple):
+    """A document that is not in the index. Its id is negative."""
+
+    id: int
+    namespace: str
+    observed_us: int
+    terms: str
+    has: frozenset[str]
+    text: str
+    likeness: float | None = None
+
+    @property
+    def document(self) -> Document:
+        subject = self.terms.partition("\t")[0].split()
+        return Document((self.id, b""), self.observed_us, len(self.terms), subject)
+
+
 class Ranked(NamedTuple):
     hits: list[tuple[Handle, float]]
     total: int
@@ -86,21 +103,36 @@ def best(scores: Mapping[int, float], most: int) -> list[int]:
 
 
 def rank(
-    db: sqlite3.Connection, query: SearchQuery, sense: Sense | None, now_us: int, wanted: range
+    db: sqlite3.Connection,
+    query: SearchQuery,
+    sense: Sense | None,
+    now_us: int,
+    wanted: range,
+    added: Sequence[Added] = (),
 ) -> Ranked:
     scope = Scope.of(db, query.namespace, query.prefix, query.under, query.within)
     asked = words.topic(query.q)
-    if not (asked and scope.size):
+    if not (asked and (scope.size or added)):
         return Ranked([], 0)
     terms, hidden = postings.look_up(scope, asked), scope.not_yet_valid(now_us)
+    is_counted = all(len(term.holders) == term.documents for term in terms)
+    own = {one.id: one for one in added}
+    for term in terms if added else ():
+        term.holders.update(one.id for one in added if term.text in one.has)
     rough = first_pass(terms)
     alike = sense.nearest(scope, _BY_MEANING) if sense else {}
+    alike |= {one.id: one.likeness for one in added if one.likeness is not None}
+
+    def loaded(ids: set[int]) -> dict[int, Document]:
+        return load(db, ids - own.keys()) | {n: own[n].document for n in ids & own.keys()}
+
     related = [found for found in best(alike, _BY_MEANING) if alike[found] >= _RELATED]
     front = best(rough, _CLOSER_LOOK)
-    around = _neighbours(db, front[:_WITH_NEIGHBOURS] + related[: _WITH_NEIGHBOURS // 3])
-    documents = load(db, {*front, *related, *around} - hidden)
+    seeds = front[:_WITH_NEIGHBOURS] + related[: _WITH_NEIGHBOURS // 3]
+    around = _neighbours(db, (seed for seed in seeds if seed not in own))
+    documents = loaded({*front, *related, *around} - hidden)
     if sense:
-        alike |= sense.of(db, documents.keys() - alike.keys())
+        alike |= sense.of(db, documents.keys() - alike.keys() - own.keys())
     scores = _closer_look(query.q, scope, terms, documents, around, alike)
     scores = {d: s for d, s in scores.items() if d in rough or alike.get(d, 0) >= _RELATED}
     first = sorted(scores, key=lambda d: (scores[d], documents[d].observed_us, d), reverse=True)
@@ -109,21 +141,27 @@ def rank(
     rest = _rest(scope, match, rough, hidden | scores.keys(), wanted.stop)
     upto = list(islice(chain(first, rest), wanted.stop))
     earlier, page = upto[: wanted.start][-_LOOK_BACK:], upto[wanted.start :]
-    documents |= load(db, {*earlier, *page} - documents.keys())
+    documents |= loaded({*earlier, *page} - documents.keys())
     # What had no closer look comes after, so its score must too.
     unit = min(scores.values(), default=1) / max(rough.values(), default=1)
     hits = [(documents[d].handle, scores.get(d) or unit * rough.get(d, 0)) for d in page]
-    if all(len(term.holders) == term.documents for term in terms):
+    if is_counted:
         total = len((rough.keys() | scores.keys()) - hidden)
     elif hidden or sense:
         matching = scope.ids(match, MAX_EXACT_TOTAL + len(hidden))
         total = len({*matching, *scores} - hidden)
     else:
-        total = scope.count(match, MAX_EXACT_TOTAL)
+        total = scope.count(match, MAX_EXACT_TOTAL) + len(rough.keys() & own.keys())
     return Ranked(hits, min(total, MAX_EXACT_TOTAL), [documents[d].handle for d in earlier])
 
 
-def newest(db: sqlite3.Connection, query: RecentQuery, now_us: int, wanted: range) -> Ranked:
+def newest(
+    db: sqlite3.Connection,
+    query: RecentQuery,
+    now_us: int,
+    wanted: range,
+    added: Sequence[Added] = (),
+) -> Ranked:
     """By the time observed. Links, and other claims with no words, are left out."""
     named, values = in_namespaces("name", query.namespace, query.within)
     spaces = f"space {'=' if query.namespace else 'IN'} (SELECT id FROM spaces WHERE {named})"
@@ -131,18 +169,26 @@ def newest(db: sqlite3.Connection, query: RecentQuery, now_us: int, wanted: rang
     listed = (
         f"documents WHERE {spaces} AND NOT {WORDLESS} AND ifnull(starts, 0) <= ? AND observed >= ?"
     )
-    given = *values, now_us, to_us(query.since) if query.since else MIN_US
-    found = db.execute(
-        f"SELECT key, value FROM {listed} ORDER BY observed DESC, n DESC LIMIT ? OFFSET ?",
-        (*given, back + len(wanted), wanted.start - back),
+    since_us = to_us(query.since) if query.since else MIN_US
+    given = *values, now_us, since_us
+    own = sorted((one.observed_us, one.id, b"") for one in added if one.observed_us >= since_us)
+    skipped = 0 if own else wanted.start - back
+    rows = db.execute(
+        f"SELECT observed, key, value FROM {listed} "
+        "ORDER BY observed DESC, n DESC LIMIT ? OFFSET ?",
+        (*given, wanted.stop - skipped, skipped),
     ).fetchall()
+    both = heapq.merge(reversed(own), rows, key=lambda row: row[0], reverse=True)
+    found = [row[1:] for row in islice(both, wanted.start - back - skipped, wanted.stop - skipped)]
     page = [(handle, 0.0) for handle in found[back:]]
     if query.since:
-        return Ranked(page, scalar(db, f"SELECT count(*) FROM {listed}", given), found[:back])
+        return Ranked(
+            page, scalar(db, f"SELECT count(*) FROM {listed}", given) + len(own), found[:back]
+        )
     wordless = f"SELECT space << {SPACE_SHIFT} | n FROM documents WHERE {spaces} AND {WORDLESS}"
     scope = Scope.of(db, query.namespace, within=query.within)
     hidden = scope.not_yet_valid(now_us).union(n for (n,) in db.execute(wordless, values))
-    return Ranked(page, scope.size - len(hidden), found[:back])
+    return Ranked(page, scope.size - len(hidden) + len(own), found[:back])
 
 
 def _rest(
@@ -190,7 +236,10 @@ def _closer_look(
     around: Mapping[int, Mapping[int, float]],
     alike: Mapping[int, float],
 ) -> dict[int, float]:
-    brevity = {found: _brevity(d.length / scope.mean_length) for found, d in documents.items()}
+    brevity = {
+        found: _brevity(d.length / (scope.mean_length or d.length))
+        for found, d in documents.items()
+    }
     fit = dict.fromkeys(documents, 0.0)
     for term in terms:
         own = {found: brevity[found] for found in term.holders & documents.keys()}

@@ -1,6 +1,6 @@
 """The bodies of data ops as they are signed, and the records that they stand for."""
 
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct
@@ -17,6 +17,7 @@ from replica.memory.records import Claim, Decision, Evidence, Key, Record, Retra
 from replica.memory.values import Json, check_value, key_part, ref_to_text
 from replica.times import MAX_US, MIN_US, from_us
 
+T = TypeVar("T")
 Microseconds = Annotated[int, Meta(ge=MIN_US, le=MAX_US)]
 
 ASKS_FOR_ERASURE = bytes(32)
@@ -80,11 +81,43 @@ class DecisionAdded(Struct, frozen=True):
     payload: dict[str, Json] = {}
 
 
-Body = ClaimAdded | ClaimRetracted | EvidenceAdded | DecisionAdded
+Plain = ClaimAdded | ClaimRetracted | EvidenceAdded | DecisionAdded
+
+
+class Branched(Struct, frozen=True, omit_defaults=True):
+    """One op of a branch. An older host knows no such kind, so it relays it and shows nothing."""
+
+    branch: str
+    claim: ClaimAdded | None = None
+    retraction: ClaimRetracted | None = None
+    decision: DecisionAdded | None = None
+
+    @classmethod
+    def of(cls, branch: str, body: ClaimAdded | ClaimRetracted | DecisionAdded) -> "Branched":
+        if isinstance(body, ClaimAdded):
+            return cls(branch, body)
+        return (
+            cls(branch, retraction=body)
+            if isinstance(body, ClaimRetracted)
+            else cls(branch, decision=body)
+        )
+
+    @property
+    def inner(self) -> ClaimAdded | ClaimRetracted | DecisionAdded:
+        (one,) = (body for body in (self.claim, self.retraction, self.decision) if body is not None)
+        return one
+
+
+Body = Plain | Branched
+
+
+def unwrapped(body: T | Branched) -> T | Plain:
+    return body.inner if isinstance(body, Branched) else body
+
 
 _DECODERS: dict[str, msgspec.msgpack.Decoder[Body]] = {
     kind.__name__: msgspec.msgpack.Decoder(kind)
-    for kind in (ClaimAdded, ClaimRetracted, EvidenceAdded, DecisionAdded)
+    for kind in (ClaimAdded, ClaimRetracted, EvidenceAdded, DecisionAdded, Branched)
 }
 _FIRST_FORMS: dict[object, type[Struct]] = {
     ClaimAdded: _FirstClaimAdded,
@@ -99,7 +132,13 @@ class Entry(Struct, frozen=True, gc=False):
     op_id: bytes
     time_us: int
     namespace: str
-    body: Body
+    body: Plain
+    branch: str | None = None
+
+    @classmethod
+    def of(cls, seq: int, op_id: bytes, header: Header, body: Body) -> "Entry":
+        branch = body.branch if isinstance(body, Branched) else None
+        return cls(seq, op_id, header.time_us, header.namespace or "", unwrapped(body), branch)
 
 
 def read_body(header: Header, content: bytes) -> Body | Reason:
@@ -117,15 +156,15 @@ def read_body(header: Header, content: bytes) -> Body | Reason:
 
 def _decode(decoder: msgspec.msgpack.Decoder[Body], packed: bytes) -> Body:
     try:
-        body = decoder.decode(packed)
+        inner = unwrapped(body := decoder.decode(packed))
         if (
-            type(body) is ClaimAdded
-            and body.context
-            and contexts.check(body.context) != body.context
+            type(inner) is ClaimAdded
+            and inner.context
+            and contexts.check(inner.context) != inner.context
         ):
             raise ValueError("its context is not in NFC")
-        if type(body) is ClaimRetracted:
-            check_value(body.provenance, "provenance")
+        if type(inner) is ClaimRetracted:
+            check_value(inner.provenance, "provenance")
     except (ValueError, TypeError, OverflowError):
         if (first := _FIRST_FORMS.get(decoder.type)) is None:
             raise
@@ -136,7 +175,12 @@ def _decode(decoder: msgspec.msgpack.Decoder[Body], packed: bytes) -> Body:
 
 def _check(header: Header, body: Body) -> None:
     parts = [header.namespace or ""]
-    if isinstance(body, ClaimAdded):
+    if isinstance(body, Branched):
+        parts.append(body.branch)
+        _check(header, body.inner)
+        if (said := body.retraction) and (said.target_claim_ref or said.supersedes_claim_ref):
+            raise ValueError("a branch bans nothing")
+    elif isinstance(body, ClaimAdded):
         parts += body.subject, body.predicate
         check_value(body.value, "value")
         check_value(body.provenance, "provenance")
@@ -202,4 +246,4 @@ def to_entry(seq: int, op_id: bytes, content: bytes) -> Entry:
         raise ReplicaError(
             "damaged", f"the stored op {to_text(op_id)} is damaged; run `replica verify --repair`"
         )
-    return Entry(seq, op_id, header.time_us, header.namespace, body)
+    return Entry.of(seq, op_id, header, body)

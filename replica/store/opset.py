@@ -87,7 +87,7 @@ def insert(
         if isinstance(outcome, Reason):
             held.append(Suspect(op, header, outcome, received))
         elif outcome is not None and header.namespace is not None:
-            entries.append(Entry(seq, op.op_id, header.time_us, header.namespace, outcome))
+            entries.append(Entry.of(seq, op.op_id, header, outcome))
         rows.append(Stored(seq, signed, isinstance(outcome, Reason), received))
         _note(tx, signed, present=True)
     ops.insert(tx.db, rows, tx.trust)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from scripts.benchmarks import (
     age,
+    branches,
     catching_up,
     dashboard,
     fleet,
@@ -36,6 +37,7 @@ _PARTS = {
     "model": searching.with_the_model,
     "look-alikes": paired.remembering,
     "hooks": hooks.run,
+    "branches": branches.run,
     "tcp": serving.tcp,
     "ephemeral": serving.ephemeral,
     "scopes": scopes.run,

@@ -7,6 +7,7 @@ import pytest
 
 from replica.lab.cluster import wait_until
 from replica.lab.inspection import view_hash
+from tests.releases.conftest import Released
 from tests.support.tools import KEY, claims, refusal
 
 
@@ -196,3 +197,25 @@ def test_an_older_host_keeps_a_conflict_that_a_link_ends_and_the_admin_reviews_f
     assert (view_hash(bravo), bravo.verify().ok) == (view_hash(alpha), True)
     assert (bravo.conflicts().total, bravo.search("replica same value").total) == (0, 0)
     assert (bravo.review().total, alpha.review().total) == (1, 0)
+
+
+@pytest.mark.parametrize("old", ["alpha", "bravo"], ids=["old admin", "new admin"])
+def test_an_older_host_relays_a_branch_shows_only_its_merge_and_reads_it_once_upgraded(lab, old):
+    lab.start_broker("embedded")
+    for name in ("alpha", "bravo"):
+        Released(lab, "52a50c0").add(name) if name == old else lab.add([name])
+    lab.sync()
+    older, newer = lab[old], lab["bravo" if old == "alpha" else "alpha"]
+    older.claim(*KEY, "monday", wait_for=1)
+    if old == "alpha":
+        with refusal("refused", "admin alpha"):
+            newer.branch("plan").claim(*KEY, "friday")
+    for branch, value in (("plan", "friday"), ("other", "never")):
+        newer.branch(branch, force=old == "alpha").correct(*KEY, value, "a guess")
+    lab.sync()
+    assert (older.status().digest, older.get(*KEY).values) == (newer.status().digest, ("monday",))
+    newer.merge_branch(KEY[0], "plan", wait_for=1)
+    assert (older.get(*KEY).values, view_hash(older)) == (("friday",), view_hash(newer))
+    lab.stop(old)
+    lab.start(old)
+    assert (older.branches().items, older.verify().ok) == (newer.branches().items, True)

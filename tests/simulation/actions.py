@@ -14,6 +14,7 @@ from replica.daemon.config import Config, RetentionConfig
 from replica.store.local import trust_file
 from replica.times import from_us
 from tests.simulation import model
+from tests.simulation.branching import BranchActions
 from tests.simulation.checks import KEYS, SCOPES
 from tests.simulation.network import Weather
 from tests.simulation.newcomers import Newcomers
@@ -34,7 +35,8 @@ class Actions:
         self._backups, self._images, self._old_keys, self._joined = {}, {}, [], 0
         self.work = [self.claim] * 4 + [self.correct] * 2 + [self.retract, self.retract_value]
         self.work += [self.link, self.judge, self.conclude, self.claim_for_a_while]
-        self.work += [self.converse]
+        branches = BranchActions(world, witness)
+        self.work += [self.converse, *[branches.speculate] * 4, branches.finish]
         self.roots, self.newcomers = RootActions(world, witness), Newcomers(self)
         self.faults = [
             *(self.roots.replace, self.roots.pin, self.roots.abuse, self.rotate_all),

@@ -106,15 +106,28 @@ def _runs(world, names):
 async def _check_views(world, members, expected):
     scope, views = members[0].reads, set()
     visible = [op for op in expected.visible(world.now_us) if model.may_read(scope, op.namespace)]
-    read = readings.Readings(visible, expected.purged, world.now_us)
     for host in members:
-        for key in (key for key in KEYS if model.may_read(scope, key[0])):
-            shown = [from_text(claim.claim_id) for claim in (await host.get(*key)).claims]
-            assert shown == [op.id for op in read.claims(key)], f"{host.name} shows other claims"
-        disputed = readings.conflicts_in(await host.conflicts())
-        assert disputed == read.conflicts(), f"{host.name} lists other conflicts"
-        stale = readings.stale_in((await host.stale()).items)
-        assert stale == read.stale(), f"{host.name} flags other conclusions"
-        assert (await host.status()).conflicts == len(disputed), f"{host.name} miscounts"
+        read = await check_reads(host, visible, expected.purged, world.now_us, scope)
+        assert (await host.status()).conflicts == len(read.conflicts()), f"{host.name} miscounts"
         views.add(msgspec.json.encode(msgspec.structs.replace(await host.view(), read=None)))
+        for branch in sorted({op.body["branch"] for op in visible if op.kind == "Branched"}):
+            await check_reads(host, visible, expected.purged, world.now_us, scope, branch)
     assert len(views) <= 1, "views differ"
+
+
+async def check_reads(host, visible, purged, now_us, scope=None, branch=None):
+    read, name = (
+        readings.Readings(model.through(visible, branch), purged, now_us),
+        getattr(host, "name", "it"),
+    )
+    name += f" in {branch}" if branch else ""
+    for key in (key for key in KEYS if model.may_read(scope, key[0])):
+        shown = [
+            from_text(claim.claim_id) for claim in (await host.get(*key, branch=branch)).claims
+        ]
+        assert shown == [op.id for op in read.claims(key)], f"{name} shows other claims"
+    disputed = readings.conflicts_in(await host.conflicts(branch=branch))
+    assert disputed == read.conflicts(), f"{name} lists other conflicts"
+    stale = readings.stale_in((await host.stale(branch=branch)).items)
+    assert stale == read.stale(), f"{name} flags other conclusions"
+    return read

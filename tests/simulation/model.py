@@ -160,3 +160,19 @@ def retracts(retraction, claim):
     if banned := retraction.body.get("target_claim_ref"):
         return banned in _refs(claim)
     return retraction.body["target_claim_id"] == claim.id
+
+
+_IN_A_BRANCH = {"claim": "ClaimAdded", "retraction": "ClaimRetracted", "decision": "DecisionAdded"}
+
+
+def through(visible, branch):
+    """The ops of the namespaces, and those of a branch as if they were too."""
+    own = [
+        op._replace(kind=kind, body=op.body[field])
+        for op in visible
+        for field, kind in _IN_A_BRANCH.items()
+        if op.kind == "Branched" and op.body["branch"] == branch and field in op.body
+    ]
+    ended = {(op.namespace, op.body.get("target_claim_id")) for op in own}
+    counting = (op for op in own if op.kind == "ClaimAdded" or (op.namespace, op.id) not in ended)
+    return [*(op for op in visible if op.kind != "Branched"), *counting]

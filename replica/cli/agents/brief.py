@@ -1,20 +1,36 @@
 """`brief`, `hook` and `pin`."""
 
+import json
+from pathlib import Path
 from typing import Annotated
 
+import msgspec
 import typer
 
-from replica.agents import dialects
+from replica.agents import dialects, project_records
 from replica.agents.dialects import EventName, HostName
+from replica.checkouts import landing
+from replica.checkouts.checkout import Checkout
 from replica.cli import options as opt
 from replica.cli.output import print_json, say, show, tell, warn
+from replica.client.blocking import Client
 from replica.errors import ReplicaError
-from replica.limits import DEFAULT_BRIEF_CHARS, MIN_BRIEF_CHARS
+from replica.home import Home
+from replica.limits import DEFAULT_BRIEF_CHARS, MAX_PAGE, MIN_BRIEF_CHARS
+
+
+def _about_branches(home: Home, client: Client, namespace: str | None, room: int) -> list[str]:
+    if not (project_records.load(home).branches and (checkout := Checkout.at(Path()))):
+        return []
+    found = client.branches(
+        namespace or project_records.usual_namespace(home, Path()), limit=MAX_PAGE
+    )
+    return landing.advice(checkout, json.loads(msgspec.json.encode(found.items)), room)
 
 
 def brief(
     home: opt.Located,
-    client: opt.Connected,
+    client: opt.Reading,
     namespace: opt.AnyNamespace = None,
     about: Annotated[
         str | None, typer.Option(metavar="TEXT", help="Prefer what bears on this to what is new.")
@@ -37,7 +53,9 @@ def brief(
                 background.ensure(home, tell)
             else:
                 background.answer(home)  # which does not wait for a frozen daemon
-        text = client.brief(namespace, about, budget=budget).text
+        advice = [] if about else _about_branches(home, client, namespace, budget - MIN_BRIEF_CHARS)
+        room = budget - sum(len(line) + 1 for line in advice)
+        text = "\n".join([client.brief(namespace, about, budget=room).text, *advice])
     except (ReplicaError, OSError) as error:
         if not hook:
             raise
@@ -63,15 +81,16 @@ def hook(
         str | None,
         typer.Option(metavar="NAME", help="Whose writes are its own. By default, the host's."),
     ] = None,
+    branches: opt.FollowsGit = False,
 ) -> None:
     """Answer a coding agent's event, given as JSON on standard input. `setup` registers this."""
     from replica.agents.hook import Options, run
 
-    run(home, Options(event, host, namespace, not no_capture, agent))
+    run(home, Options(event, host, namespace, not no_capture, agent, branches))
 
 
 def pin(
-    client: opt.Connected,
+    client: opt.Writing,
     namespace: opt.Namespace,
     subject: opt.Word,
     predicate: opt.Word,

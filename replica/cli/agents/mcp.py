@@ -40,6 +40,7 @@ def mcp(
         bool,
         typer.Option("--refuse-secrets", help="Store no credential, unless the policy allows."),
     ] = False,
+    branches: opt.FollowsGit = False,
     start: opt.Start = False,
 ) -> None:
     """Serve memory to a model over MCP, on standard input and output."""
@@ -58,9 +59,10 @@ def mcp(
 
     def at_work(toolbox: Toolbox, folders: Sequence[Path]) -> Toolbox:
         toolbox = replace(toolbox, folder=next(filter(projects.find, folders), None))
+        found = projects.find(toolbox.folder) if toolbox.folder else None
+        toolbox = replace(toolbox, git_branch=found.side_branch if found and branches else None)
         if only or not by_project:
             return toolbox
-        found = projects.find(toolbox.folder) if toolbox.folder else None
         with suppress(OSError):
             project_records.note(home, by_project=True)
         own, former = (found.namespace, found.former) if found else (usual or GENERAL, ())

@@ -44,6 +44,10 @@ def setup(
         bool | None,
         typer.Option("--capture/--no-capture", help="Whether hooks ask the agent to store things."),
     ] = None,
+    branches: Annotated[
+        bool | None,
+        typer.Option("--branches/--no-branches", help="Whether reads follow the git branch."),
+    ] = None,
     follow_links: Annotated[
         bool, typer.Option("--follow-links", help="Edit a project's file that lies outside it.")
     ] = False,
@@ -72,6 +76,8 @@ def setup(
         )
     if capture is not None:
         terms = terms._replace(capture=capture)
+    if branches is not None:
+        terms = terms._replace(branches=branches)
     if not remove:
         _check_scope(home, terms.namespace or GENERAL)
         wanted = commands.commands(home, host, terms, _secret_variables(home))
@@ -86,6 +92,7 @@ def setup(
                 home,
                 by_project=terms.namespace is None,
                 namespace=None if folder else terms.namespace,
+                branches=branches,
                 folders=named,
             )
         for change in changes:

@@ -27,7 +27,9 @@ _VALUE_CHARS = 100
 def _checked(client: Client, namespace: str | None, path: str = "") -> Page[Citation]:
     """In one look at the checkout, however many pages there are."""
     found = every(
-        lambda **page: client._send(make(endpoints.SOURCES, namespace=namespace, path=path, **page))
+        lambda **page: client._send(
+            make(endpoints.SOURCES, namespace=namespace, path=path, branch=client._branch, **page)
+        )
     )
     return sources.checked(whole([*found]), Path())
 
@@ -48,7 +50,7 @@ def _print_verdicts(page: Page[Citation]) -> None:
 
 
 def check(
-    client: opt.Connected, namespace: opt.AnyNamespace = None, as_json: opt.AsJson = False
+    client: opt.Reading, namespace: opt.AnyNamespace = None, as_json: opt.AsJson = False
 ) -> None:
     """Check the files that facts cite against this checkout.
 
@@ -67,7 +69,7 @@ def _print_citing(page: Page[Citation]) -> None:
 
 
 def cites(
-    client: opt.Connected,
+    client: opt.Reading,
     path: opt.Word,
     namespace: Annotated[str | None, typer.Option(metavar="NS")] = None,
     as_json: opt.AsJson = False,

@@ -81,13 +81,13 @@ def report(result: Claimed) -> None:
     print_near(result.near)
 
 
-def claim(client: opt.Connected, said: Said, options: Options, as_json: opt.AsJson = False) -> None:
+def claim(client: opt.Writing, said: Said, options: Options, as_json: opt.AsJson = False) -> None:
     """Assert a value. A rival value becomes a conflict, and is never overwritten."""
     show(client.claim(*said, **options), as_json, report)
 
 
 def correct(
-    client: opt.Connected,
+    client: opt.Writing,
     said: Said,
     reason: opt.Why,
     options: Options,
@@ -98,7 +98,7 @@ def correct(
 
 
 def retract(
-    client: opt.Connected,
+    client: opt.Writing,
     target: Annotated[
         list[str], typer.Argument(metavar="CLAIM_ID | --value NS SUBJECT PREDICATE VALUE")
     ],

@@ -11,7 +11,7 @@ from replica.memory.records import Decision
 
 
 def decide(
-    client: opt.Connected,
+    client: opt.Writing,
     namespace: opt.Namespace,
     scope: opt.Word,
     waiting: opt.Waiting,
@@ -36,7 +36,7 @@ def _print_decisions(page: Page[Decision]) -> None:
 
 
 def decisions(
-    client: opt.Connected,
+    client: opt.Reading,
     paging: opt.Paging,
     namespace: opt.AnyNamespace = None,
     scope: Annotated[str | None, typer.Argument(show_default=False)] = None,

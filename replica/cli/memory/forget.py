@@ -38,7 +38,7 @@ def _report(result: Forgotten) -> None:
 
 
 def forget(
-    client: opt.Connected,
+    client: opt.Writing,
     namespace: opt.Namespace,
     reason: opt.Why,
     context: opt.Context,
@@ -80,7 +80,7 @@ def forget(
 
 
 def keep(
-    client: opt.Connected,
+    client: opt.Writing,
     claim_id: opt.Word,
     reason: opt.Why,
     waiting: opt.Waiting,
@@ -101,7 +101,7 @@ def _print_secrets(page: Page[Secret]) -> None:
     rows = (
         (
             short(s.claim_id),
-            name_of(s.key),
+            name_of(s.key) + (f" (in the branch {s.branch})" if s.branch else ""),
             ", ".join(s.kinds),
             s.author,
             "yes" if s.active else "no",

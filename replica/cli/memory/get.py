@@ -53,7 +53,7 @@ Options = Annotated[ViewOptions, From(_options)]
 
 
 def get(
-    client: opt.Connected,
+    client: opt.Reading,
     namespace: opt.Namespace,
     subject: opt.Word,
     predicate: opt.Word,
@@ -96,7 +96,7 @@ def _print_view(page: View) -> None:
 
 
 def view(
-    client: opt.Connected,
+    client: opt.Reading,
     options: Options,
     paging: opt.Paging,
     namespace: opt.AnyNamespace = None,
@@ -122,7 +122,7 @@ def _print_conflicts(page: Page[Conflict]) -> None:
 
 
 def conflicts(
-    client: opt.Connected,
+    client: opt.Reading,
     paging: opt.Paging,
     context: opt.Context,
     namespace: opt.AnyNamespace = None,

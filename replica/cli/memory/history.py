@@ -38,7 +38,7 @@ def _print_history(page: Page[HistoryEntry]) -> None:
 
 
 def history(
-    client: opt.Connected,
+    client: opt.Reading,
     namespace: opt.Namespace,
     subject: opt.Word,
     predicate: opt.Word,
@@ -66,7 +66,7 @@ def _print_event(event: Event) -> None:
 
 
 def watch(
-    client: opt.Connected,
+    client: opt.Reading,
     namespace: opt.AnyNamespace = None,
     cursor: Annotated[
         str | None, typer.Option(help="Resume after an event, or `start` for all that are kept.")

@@ -13,7 +13,7 @@ from replica.memory.records import Stale
 
 
 def link(
-    client: opt.Connected,
+    client: opt.Writing,
     kind: Annotated[Kind, typer.Argument(metavar="KIND", show_default=False)],
     namespace: opt.Namespace,
     a: opt.Word,
@@ -40,7 +40,7 @@ def _print_stale(page: Page[Stale]) -> None:
 
 
 def stale(
-    client: opt.Connected,
+    client: opt.Reading,
     paging: opt.Paging,
     namespace: opt.AnyNamespace = None,
     as_json: opt.AsJson = False,

@@ -32,7 +32,7 @@ def _print_suspects(page: Page[Suspect]) -> None:
 
 
 def suspects(
-    client: opt.Connected,
+    client: opt.Reading,
     paging: opt.Paging,
     namespace: opt.AnyNamespace = None,
     as_json: opt.AsJson = False,
@@ -112,7 +112,7 @@ def review(
 
 
 def judge(
-    client: opt.Connected,
+    client: opt.Writing,
     namespace: opt.Namespace,
     a: opt.Word,
     b: opt.Word,

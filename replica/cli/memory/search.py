@@ -40,7 +40,7 @@ def _print_hits(page: Page[Hit]) -> None:
 
 
 def search(
-    client: opt.Connected,
+    client: opt.Reading,
     text: opt.Word,
     paging: opt.Paging,
     context: opt.Context,
@@ -55,7 +55,7 @@ def search(
 
 
 def recent(
-    client: opt.Connected,
+    client: opt.Reading,
     paging: opt.Paging,
     namespace: opt.AnyNamespace = None,
     since: Annotated[datetime | None, opt.time_option("Only what was observed since.")] = None,
@@ -66,12 +66,12 @@ def recent(
     show(client.recent(namespace, since=since, agent=agent, **paging), as_json, _print_hits)
 
 
-def nearby(client: opt.Connected, claim_id: opt.Word, as_json: opt.AsJson = False) -> None:
+def nearby(client: opt.Reading, claim_id: opt.Word, as_json: opt.AsJson = False) -> None:
     """Find the three facts that are nearest to a claim, whatever they say."""
     show(client.nearby(claim_id), as_json, _print_hits)
 
 
-def similar(client: opt.Connected, claim_id: opt.Word, as_json: opt.AsJson = False) -> None:
+def similar(client: opt.Reading, claim_id: opt.Word, as_json: opt.AsJson = False) -> None:
     """Find the claims that seem to be about the same thing as one, and to say something else."""
     show(client.similar(claim_id), as_json, _print_hits)
 
@@ -91,7 +91,7 @@ def _print_paths(page: Page[Path]) -> None:
 
 
 def ask(
-    client: opt.Connected,
+    client: opt.Reading,
     namespace: opt.Namespace,
     question: opt.Word,
     options: Options,

@@ -23,7 +23,7 @@ def _report_file(file: Path, as_json: bool) -> None:
 
 def export(
     client: opt.Connected,
-    target: Annotated[
+    file: Annotated[
         str | None, typer.Argument(metavar="FILE | --markdown [NS]", show_default=False)
     ] = None,
     markdown: Annotated[
@@ -40,14 +40,14 @@ def export(
 
         if member or as_json:
             raise typer.BadParameter("--markdown goes with neither --for nor --json")
-        for line in page(_views(client, target)):
+        for line in page(_views(client, file)):
             print(line)
         return
-    if target is None:
+    if file is None:
         raise typer.BadParameter("name a FILE for the bundle, or give --markdown")
     with working("Exporting"):
-        client.export_bundle(target, member=member)
-    _report_file(Path(target), as_json)
+        client.export_bundle(file, member=member)
+    _report_file(Path(file), as_json)
 
 
 def _views(client: Client, namespace: str | None) -> Iterator[View]:

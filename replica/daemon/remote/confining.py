@@ -24,14 +24,14 @@ from replica.api.tokens import Token
 from replica.daemon.routes import Routes
 from replica.daemon.service import Service
 from replica.errors import ReplicaError, invalid
-from replica.facts.rows import Rows
+from replica.facts.branches.reading import reading_in
 from replica.facts.writing.writer import Owner
 from replica.memory.links import KINDS, OF_VALUES
 from replica.memory.records import Claim, Evidence
 from replica.store.transaction import Snapshot
 
 _IDS: dict[str, type[Claim | Evidence]] = {
-    **dict.fromkeys(("claim_id", "derived_from", "rivals"), Claim),
+    **dict.fromkeys(("claim_id", "derived_from", "rivals", "only"), Claim),
     **dict.fromkeys(("target_claim_id", "supersedes_claim_id"), Claim),
     **dict.fromkeys(("evidence_id", "evidence_ids"), Evidence),
 }
@@ -123,7 +123,7 @@ class Confined:
             _check_appends(part, self._token.name)
         if self._is_whole or endpoint.reach != "confined":
             return await self._routes.call(endpoint, request, options, only_own)
-        spans = await self._narrow(parts)
+        spans = await self._narrow(parts, getattr(request, "branch", None) or options.seen_in)
         if endpoint in _WITH_COUNTERS:
             request.cursor = self._unseal(request.cursor)
         with _hiding_the_scope():
@@ -174,7 +174,7 @@ class Confined:
         if namespace is not None and not self._may_see(namespace):
             raise _denied(f"this token is only for {', '.join(self._token.namespaces)}")
 
-    async def _narrow(self, parts: list[Request]) -> bool:
+    async def _narrow(self, parts: list[Request], branch: str | None) -> bool:
         """Whether the request spans namespaces."""
         patterns, spans, with_ids = self._token.namespaces, False, list[Request]()
         for part in parts:
@@ -193,11 +193,11 @@ class Confined:
                     start = commonprefix([p.partition("*")[0] for p in patterns])  # noqa: RUF071
                     setattr(part, "prefix", start)  # noqa: B010
         if with_ids:
-            await self._store.read(self._resolve, with_ids)
+            await self._store.read(self._resolve, with_ids, branch)
         return spans
 
-    def _resolve(self, snapshot: Snapshot, parts: list[Request]) -> None:
-        rows, within = Rows(snapshot), self._token.namespaces
+    def _resolve(self, snapshot: Snapshot, parts: list[Request], branch: str | None) -> None:
+        rows, within = reading_in(snapshot, branch).rows, self._token.namespaces
         for part in parts:
             for name, kind in _id_fields(part):
                 if isinstance(given := getattr(part, name), str):

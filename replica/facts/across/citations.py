@@ -15,10 +15,11 @@ from replica.api.paging import from_cursor, take_page
 from replica.api.reads import Citation, Page, Source, SourcesQuery
 from replica.checkouts import pointers
 from replica.checkouts.pointers import MARK, Mark
+from replica.facts.branches.reading import reading_in
 from replica.facts.reading import Reading
 from replica.facts.rows import ACTIVE, JOIN_OPS, SELECT_RECORDS, Rows
 from replica.limits import MAX_CAUSES, MAX_SOURCES
-from replica.memory.records import Claim, Evidence, is_valid_at
+from replica.memory.records import Claim, Evidence, id_of, is_valid_at
 from replica.memory.values import Json, ref_from_text
 from replica.store.bodies import Entry, EvidenceAdded
 from replica.store.database import end_of_prefix, in_namespaces, scalar
@@ -66,7 +67,11 @@ def _with_grounds(reading: Reading, claim: Claim) -> list[Claim]:
         "AND (instr(content, ?) OR instr(content, ?)) ORDER BY op.id DESC LIMIT ?",
         (from_text(claim.claim_id), b"evidence_ids", b"derived_from", _REPEATS),
     )
-    found = reading.rows.records(rows, Claim).values()
+    kept = (
+        c for c in reading.rows.records(rows, Claim).values() if not reading.rows.is_withdrawn(c)
+    )
+    added = (c for c in reading.rows.added(claim.key) if c.claim_ref == claim.claim_ref)
+    found = sorted((*kept, *added), key=id_of, reverse=True)
     return [c for c in found if c.context == claim.context and is_valid_at(c, reading.valid_at)]
 
 
@@ -121,7 +126,8 @@ def _conclusions(reading: Reading, claim: Claim) -> Iterator[Claim]:
         ref = ref_from_text(waiting.pop().claim_ref)
         resting = rows.resting_on(entry.op_id for entry in rows.claims_with([ref]))
         for conclusion in rows.by_id(sorted(resting), Claim):
-            if conclusion.claim_id not in seen and is_valid_at(conclusion, reading.valid_at):
+            holds = is_valid_at(conclusion, reading.valid_at) and not rows.is_withdrawn(conclusion)
+            if holds and conclusion.claim_id not in seen:
                 seen.add(conclusion.claim_id)
                 waiting.append(conclusion)
                 yield conclusion
@@ -147,7 +153,10 @@ def _citing(reading: Reading, evidence: Evidence, has_conclusions: bool) -> Iter
 
 def listed(snapshot: Snapshot, query: SourcesQuery) -> Page[Citation]:
     """In the order in which they came. `total` is that of the page."""
-    reading, after = Reading(snapshot), from_cursor(query.cursor, (0, 0), tuple[_Count, _Count])
+    reading, after = (
+        reading_in(snapshot, query.branch),
+        from_cursor(query.cursor, (0, 0), tuple[_Count, _Count]),
+    )
     named, values = in_namespaces("namespace", query.namespace, query.within)
     if path := query.path.rstrip("/"):
         named += " AND (path = ? OR path >= ? AND path < ?)"

@@ -11,7 +11,6 @@ from crypto.ids import to_text
 from replica.memory import links
 from replica.memory.contracts import Registry
 from replica.memory.links import Kind, Link, Spellings
-from replica.memory.records import Key
 from replica.store.bodies import ClaimAdded, Entry
 from replica.store.database import in_namespaces, scalar, select_in, where
 
@@ -110,8 +109,10 @@ def between(
     return db.execute(query, (namespace, kind, *ends)).fetchall()
 
 
-def pinned(db: sqlite3.Connection, only: str | None, within: Sequence[str] | None) -> list[Key]:
-    """In the order in which they were pinned."""
+def of_kind(
+    db: sqlite3.Connection, kind: Kind, only: str | None, within: Sequence[str] | None
+) -> list[int]:
+    """The seqs of the active ones."""
     named, values = in_namespaces("namespace", only, within)
-    query = f"SELECT namespace, a, b FROM links WHERE {named} AND kind = 'pinned' AND active"
-    return [*dict.fromkeys(Key(*row) for row in db.execute(f"{query} ORDER BY claim_id", values))]
+    query = f"SELECT seq FROM links WHERE {named} AND kind = ? AND active"
+    return [seq for (seq,) in db.execute(query, (*values, kind))]

@@ -8,13 +8,11 @@ import heapq
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 
-import msgspec
-
 from crypto.ids import from_text
 from replica.facts.across import links
 from replica.facts.events import Note
 from replica.facts.reading import Reading
-from replica.facts.rows import ACTIVE, ANY_KEY, JOIN_OPS, Rows, handle
+from replica.facts.rows import ACTIVE, JOIN_OPS, Rows, handle
 from replica.memory import conclusions
 from replica.memory.links import OF_VALUES, Spellings
 from replica.memory.records import Claim, is_valid_at
@@ -102,10 +100,9 @@ class Across:
             namespace, old = self._before.popitem()
             links.renew(self._db, namespace)
             new = links.spellings(self._db, namespace, self._rows.registry)
-            subjects = {name for name, _ in old.subjects.items() ^ new.subjects.items()}
-            predicates = {name for name, _ in old.predicates.items() ^ new.predicates.items()}
+            subjects, predicates = old.differences(new)
             yield from self._keys_of(namespace, "subject", subjects)
-            yield from self._keys_of(namespace, "predicate", predicates | old.many ^ new.many)
+            yield from self._keys_of(namespace, "predicate", predicates)
 
     def linked_predicates(self) -> Iterator[int]:
         """The keys that a change of contract may have joined or parted."""
@@ -125,12 +122,7 @@ class Across:
         return [key_id for (key_id,) in select_in(self._db, query, _handles(*refs))]
 
     def _keys_of(self, namespace: str, column: str, names: Collection[str]) -> list[int]:
-        given = msgspec.json.encode([*names]).decode()
-        named = f"{column} IN (SELECT value FROM json_each(?))"
-        query = f"SELECT id FROM keys WHERE {ANY_KEY} AND namespace = ? AND {named}"
-        found = (
-            [key_id for (key_id,) in self._db.execute(query, (namespace, given))] if names else []
-        )
+        found = [*self._rows.keys_named(namespace, column, names).values()]
         self.signal(found)
         return found
 

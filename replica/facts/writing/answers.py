@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from crypto.ids import to_text
 from replica.api import writes as api
 from replica.facts import near
+from replica.facts.branches.reading import BranchReading
 from replica.facts.indexing import value_hash
 from replica.facts.reading import Reading
 from replica.facts.rows import ACTIVE, EXPIRED, JOIN_OPS, QUALIFIED, RETRACTED
@@ -28,7 +29,11 @@ def key_of(request: api.ClaimRequest) -> Key:
 def claimed(reading: Reading, request: api.ClaimRequest, op_id: bytes) -> api.Claimed:
     tables = f"claims {JOIN_OPS} JOIN keys ON keys.id = key"
     query = f"SELECT state, disputed FROM {tables} WHERE op.id = ?"
-    state, disputed = reading.db.execute(query, (op_id,)).fetchone()
+    state, disputed = (
+        _in_a_branch(reading, op_id)
+        if isinstance(reading, BranchReading)
+        else reading.db.execute(query, (op_id,)).fetchone()
+    )
     rule, claim_id = reading.registry[request.predicate], to_text(op_id)
     warnings = [rule.complaint(request.value), rule.problem, _as_a_link(request)]
     if disputed and _has_twin(reading, request):
@@ -57,6 +62,15 @@ def claimed(reading: Reading, request: api.ClaimRequest, op_id: bytes) -> api.Cl
     ref = rule.shown_ref(rule.refs(key_of(request), request.value, request.context))
     said = tuple(filter(None, warnings))
     return api.Claimed(claim_id, ref_to_text(ref), status, said, expired=state == EXPIRED)
+
+
+def _in_a_branch(reading: BranchReading, op_id: bytes) -> tuple[int, bool]:
+    claim = reading.layer.claims[to_text(op_id)]
+    if reading.is_retracted(claim):
+        return RETRACTED, False
+    if claim.valid_until and claim.valid_until <= reading.valid_at:
+        return EXPIRED, False
+    return ACTIVE, bool(reading.state(claim.key).conflicts)
 
 
 def _as_a_link(request: api.ClaimRequest) -> str | None:

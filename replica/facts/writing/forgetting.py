@@ -16,6 +16,7 @@ from replica.api.reads import ClaimQuery
 from replica.api.writes import ForgetRequest, Forgotten
 from replica.errors import invalid, refused
 from replica.facts import history
+from replica.facts.branches.reading import BranchReading, reading_in
 from replica.facts.reading import Reading
 from replica.facts.reads import apply_clock
 from replica.facts.rows import ACTIVE, ANY_KEY, FEW_CLAIMS, JOIN_OPS, SELECT_RECORDS
@@ -60,6 +61,14 @@ def forget(writer: Writer, request: ForgetRequest, chosen: Chosen) -> Forgotten:
     writer.catch_up()
     query = f"SELECT op.id FROM claims {JOIN_OPS} WHERE op.id IN (?) AND {_states(request)}"
     live = {op_id for (op_id,) in select_in(writer.tx.db, query, map(from_text, chosen.ids))}
+    if isinstance(reading := writer.reading(), BranchReading):
+        live.update(from_text(i) for i in reading.layer.claims)
+        kept = (
+            i
+            for i in chosen.ids
+            if (request.namespace, i) in reading.layer.withdrawn and i not in chosen.own
+        )
+        live.difference_update(map(from_text, kept))
     going = tuple(claim_id for claim_id in chosen.ids if from_text(claim_id) in live)
     reason = credentials.masked(request.reason) if request.erase else request.reason
     for claim_id in going:
@@ -76,7 +85,8 @@ def _states(request: ForgetRequest) -> str:
 def _about_erasure(request: ForgetRequest, chosen: Chosen) -> tuple[str, ...]:
     if request.erase and (others := len(chosen.ids) - len(chosen.own)):
         return (
-            f"{others:,} of them were written by another member or agent, and are only withdrawn. "
+            f"{others:,} of them were written by another member or agent, or outside the branch, "
+            "and are only withdrawn. "
             "An admin can `replica erase` those",
         )
     return ()
@@ -84,9 +94,12 @@ def _about_erasure(request: ForgetRequest, chosen: Chosen) -> tuple[str, ...]:
 
 def _choose(snapshot: Snapshot, request: ForgetRequest, author: str) -> Chosen:
     def is_own(claim: Claim) -> bool:
-        return may_ask_to_erase(claim, request.namespace, author, request.provenance)
+        is_here = not request.branch or (
+            isinstance(reading, BranchReading) and claim.claim_id in reading.layer.claims
+        )
+        return is_here and may_ask_to_erase(claim, request.namespace, author, request.provenance)
 
-    found, reading = _fitting(snapshot, request), Reading(snapshot)
+    found, reading = _fitting(snapshot, request), reading_in(snapshot, request.branch)
     if request.erase:
         asked = {
             r.target_claim_id
@@ -110,10 +123,10 @@ def _choose(snapshot: Snapshot, request: ForgetRequest, author: str) -> Chosen:
 
 
 def _fitting(snapshot: Snapshot, request: ForgetRequest) -> Iterator[tuple[Claim, int]]:
-    reading, reach = Reading(snapshot), plans.reach_of(request.plan)
+    reading, reach = reading_in(snapshot, request.branch), plans.reach_of(request.plan)
     like = None
     if request.claim_id is not None:
-        like = history.claim(snapshot, ClaimQuery(request.claim_id))
+        like = history.claim(snapshot, ClaimQuery(request.claim_id, request.branch))
         if like.key.namespace != request.namespace:
             raise invalid("`claim_id` is a claim in another namespace")
     for some in _candidates(reading, request, like):
@@ -134,17 +147,24 @@ def _candidates(
         _states(request),
     ]
     values: list[object] = [request.namespace]
+    added = reading.rows.added()
+    if request.erase and isinstance(reading, BranchReading):
+        added = [*reading.layer.claims.values()]
+    added = [claim for claim in added if claim.key.namespace == request.namespace]
     for column, groups in (("subject", linked.subjects), ("predicate", linked.predicates)):
         if name := getattr(request, column) or (like and getattr(like.key, column)):
             values += (names := groups.get(name, (name,)))
             conditions.append(f"{column} IN ({', '.join('?' * len(names))})")
+            added = [claim for claim in added if getattr(claim.key, column) in names]
     if request.agent:  # which spares decoding the others
         conditions.append("instr(content, ?)")
         values.append(request.agent.encode())
     tables = f"keys INDEXED BY keys_in_order CROSS JOIN claims ON key = keys.id {JOIN_OPS}"
     rows = reading.db.execute(f"{SELECT_RECORDS} {tables} WHERE {' AND '.join(conditions)}", values)
     while some := rows.fetchmany(FEW_CLAIMS):
-        yield list(reading.rows.records(some, Claim).values())
+        found = reading.rows.records(some, Claim).values()
+        yield [claim for claim in found if not reading.rows.is_withdrawn(claim)]
+    yield added
 
 
 def _fits(reading: Reading, request: ForgetRequest, claim: Claim, like: Claim | None) -> bool:

@@ -21,7 +21,7 @@ from replica.memory.records import Claim
 
 def keep(writer: Writer, request: KeepRequest) -> StagedClaim:
     writer.catch_up()
-    reading = Reading(writer.tx)
+    reading = writer.reading()
     kept = _find(reading, request.claim_id, "claim_id")
     if not reading.is_active(kept):
         raise ReplicaError("not_active", "that claim is no longer active; look at it again")

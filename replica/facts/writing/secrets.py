@@ -11,10 +11,10 @@ from replica.api import writes as api
 from replica.api.paging import from_cursor, take_page, to_cursor
 from replica.api.reads import Page, Secret, SecretsQuery
 from replica.errors import ReplicaError
-from replica.facts.reading import Reading
-from replica.facts.rows import ACTIVE, JOIN_OPS, SELECT_RECORDS
+from replica.facts.branches.reading import reading_in
+from replica.facts.rows import Rows
 from replica.memory.records import Claim, Key
-from replica.store.database import scalar
+from replica.store import ops
 from replica.store.transaction import Snapshot
 
 A = TypeVar("A")
@@ -66,24 +66,27 @@ def with_warnings(answer: A, request: object, warnings: tuple[str, ...]) -> A:
 
 def stored(snapshot: Snapshot, query: SecretsQuery) -> Page[Secret]:
     """Retracted claims too. A page reads a bounded number, so an empty one may have a `next`."""
-    reading, after = Reading(snapshot), from_cursor(query.cursor, 0)
-    rows = snapshot.db.execute(
-        f"{SELECT_RECORDS} claims {JOIN_OPS} CROSS JOIN keys ON keys.id = key "
-        "WHERE seq > ?1 AND seq <= ?1 + ?2 AND namespace = ifnull(?3, namespace) ORDER BY seq",
+    rows, after = Rows.of_every_branch(snapshot), from_cursor(query.cursor, 0)
+    here = "seq > ?1 AND seq <= ?1 + ?2 AND namespace = ifnull(?3, namespace)"
+    seqs = snapshot.db.execute(
+        f"SELECT seq, NULL FROM claims CROSS JOIN keys ON keys.id = key WHERE {here} "
+        f"UNION ALL SELECT seq, branch FROM branch_ops WHERE {here} ORDER BY 1",
         (after, _A_PAGE, query.namespace),
     )
 
     def found() -> Iterator[tuple[int, Secret]]:
-        for row in rows:
-            claim = reading.rows.records([row], Claim)[row[0]]
-            key = claim.key
-            said = key.subject, key.predicate, claim.context, claim.provenance
-            if kinds := {*credentials.kinds(claim.value, key.predicate), *credentials.kinds(said)}:
-                state = scalar(snapshot.db, "SELECT state FROM claims WHERE seq = ?", row[:1])
-                shown = Key(key.namespace, *credentials.masked([key.subject, key.predicate]))
-                about = tuple(sorted(kinds)), claim.author, state >= ACTIVE
-                yield row[0], Secret(claim.claim_id, shown, *about)
+        for seq, branch in seqs:
+            for claim in rows.by_seq([seq], Claim).values():
+                key = claim.key
+                said = key.subject, key.predicate, claim.context, claim.provenance
+                if kinds := {
+                    *credentials.kinds(claim.value, key.predicate),
+                    *credentials.kinds(said),
+                }:
+                    shown = Key(key.namespace, *credentials.masked([key.subject, key.predicate]))
+                    about = claim.author, reading_in(snapshot, branch).is_active(claim), branch
+                    yield seq, Secret(claim.claim_id, shown, tuple(sorted(kinds)), *about)
 
     items, cursor = take_page(found(), query.limit)
-    later = scalar(snapshot.db, "SELECT min(seq) FROM claims WHERE seq > ?", (after + _A_PAGE,))
-    return Page(items, len(items), cursor or (later and to_cursor(later - 1)))
+    has_more = ops.newest(snapshot.db) > after + _A_PAGE
+    return Page(items, len(items), cursor or (to_cursor(after + _A_PAGE) if has_more else None))

@@ -33,7 +33,7 @@ def judge(writer: Writer, request: VerdictsRequest) -> Judged:
 
 def _rule(writer: Writer, request: VerdictsRequest, verdict: Verdict) -> Ruling:
     writer.catch_up()
-    reading, kind = Reading(writer.tx), verdict.verdict
+    reading, kind = writer.reading(), verdict.verdict
     a, b = (
         _find(reading, request.namespace, f, i) for f, i in (("a", verdict.a), ("b", verdict.b))
     )
@@ -55,7 +55,7 @@ def _rule(writer: Writer, request: VerdictsRequest, verdict: Verdict) -> Ruling:
     )
     op_id = writer.link(link).op_id
     writer.catch_up()
-    made = answers.linked(Reading(writer.tx), link, op_id)
+    made = answers.linked(writer.reading(), link, op_id)
     return Ruling(a.claim_id, b.claim_id, kind, (), made.claim_id, made.warnings)
 
 

@@ -10,7 +10,8 @@ from crypto.ids import ID_BYTES, from_text, to_text
 from replica.api import writes as api
 from replica.checkouts.pointers import MARK
 from replica.errors import ReplicaError, invalid, refused
-from replica.facts.across import citations, links
+from replica.facts.across import citations
+from replica.facts.branches.reading import reading_in
 from replica.facts.reading import Reading
 from replica.facts.rows import Rows
 from replica.facts.writing import linking
@@ -19,7 +20,7 @@ from replica.limits import MAX_CLOCK_LEAD_US
 from replica.memory import corrections
 from replica.memory.links import KINDS
 from replica.memory.materialize import Mentions
-from replica.memory.records import Claim, Evidence, Key, agent_of
+from replica.memory.records import Claim, Evidence, Key, Retraction, agent_of
 from replica.memory.values import Json, canonical, ref_from_text
 from replica.store import admission, bodies, ops
 from replica.store.bodies import ClaimAdded, ClaimRetracted, Entry
@@ -84,31 +85,55 @@ class Owner(NamedTuple):
 class Writer:
     """One request. It stages ops, and answers once those are admitted."""
 
-    def __init__(self, tx: Transaction, signer: Signer, only_own: Owner | None = None) -> None:
+    def __init__(
+        self,
+        tx: Transaction,
+        signer: Signer,
+        only_own: Owner | None = None,
+        branch: str | None = None,
+    ) -> None:
         """`only_own` may retract no other's claim."""
         self._only_own = only_own
         self.op_ids: list[bytes] = []
         self.tx = tx
         self._cited: dict[tuple[object, ...], bytes] = {}
-        self._rows = Rows(tx)
+        self.branch, self._plain_rows = branch, Rows(tx)
         self._signer = signer
         self._staged_keys: set[Key] | None = None
         """Keys with ops that are staged and not yet indexed. None where any key may have some."""
 
-    def _is_owned(self, claim: Claim, owner: Owner) -> bool:
+    def reading(self) -> Reading:
+        """As of what has been admitted so far."""
+        return reading_in(self.tx, self.branch)
+
+    @property
+    def _rows(self) -> Rows:
+        return self.reading().rows if self.branch else self._plain_rows
+
+    def outside(self) -> "Writer":
+        """For the same request, in the namespace itself."""
+        (other := Writer(self.tx, self._signer, self._only_own)).op_ids = self.op_ids
+        return other
+
+    def _is_owned(self, claim: Claim | Retraction, owner: Owner) -> bool:
         is_from_here = claim.author == self.author
         return agent_of(claim) == owner.agent and (is_from_here or owner.is_on_many_hosts)
 
-    def _sign(self, namespace: str, body: bodies.Body) -> bytes:
+    def _sign(self, namespace: str, body: bodies.Plain) -> bytes:
         if self._only_own and isinstance(body, ClaimRetracted):
-            targets = self._rows.by_id([body.target_claim_id or b""], Claim)
+            ids, rows = [body.target_claim_id or b""], self._rows
+            targets = *rows.by_id(ids, Claim), *(rows.by_id(ids, Retraction) if self.branch else ())
             if not any(self._is_owned(claim, self._only_own) for claim in targets):
                 raise ReplicaError(
                     "forbidden",
                     "this token is append-only, and may retract only its own claims. "
                     "Claim the other value, and the two will show as a conflict",
                 )
-        self.op_ids.append(self._signer.data(self.tx, namespace, body))
+        # Evidence says nothing until a claim cites it, so a branch needs none of its own.
+        said: bodies.Body = body
+        if self.branch and not isinstance(body, bodies.EvidenceAdded):
+            said = bodies.Branched.of(self.branch, body)
+        self.op_ids.append(self._signer.data(self.tx, namespace, said))
         return self.op_ids[-1]
 
     def catch_up(self, key: Key | None = None) -> set[Key]:
@@ -192,10 +217,14 @@ class Writer:
     def author(self) -> str:
         return self.tx.trust.label(self._signer.member.public) or ""
 
+    def restate(self, namespace: str, body: ClaimAdded | bodies.DecisionAdded) -> bytes:
+        self._staged_keys = None
+        return self._sign(namespace, body)
+
     def is_banned(self, request: api.ClaimRequest) -> bool:
         """A value that was retracted for good replaces nothing: the key would be left empty."""
         new = self._record(request, self.claim_body(request), bytes(ID_BYTES))
-        return Reading(self.tx).is_retracted(new)
+        return self.reading().is_retracted(new)
 
     def _record(self, request: api.ClaimRequest, body: ClaimAdded, op_id: bytes) -> Claim:
         entry = Entry(0, op_id, time_of(op_id), request.namespace, body)
@@ -234,17 +263,16 @@ class Writer:
         self._staged_keys = None
         ends = linking.ends(self._rows, request)
         body = self.claim_body(request.as_claim(*ends))
-        if made := links.between(self.tx.db, request.namespace, request.kind, *ends):
+        if made := self.reading().links_between(request.namespace, request.kind, *ends):
             self._signer.draft(self.tx, request.namespace, body)  # which checks the right to write
             self.op_ids.append(from_text(made[0][1]))
             return StagedClaim(request, self.op_ids[-1])
         return StagedClaim(request, self._sign(request.namespace, body))
 
     def _correct(self, request: api.CorrectionRequest) -> StagedClaim:
-        key, rows = key_of(request), self._rows
-        body = self.claim_body(request)
+        key, body = key_of(request), self.claim_body(request)
         self.catch_up(key).add(key)
-        spellings = Reading(self.tx).spellings(key.namespace)
+        spellings = self.reading().spellings(key.namespace)
         if spellings.takes_many(key.predicate):
             raise refused(
                 f"`{key.predicate}` takes many values, so a new one has no rivals to correct; "
@@ -252,7 +280,8 @@ class Writer:
             )
         if spellings.touches(key.subject, key.predicate) or request.derived_from:
             self.catch_up().add(key)
-        reading, claims = Reading(self.tx), []
+        reading, claims = self.reading(), []
+        rows = reading.rows
         for key_id in reading.keys(key).values():
             # An expired rival would still dispute the new claim in a view of its own time.
             claims += rows.claims(key_id) + rows.past_claims(key_id, request.valid_from, None)
@@ -270,20 +299,25 @@ class Writer:
         # So does citing a fact's lines anew, even in another file.
         recited = [old for old in found.equal if request.marks and citations.is_marked(rows, old)]
         spare = (old for old in found.repeats if corrections.adds_nothing(old, new, mentions))
-        for old in {claim.claim_id: claim for claim in (*spare, *recited)}.values():
+        own = (old for old in spare if not self.branch or old in rows.added(old.key))
+        for old in {claim.claim_id: claim for claim in (*own, *recited)}.values():
             if old.claim_id not in replaced:
                 self.withdraw(key.namespace, old.claim_id, _REPEATED, by)
         return StagedClaim(request, op_id, tuple(replaced), _left_alone(found))
 
     def _retract(self, request: api.RetractionRequest) -> api.Retracted:
-        rows, namespace = self._rows, request.namespace
         self.catch_up()
+        rows, namespace = self._rows, request.namespace
+        if self.branch and (
+            request.target_claim_ref or request.subject or request.supersedes_claim_ref
+        ):
+            raise invalid("a branch withdraws by id, and bans nothing; use `forget` there")
         self._staged_keys = None
         target_id = target_ref = favoured_id = None
         if request.target_claim_id is not None:
             target_id = rows.find_id(request.target_claim_id, "target_claim_id", Claim)
             targets = rows.by_id([target_id], Claim)
-            if request.if_active and not any(map(Reading(self.tx).is_active, targets)):
+            if request.if_active and not any(map(self.reading().is_active, targets)):
                 raise ReplicaError("not_active", "that claim is not active here; read it again")
             for target in targets:
                 if namespace not in (None, target.key.namespace):
@@ -325,7 +359,7 @@ class Writer:
                 if claim.key.namespace != request.namespace:
                     raise invalid("the selected claim is in another namespace")
                 payload["selected_claim_id"] = claim.claim_id
-                state = Reading(self.tx).state(claim.key, request.context or claim.context)
+                state = self.reading().state(claim.key, request.context or claim.context)
                 for held in state.keys.values():
                     if held.conflict and held.depends_on:
                         named = " and ".join(held.depends_on)

@@ -8,9 +8,10 @@ from typing import Any, Generic, TypeVar, cast
 from msgspec.structs import asdict
 
 from replica.api import writes as api
+from replica.api.branches import BranchMerged, Discarded, DiscardRequest, MergeRequest
 from replica.errors import ReplicaError
 from replica.facts.reading import Reading
-from replica.facts.writing import answers, forgetting, keeping, verdicts
+from replica.facts.writing import answers, forgetting, keeping, merging, verdicts
 from replica.facts.writing.receipts import Receipt
 from replica.facts.writing.writer import Owner, StagedClaim, Writer, located
 from replica.node import waiting
@@ -19,9 +20,17 @@ from replica.store.store import Priority
 from replica.store.transaction import Later, Transaction
 
 R = TypeVar("R")
-_Whole = api.Write | api.BatchRequest | api.KeepRequest | api.VerdictsRequest
+_Whole = (
+    MergeRequest
+    | DiscardRequest
+    | api.Write
+    | api.BatchRequest
+    | api.KeepRequest
+    | api.VerdictsRequest
+)
 Request = _Whole | api.ForgetRequest
-_Staged = list[StagedClaim | api.Written]
+_Answer = api.Written | BranchMerged | Discarded
+_Staged = list[StagedClaim | _Answer]
 
 
 async def write(
@@ -40,8 +49,8 @@ async def write(
         stage = partial(_stage_forgetting, request, chosen)
     else:
         stage = partial(_stage, request)
-    key = options.idempotency_key
-    writer = partial(Writer, signer=node.signer, only_own=only_own)
+    key = None if getattr(request, "dry_run", False) else options.idempotency_key
+    writer = partial(Writer, signer=node.signer, only_own=only_own, branch=request.branch)
     job = _Job(writer, request, stage, response, Receipt.of(key, request) if key else None)
     answer, op_ids = (await node.store.write(job.run, priority=Priority.SHARED)).value
     if options.wait_for and op_ids:
@@ -50,13 +59,17 @@ async def write(
 
 
 def _stage(request: _Whole, writer: Writer) -> _Staged:
+    if isinstance(request, MergeRequest):
+        return [merging.merge(writer, request)]
+    if isinstance(request, DiscardRequest):
+        return [merging.discard(writer, request)]
     if isinstance(request, api.KeepRequest):
         return [keeping.keep(writer, request)]
     if isinstance(request, api.VerdictsRequest):
         return [verdicts.judge(writer, request)]
     if not isinstance(request, api.BatchRequest):
         return [writer.stage(request)]
-    staged = []
+    staged: _Staged = []
     for position, item in enumerate(request.writes):
         try:
             staged.append(writer.stage(item))
@@ -87,7 +100,7 @@ class _Job(Generic[R]):
         return tx.later(partial(self._answer, tx))
 
     def _answer(self, tx: Transaction) -> tuple[R, list[bytes]]:
-        reading = Reading(tx)
+        reading = self._writer.reading()
         response, op_ids = self._earlier or self._first_answer(tx, reading)
         return answers.with_near(reading, self.request, response), op_ids
 
@@ -103,12 +116,12 @@ class _Job(Generic[R]):
         return response, self._writer.op_ids
 
 
-def _in_a_batch(answer: api.Written) -> api.BatchResult:
+def _in_a_batch(answer: _Answer) -> api.BatchResult:
     fields = api.BatchResult.__struct_fields__
     return api.BatchResult(**{name: v for name, v in asdict(answer).items() if name in fields})
 
 
-def _answer(reading: Reading, staged: StagedClaim | api.Written) -> api.Written:
+def _answer(reading: Reading, staged: StagedClaim | _Answer) -> _Answer:
     if not isinstance(staged, StagedClaim):
         return staged
     if isinstance(staged.request, api.AddLinkRequest):

@@ -177,6 +177,20 @@ class Meaning:
             return [vectors.likeness(model, await self._embed(text), against) for text in some]
         return None
 
+    async def likeness_of_some(self, text: str, others: Sequence[str]) -> dict[str, float]:
+        """Of those that the model has read, and of a few more each time."""
+        known = [other for other in others if other in self._recent]
+        new = [o for o in others if o not in self._recent and len(o) < _SHORT_CHARS][-_STEP:]
+        if (model := self.model) is None or not (text.strip() and (some := known + new)):
+            return {}
+        from replica.search.meaning import vectors
+
+        with suppress(ModelError):
+            against = [await self._embed(other) for other in some]
+            asked = await self._embed(text, remember=False)
+            return dict(zip(some, vectors.likeness(model, asked, against), strict=True))
+        return {}
+
     async def _embed(self, text: str, *, remember: bool = True) -> bytes:
         vector = self._recent.pop(text, None) or await self._embedder.embed(text)
         if remember and len(text) < _SHORT_CHARS:

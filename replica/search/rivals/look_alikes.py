@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from replica.memory.spelling import fold
+from replica.memory.unicode import fold
 from replica.search import words
 from replica.search.texts import Parts
 

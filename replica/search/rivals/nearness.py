@@ -35,7 +35,7 @@ class Wording:
     def __init__(self, scope: Scope, stored: str) -> None:
         self._scope, terms = scope, telling(stored)
         self._length, self._holders = len(terms), dict[str, list[int]]()
-        size = min(scope.size, RARE_UP_TO)
+        size = max(1, min(scope.size, RARE_UP_TO))
         self._weights = {
             term: math.log(1 + size / max(2, len(self.holders(term)))) / math.log(1 + size / 2)
             for term in terms[:_MAX_TERMS]

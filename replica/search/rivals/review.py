@@ -89,10 +89,10 @@ class Review:
             return (await self.waiting(query, upto, None, _LOOKED_AT))[1]
         return total
 
-    async def take_off(self, judged: Judged) -> None:
+    async def take_off(self, judged: Judged, branch: str | None) -> None:
         """The other verdicts are ops, which settle a pair on every replica."""
         ids = [(one.a, one.b) for one in judged.results if one.verdict == "neither"]
-        if ids:
+        if ids and not branch:  # a branch has no queue
             sides = await self._node.store.read(_sides, ids)
             await self._index.refresh()
             await self._index.write(self._index.generation, pairs.mark, sides, State.CLEARED)

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 
 from replica.api.paging import from_cursor, take_page, to_cursor
-from replica.api.reads import Page, Suspect, SuspectsQuery
+from replica.api.reads import Page, Suspect, SuspectsQuery, ViewOptions
 from replica.facts import changes
 from replica.facts.across import links
+from replica.facts.branches.reading import reading_in
 from replica.facts.changes import Handle
 from replica.facts.reading import Reading
 from replica.limits import MAX_LOOK_ALIKES
@@ -45,7 +46,7 @@ def _page(
     queued: int,
     snapshot: Snapshot,
 ) -> Page[Suspect]:
-    reading = Reading(snapshot)
+    reading = reading_in(snapshot, query.branch)
 
     def still_open(rows: list[Row]) -> Iterator[tuple[Position, Suspect]]:
         for row in rows:
@@ -56,7 +57,7 @@ def _page(
     items, cursor = take_page(still_open(rest), query.limit)
     if cursor is None and has_more:
         cursor = to_cursor(rest[-1].position)
-    if links.has_any(snapshot.db, query.namespace):
+    if query.branch or links.has_any(snapshot.db, query.namespace):
         queued -= len(first) - sum(1 for _ in still_open(first))
     return Page(items, queued, cursor)
 
@@ -72,12 +73,12 @@ def among(reading: Reading, rows: Iterable[Row], context: Context | None) -> lis
 
 
 async def of_claims(
-    comparing: Comparing, claims: Iterable[Claim], context: Context
+    comparing: Comparing, claims: Iterable[Claim], options: ViewOptions
 ) -> tuple[Suspect, ...]:
     index, store = comparing.index, comparing.index.node.store
     await comparing.catch_up(STEP)
     rows = await index.read_now(pairs.suspects_of, await store.read(_handles, claims))
-    return await store.read(_distinct, rows, context) if rows else ()
+    return await store.read(_distinct, rows, options) if rows else ()
 
 
 def _handles(snapshot: Snapshot, claims: Iterable[Claim]) -> list[Handle]:
@@ -85,8 +86,8 @@ def _handles(snapshot: Snapshot, claims: Iterable[Claim]) -> list[Handle]:
 
 
 def _distinct(
-    snapshot: Snapshot, rows: Mapping[Handle, list[Row]], context: Context
+    snapshot: Snapshot, rows: Mapping[Handle, list[Row]], options: ViewOptions
 ) -> tuple[Suspect, ...]:
-    reading = Reading(snapshot)
-    found = (suspect for some in rows.values() for suspect in among(reading, some, context))
+    reading = reading_in(snapshot, options.branch)
+    found = (suspect for some in rows.values() for suspect in among(reading, some, options.context))
     return tuple({(s.a.claim_id, s.b.claim_id): s for s in found}.values())

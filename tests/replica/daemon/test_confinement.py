@@ -32,7 +32,16 @@ async def fill(memory, namespace, word):
     notes = [(await memory.claim(namespace, s, "note", f"{word} {s}")).claim_id for s in "xy"]
     await memory.link(namespace, "contradicts", *notes, reason=word)
     await memory.decide(namespace, "plan", {"why": word})
-    return {"claim": first.claim_id, "rival": second.claim_id, "evidence": cited}
+    await memory.branch("plan").link(namespace, "same_subject", "x", "y", reason=word)
+    tried = await memory.branch("plan").claim(
+        namespace, *KEY.values(), f"{word} 83", sources=[word]
+    )
+    return {
+        "claim": first.claim_id,
+        "rival": second.claim_id,
+        "evidence": cited,
+        "tried": tried.claim_id,
+    }
 
 
 @pytest.fixture
@@ -68,6 +77,9 @@ def attempts(fields, ids):
                 for ours in ids.values()
             ),
         )
+    aims += {"branch": "plan"}, {"branch": "plan", "about": "plain"}
+    for whole in ids.values():
+        aims += {"branch": "plan", "claim_id": whole}, {"branch": "plan", "only": [whole]}
     for namespace in ({}, {"namespace": OURS}, {"namespace": THEIRS}):
         for aim in (aim for aim in aims if aim.keys() <= fields):
             given = {"reason": "r"} if "target_claim_id" in aim else said

@@ -281,3 +281,17 @@ async def test_parallel_nodes_that_put_different_values_can_leave_a_conflict(dae
     graph.compile(store=store).invoke({})
     item = store.get(("users",), "drink")
     assert (item.value, item.conflict) == ({"is": "water"}, None)
+
+
+def test_a_store_in_a_branch_reads_through_it_and_writes_only_there(daemon, store):
+    tried = ReplicaStore(daemon, branch="plan")
+    for key in "ab":
+        store.put(("users", "1"), key, {"n": 1})
+    tried.put(("users", "1"), "a", {"n": 2})
+    tried.delete(("users", "1"), "b")
+    tried.put(("users", "2"), "c", {"n": 3})
+    assert [[item.value["n"] for item in one.search(("users",))] for one in (store, tried)] == [
+        [1, 1],
+        [2, 3],
+    ]
+    assert (len(store.list_namespaces()), len(tried.list_namespaces())) == (1, 2)

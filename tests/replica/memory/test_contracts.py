@@ -4,11 +4,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from replica.facts.rows import id_of
 from replica.memory import checker, compaction
 from replica.memory.contracts import Contract, Functions, Registry, take_samples
 from replica.memory.materialize import materialize
-from replica.memory.records import Claim, Retraction
+from replica.memory.records import Claim, Retraction, id_of
 from replica.memory.resolvers import RANKED
 from replica.memory.values import ref_to_text
 from replica.memory.view import build_view

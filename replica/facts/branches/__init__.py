@@ -1,0 +1,1 @@
+"""Branches: finding their rows, reading through one, and merging or discarding it."""

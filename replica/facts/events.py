@@ -18,7 +18,7 @@ TYPES: tuple[EventType, ...] = get_args(EventType)
 CODES = {name: code for code, name in enumerate(TYPES)}
 _ABOUT_THEIR_OP: tuple[EventType, ...] = ("claim", "retraction", *STALE_EVENTS)
 _TRIM_EVERY = 1024
-_BRANCHES = "SELECT name FROM branches"
+_OF_A_GONE_BRANCH = "branch NOT NULL AND branch NOT IN (SELECT name FROM branches)"
 _GONE = f"NOT EXISTS (SELECT 1 FROM {ops.VIEW} WHERE id = op_id)"
 IS_NAMELESS = "substr(events.namespace, 1, 1) IN ('', char(10))"
 
@@ -70,7 +70,7 @@ def forget_purged(db: sqlite3.Connection, watched: Patterns) -> Iterator[None]:
             # The newest row stays, so that numbers are never used twice.
             f"DELETE FROM events WHERE {some} AND {added} AND n < {newest_event(db)} AND {_GONE}",
             f"UPDATE events SET key = NULL WHERE {some} AND key NOT IN (SELECT id FROM keys)",
-            f"UPDATE events SET branch = '' WHERE {some} AND branch NOT IN ({_BRANCHES})",
+            f"UPDATE events SET branch = '' WHERE {some} AND {_OF_A_GONE_BRANCH}",
         ):
             db.execute(statement, bounds)
         for n, name in db.execute(

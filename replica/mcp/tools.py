@@ -128,6 +128,8 @@ class Toolbox:
         return self.client.branch(branch) if branch else self.client
 
     async def _branch(self, request: BranchRequest) -> object:
+        if request.only and request.action not in ("diff", "merge"):
+            raise invalid("`only` is for `diff` and `merge`. To drop one claim, `forget` it there")
         if request.action == "list":
             query = BranchesQuery(request.namespace, limit=_MAX_LIMIT)
             return await self._page(endpoints.BRANCHES, query, results.branches)

@@ -248,7 +248,9 @@ INSERT OR REPLACE INTO meta VALUES ('links_due', 1);
 -- The evidence that may name a file.
 CREATE TABLE citations (seq INTEGER PRIMARY KEY, namespace TEXT NOT NULL, path TEXT NOT NULL);
 CREATE INDEX citations_by_path ON citations (path);
+"""
 
+_BRANCHES = """
 -- The ops of branches, which no other index has. A name's `edition` is new whenever they change.
 CREATE TABLE branch_ops (seq INTEGER PRIMARY KEY, branch TEXT NOT NULL, namespace TEXT NOT NULL);
 CREATE INDEX branch_ops_by_name ON branch_ops (branch);
@@ -324,7 +326,8 @@ MIGRATIONS = (
     Migration("records of purges", _RECORDS_OF_PURGES),
     Migration("the past, and evictions in steps", _PAST_AND_EVICTIONS),
     Migration("links and conclusions", _LINKS_AND_CONCLUSIONS),
-    Migration("more kinds of link, citations and branches", _MORE_KINDS_OF_LINK),
+    Migration("more kinds of link, and citations", _MORE_KINDS_OF_LINK),
+    Migration("branches", _BRANCHES),
 )
 """Entry n takes a database from version n to n + 1. A released entry is never edited."""
 

@@ -228,6 +228,12 @@ class Witness:
                 assert is_retracted or self._seems_over(host, here, op), (
                     "a live claim was compacted"
                 )
+            elif op.kind == "Branched":
+                assert _target_in_branch(op) in listed or any(
+                    _target_in_branch(other) == op.id and other.body["branch"] == op.body["branch"]
+                    for other in map(self.ops.get, before.held)
+                    if other.kind == "Branched"
+                ), "what a branch still holds was compacted"
             else:
                 assert op.body["target_claim_id"] in listed, "a retraction went without its claim"
 
@@ -319,3 +325,7 @@ class Witness:
                     continue
                 is_due = host.node is node and self.must_warn.get(name) == code
                 assert code in codes or not is_due, f"{name} does not warn of {code}"
+
+
+def _target_in_branch(op):
+    return op.body.get("retraction", {}).get("target_claim_id")

@@ -16,7 +16,7 @@ from replica.api.tokens import TokenRequest
 from replica.client import asynchronous
 from replica.daemon.remote import connections, listener
 from replica.daemon.remote.listener import Listener, Listening
-from replica.facts import events
+from replica.facts import watching
 from replica.membership import tokens
 from tests.support.serving import listening
 from tests.support.tools import KEY, bytes_in, refusal
@@ -170,7 +170,7 @@ async def test_idle_connections_give_way_to_probes_and_to_other_clients(memory, 
 
 async def test_watches_hold_up_no_call_and_one_token_cannot_take_them_all(memory, monkeypatch):
     monkeypatch.setattr(asynchronous, "_MAX_CALLS", 1)
-    monkeypatch.setattr(events, "MAX_WATCHERS", events._KEPT_FOR_THE_SOCKET + 4)
+    monkeypatch.setattr(watching, "MAX_WATCHERS", watching._KEPT_FOR_THE_SOCKET + 4)
     await memory.claim(*KEY, 1)
     async with listening(memory) as url, AsyncExitStack() as stack:
 

@@ -47,6 +47,7 @@ async def test_a_disputed_fact_never_appears_without_its_rivals(connect):
     async with connect() as session:
         tools = {tool.name for tool in (await session.list_tools()).tools}
         assert tools == READS | {
+            "branch",
             "remember",
             "correct",
             "retract",

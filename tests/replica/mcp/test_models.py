@@ -21,6 +21,7 @@ CALLS = {
     "decide": {"scope": "plan", "payload": {"why": "hunch"}},
     "link": {"kind": "same_subject", "a": "ci", "b": "CI", "reason": "one"},
     "judge": {"verdicts": []},
+    "branch": {},
     "correct": CI | {"value": "green", "reason": "rerun"},
     "forget": CI | {"value": "green"},
     "retract": CI | {"value": "blue", "reason": "never"},

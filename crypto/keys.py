@@ -20,6 +20,7 @@ class Domain(bytes, enum.Enum):
     JOIN = b"statefuse/join/1\0"
     ROTATE = b"statefuse/rotate/1\0"
     ROOT = b"statefuse/root/1\0"
+    BROKER = b"statefuse/broker/1\0"
 
 
 class SecretKey:

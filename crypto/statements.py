@@ -18,6 +18,7 @@ Scope = tuple[str, ...] | None
 
 COMPACTION = "compaction"
 """The reason of a purge that erases nothing."""
+MAX_URL_CHARS = 512
 MAX_LIST_IDS = 8000
 """As many ids as fit in one op, with room for its other fields."""
 
@@ -81,6 +82,16 @@ class RotationOrdered(_Ids, frozen=True):
     """`ids` are member keys, each of which is to be replaced."""
 
 
+class BrokerSet(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Adds or removes one of the cluster's brokers. The highest (version, op id) per URL holds."""
+
+    url: Annotated[str, msgspec.Meta(max_length=MAX_URL_CHARS)]
+    version: Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+    removed: bool = False
+    login: Bytes32 | None = None
+    """A salted digest. The name and the password themselves travel in direct frames."""
+
+
 class Handover(msgspec.Struct, frozen=True, array_like=True):
     """A root's signature on its replacement, in a form small enough for a hello."""
 
@@ -125,6 +136,12 @@ class Order(msgspec.Struct, frozen=True):
     keys: frozenset[bytes]
 
 
+class BrokerOrder(msgspec.Struct, frozen=True):
+    op_id: bytes
+    author: bytes
+    body: BrokerSet
+
+
 class Grant(msgspec.Struct, frozen=True):
     op: Op
     author: bytes
@@ -158,12 +175,12 @@ class Listing(msgspec.Struct, frozen=True):
     """A purge that is no compaction."""
 
 
-Statement = Grant | Revocation | Listing | Succession | Order
+Statement = Grant | Revocation | Listing | Succession | Order | BrokerOrder
 
 TRUST_KINDS = frozenset({"Granted", "GrantedScoped", "KeepList", "Revoked", "RootReplaced"})
 """Kinds that any peer with a grant chain may fetch, revoked or not."""
 
-STATEMENT_KINDS = TRUST_KINDS | {"Purged", "RotationOrdered"}
+STATEMENT_KINDS = TRUST_KINDS | {"Purged", "RotationOrdered", "BrokerSet"}
 
 
 def _decode(body: bytes, kind: type[Body], first: type[msgspec.Struct]) -> Body:
@@ -196,6 +213,9 @@ def read_statement(signed: Signed) -> Statement | None:
             case "RotationOrdered":
                 keys = split_ids(msgspec.msgpack.decode(body, type=RotationOrdered).ids)
                 return Order(op.op_id, header.author, frozenset(keys))
+            case "BrokerSet":
+                setting = msgspec.msgpack.decode(body, type=BrokerSet)
+                return BrokerOrder(op.op_id, header.author, setting)
             case "Revoked":
                 revoked = _decode(body, Revoked, _FirstRevoked)
                 return Revocation(op.op_id, header.author, revoked)

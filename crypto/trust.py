@@ -11,8 +11,8 @@ The rules, from the top down. docs/architecture.md gives their reasons.
 6. An op of a covered key counts only if every revocation keeps it, by id (`Standing.excludes`).
    One whose keep lists are not all here yet ends the key, and excludes nothing.
 7. A release replaces a revocation with one that keeps more. Releases of one revocation add up.
-8. Only admins purge, set contracts and order rotations. Only members sign data ops, and only in
-   the namespaces that they may both write and read (`Trust.judge`).
+8. Only admins purge, set contracts and brokers, and order rotations. Only members sign data ops,
+   and only in the namespaces that they may both write and read (`Trust.judge`).
 9. No rule reads a clock: a thief chooses the time on the ops that it signs.
 """
 
@@ -27,6 +27,7 @@ from crypto.envelope import Header, Op, Reason, Signed, check
 from crypto.ids import IdList, split_ids, to_text
 from crypto.patterns import fits
 from crypto.statements import (
+    BrokerOrder,
     Grant,
     Handover,
     Listing,
@@ -316,6 +317,7 @@ class Trust:
         self.purges = {s.op_id: s.ids for s in by_admins if isinstance(s, Listing) and s.purges}
         self.erasures = tuple(s.op_id for s in by_admins if isinstance(s, Listing) and s.erases)
         self.to_rotate = frozenset(k for s in by_admins if isinstance(s, Order) for k in s.keys)
+        self.brokers = tuple(s.body for s in by_admins if isinstance(s, BrokerOrder))
 
     @cached_property
     def scopes(self) -> frozenset[Scope]:

@@ -11,6 +11,7 @@ from replica.version import VERSION
 
 if TYPE_CHECKING:
     from replica.api.branches import Branch, BranchMerged, Discarded
+    from replica.api.brokers import Broker, BrokerChange, Left
     from replica.api.reads import (
         Brief,
         BriefItem,
@@ -59,6 +60,8 @@ __all__ = [
     "BranchMerged",
     "Brief",
     "BriefItem",
+    "Broker",
+    "BrokerChange",
     "Cause",
     "Citation",
     "Claim",
@@ -78,6 +81,7 @@ __all__ = [
     "Hit",
     "Judged",
     "Key",
+    "Left",
     "Linked",
     "Merged",
     "Near",
@@ -104,6 +108,7 @@ __all__ = [
 
 _MODULES = {
     "api.branches": ("Branch", "BranchMerged", "Discarded"),
+    "api.brokers": ("Broker", "BrokerChange", "Left"),
     "api.status": ("Status", "StatusProblem"),
     "api.reads": (
         "Brief",

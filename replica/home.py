@@ -1,10 +1,14 @@
-"""Where one replica's files are."""
+"""Where one replica's files are, and which of a person's homes has a namespace.
+
+A project that is shared with a team has a home of its own, under `teams/` in the person's.
+"""
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple, Self
+from zlib import crc32
 
 from replica.errors import ReplicaError
 
@@ -12,6 +16,8 @@ StrPath = str | os.PathLike[str]
 
 MOVE_REPORT = "moved.txt"
 """In the folder that a move came from, what the person is to be told of it."""
+_TEAMS = "teams"
+_NAME_CHARS = 16
 _MAX_SOCKET_PATH_BYTES = 103  # macOS allows 103 and Linux 107
 
 
@@ -68,6 +74,47 @@ class Home(NamedTuple):
     def move(self) -> Path:
         """While this exists, it names a folder whose facts are still to be brought in."""
         return self.path / "joining/aside"
+
+    @property
+    def project_file(self) -> Path:
+        return self.path / "project"
+
+    @property
+    def project(self) -> str | None:
+        """The one namespace that it is for, if it is a team's."""
+        with suppress(OSError, ValueError):
+            return self.project_file.read_text(encoding="utf-8").strip() or None
+        return None
+
+    @property
+    def owner(self) -> Self:
+        """The person's own home, which may be this one."""
+        is_a_teams = self.path.parent.name == _TEAMS and self.project
+        return self.at(self.path.parent.parent) if is_a_teams else self
+
+    def place_for(self, project: str) -> Self:
+        name = "".join(c for c in project.rpartition("/")[2] if c.isascii() and c.isalnum())
+        mark = crc32(project.encode(errors="replace"))
+        return self.at(self.path / _TEAMS / f"{name[:_NAME_CHARS]}-{mark:08x}")
+
+    @property
+    def has_teams(self) -> bool:
+        return os.path.isdir(self.path / _TEAMS)  # noqa: PTH112 - never raises
+
+    def teams(self) -> list[Self]:
+        places = sorted((self.path / _TEAMS).iterdir()) if self.has_teams else ()
+        return [home for home in map(self.at, places) if home._is_a_teams_home]
+
+    def holding(self, namespace: str) -> Self:
+        """The team's home for that project, if there is one, or else this."""
+        team = self.place_for(namespace)
+        return team if team._is_a_teams_home and team.project == namespace else self
+
+    @property
+    def _is_a_teams_home(self) -> bool:
+        """One that has lost its key still counts, or its facts would go elsewhere unseen."""
+        files = self.path / "member.key", self.database
+        return self.project is not None and any(map(os.path.exists, files))
 
     @contextmanager
     def socket_address(self) -> Iterator[str]:

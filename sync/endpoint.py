@@ -45,6 +45,14 @@ class Endpoint:
     tls: bool
     websocket_path: str | None = field(repr=False)
     username: str | None
+    whole_url: str = field(default="", repr=False)
+
+    @property
+    def place(self) -> str:
+        """The same for every spelling of one URL, whoever logs in."""
+        scheme, path = self.url.partition(":")[0].lower(), self.websocket_path or ""
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{scheme}://{host}:{self.port}{path.partition('?')[0]}"
 
     @classmethod
     def parse(cls, url: str) -> Self:
@@ -75,6 +83,7 @@ class Endpoint:
             parts.scheme in ("mqtts", "wss"),
             path if parts.scheme.startswith("ws") else None,
             unquote(parts.username) if parts.username else None,
+            url.strip(),
         )
 
 

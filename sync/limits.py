@@ -18,6 +18,15 @@ MAX_LOADS = 32
 MAX_OUTBOX_BYTES = 4 * 1024 * 1024
 MAX_INBOX_FRAMES = 256
 MAX_RECENT_ROOTS = 256
+MAX_RECENT_FRAMES = 1024
+"""Remembered, so that one which comes by a second broker is known."""
+
+MAX_BROKERS = 8
+"""That a replica takes up, besides its config's and its own."""
+BROKER_CLIENTS = 512
+BROKER_SUBSCRIPTIONS = 16
+BROKER_BACKLOG = 256
+BROKER_PACKET_BYTES = 2 * MAX_FRAME_BYTES
 
 DIGESTS_PER_PREFIX = 64
 MAX_ASK_PREFIXES = 16

@@ -1,9 +1,11 @@
 """What a transport and the replica that uses it expect of each other."""
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
+
+from sync.endpoint import Access
 
 
 class Trouble(enum.StrEnum):
@@ -22,6 +24,7 @@ class Trouble(enum.StrEnum):
 @dataclass
 class LinkState:
     url: str | None = None
+    is_connected: bool = False
     trouble: Trouble | None = None
     error: str | None = None
     connections: int = 0
@@ -61,3 +64,9 @@ class Link(Protocol):
 
     def publish(self, to: bytes | None, frame: bytes) -> None:
         """Send a frame to one run, or to all. It may be dropped."""
+
+
+Ways = Callable[[], Sequence[Access]]
+"""The ways into one broker, to be tried in turn. It is asked before each round."""
+OpenLink = Callable[[Ways, bytes], Link]
+"""Takes those, and the cluster's id."""

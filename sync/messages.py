@@ -5,7 +5,7 @@ since extra ones are ignored.
 """
 
 import enum
-from hashlib import blake2b
+from hashlib import blake2b, sha256
 from typing import Annotated
 
 import msgspec
@@ -14,7 +14,7 @@ from msgspec import Meta
 from crypto.envelope import MAX_CONTENT_BYTES
 from crypto.ids import ID_BYTES
 from crypto.keys import SIGNATURE_BYTES
-from crypto.statements import Bytes32, Handover
+from crypto.statements import MAX_URL_CHARS, Bytes32, Handover
 from sync import limits
 
 FINGERPRINT_BYTES = 8
@@ -50,6 +50,7 @@ class Feature(enum.IntFlag):
     ASIDES = 16
     REVIEW = 32
     BRANCHES = 64
+    BROKERS = 128
 
 
 def fingerprint(salt: bytes, digest: bytes) -> bytes:
@@ -93,6 +94,8 @@ class Hello(_Record, frozen=True):
     """The latest nonce heard from each peer: the answer to their standing challenges."""
     handovers: Annotated[tuple[Handover, ...], Meta(max_length=limits.MAX_HANDOVERS)] = ()
     """For a peer that has been away since before the root that `chain` starts from."""
+    brokers: Annotated[bytes, Meta(max_length=FINGERPRINT_BYTES)] = b""
+    """A digest of what the sender would answer to `AskBrokers`. Empty if that is nothing."""
 
     @property
     def order(self) -> tuple[int, bool, int]:
@@ -218,7 +221,49 @@ class RotationRefused(_Record, frozen=True, tag=13):
     reason: Annotated[str, Meta(max_length=512)]
 
 
+class Offer(_Record, frozen=True):
+    """The broker that a member shares."""
+
+    member: Bytes32
+    """Its first key."""
+    address: Annotated[str, Meta(max_length=300)]
+    password: Annotated[str, Meta(pattern=r"\A[ -~]{1,256}\Z")]
+
+
+class Login(_Record, frozen=True):
+    """For one of the cluster's brokers. Its op has the digest, so any member may pass this on."""
+
+    url: Annotated[str, Meta(max_length=MAX_URL_CHARS)]
+    username: Annotated[str, Meta(max_length=256)] | None
+    password: Annotated[str, Meta(max_length=2048)] | None
+    salt: Salt
+
+    @property
+    def digest(self) -> bytes:
+        return sha256(msgspec.msgpack.encode(self)).digest()
+
+
+class AskBrokers(_Record, frozen=True, tag=14):
+    pass
+
+
+class Brokers(_Record, frozen=True, tag=15):
+    """The sender's own offer, those that it has from their owners, and the logins that it holds."""
+
+    offers: Annotated[tuple[Offer, ...], Meta(max_length=limits.MAX_BROKERS + 1)]
+    logins: Annotated[tuple[Login, ...], Meta(max_length=limits.MAX_BROKERS)]
+
+    @property
+    def digest(self) -> bytes:
+        whole = sha256(msgspec.msgpack.encode(self)).digest()
+        return whole[:FINGERPRINT_BYTES] if self.offers or self.logins else b""
+
+
+class Leaving(_Record, frozen=True, tag=16):
+    """To an admin that holds all of the sender's ops: revoke it, and keep those."""
+
+
 Request = Ask | Want | WantPiece
 Answer = Digests | Ops | Piece | Refused
-Note = GrantSuccessor | RetirePredecessor | RotationRefused
+Note = GrantSuccessor | RetirePredecessor | RotationRefused | AskBrokers | Brokers | Leaving
 Message = Ping | Pong | Push | Request | Answer | Note

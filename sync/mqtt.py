@@ -6,6 +6,7 @@ import logging
 import random
 import socket
 from collections import deque
+from hashlib import sha256
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -14,8 +15,8 @@ import socks
 
 from crypto.ids import to_text
 from sync import limits
-from sync.endpoint import Access, Endpoint, EndpointError, proxy_for
-from sync.link import LinkState, Station, Trouble
+from sync.endpoint import Endpoint, EndpointError, proxy_for
+from sync.link import LinkState, Station, Trouble, Ways
 
 log = logging.getLogger(__name__)
 _library_log = logging.getLogger("aiomqtt")
@@ -37,9 +38,9 @@ class _SubscriptionDeniedError(Exception):
 
 
 class MqttLink:
-    def __init__(self, access: Access, cluster: bytes) -> None:
-        self.state = LinkState(url=access.endpoints[0].url)
-        self._access = access
+    def __init__(self, ways: Ways, cluster: bytes) -> None:
+        self._ways, self._access = ways, ways()[0]
+        self.state = LinkState(url=self._access.endpoints[0].url)
         self._base = f"statefuse/{to_text(cluster)[:20]}"
         self._outbox: deque[tuple[bytes | None, bytes]] = deque()
         self._outbox_bytes = 0
@@ -69,7 +70,8 @@ class MqttLink:
         loop = asyncio.get_running_loop()
         backoff_s = _FIRST_BACKOFF_S
         while True:
-            for endpoint in self._access.endpoints:
+            for access, endpoint in [(a, e) for a in self._ways() for e in a.endpoints]:
+                self._access = access
                 started, connections = loop.time(), self.state.connections
                 try:
                     await self._connection(endpoint, station)
@@ -96,7 +98,7 @@ class MqttLink:
         async with aiomqtt.Client(
             endpoint.host,
             endpoint.port,
-            identifier=self._access.client_id_prefix + to_text(station.run),
+            identifier=self._access.client_id_prefix + _client_id(station.run, endpoint),
             username=self._access.username or endpoint.username,
             password=self._access.read_password(),
             tls_context=self._access.tls_context() if endpoint.tls else None,
@@ -131,6 +133,7 @@ class MqttLink:
             asyncio.create_task(self._write(client)),
         ]
         try:
+            self.state.is_connected = True
             station.connected()
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
@@ -140,6 +143,7 @@ class MqttLink:
                     await client.publish(self._topic(None), farewell, timeout=_FAREWELL_TIMEOUT_S)
             raise
         finally:
+            self.state.is_connected = False
             station.disconnected()
             for task in tasks:
                 task.cancel()
@@ -171,6 +175,11 @@ class MqttLink:
                 self.state.bytes_sent += len(frame)
                 if rate:
                     await asyncio.sleep(1 / rate)
+
+
+def _client_id(run: bytes, endpoint: Endpoint) -> str:
+    """Two URLs may name one broker, which would evict the first client for the second."""
+    return to_text(sha256(run + endpoint.place.encode()).digest()[: len(run)])
 
 
 def _proxy(endpoint: Endpoint) -> aiomqtt.ProxySettings | None:

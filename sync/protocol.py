@@ -34,7 +34,7 @@ from sync.messages import (
     WantPiece,
 )
 from sync.pacing import FrameSize, TokenBucket
-from sync.peers import FOREVER, NEVER, Peer
+from sync.peers import FOREVER, NEVER, Path, Peer
 from sync.pull import Pull
 from sync.puller import Puller
 from sync.session import Identity, Publish, Session
@@ -57,7 +57,7 @@ class NoteReceived:
 
 
 class Told:
-    """What a peer says of itself has changed: its features, its pin or its aside."""
+    """What a peer says of itself has changed: its features, its pin, its aside or its brokers."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +99,8 @@ class Protocol:
         self.puller = Puller(
             self.session, tries, self._size, wants_excluded, {} if shares is None else shares
         )
+        self._used: set[Path] = set()
+        self._recent: dict[int, Path] = {}
         self._joins = TokenBucket(limits.JOINS_PER_S)
         self._backlog_bytes = 0
         self._loads = 0
@@ -118,13 +120,16 @@ class Protocol:
 
     # Inputs
 
-    def connected(self, now: float) -> None:
-        self.online, self.online_since = True, now
-        self.session.connected(now)
+    def connected(self, path: Path, now: float) -> None:
+        if not self.online or path not in self._used:  # one that comes and goes brings nobody new
+            self.online_since = now
+        self.online = True
+        self._used.add(path)
+        self.session.connected(path, now)
 
-    def disconnected(self, now: float) -> None:
-        self.online = False
-        self.session.disconnected(now)
+    def disconnected(self, path: Path, now: float) -> None:
+        self.session.disconnected(path, now)
+        self.online = bool(self.session.paths)
         self._give_up_large_push()
 
     def changed(self, trust: Trust, local: Sequence[Op], now: float, *, removed: int) -> None:
@@ -160,26 +165,40 @@ class Protocol:
         if peer is not None:
             # Checked again, since the peer may have been revoked while storage was read.
             if ops is not None and self._may_fetch(peer, load.request.lane) is not None:
-                self.session.send(peer, answer_load(load, ops))
+                self.session.send(peer, answer_load(load, ops), peer.answer_by)
             else:
                 self.session.send(peer, Refused(load.request.request))
 
-    def receive(self, raw: bytes, now: float) -> None:
+    def receive(self, raw: bytes, path: Path, now: float) -> None:
         try:
-            self._receive_frame(frames.parse(raw), len(raw), now)
+            frame = frames.parse(raw)
+            if frame.sender == self.session.run:
+                self._receive_echo(frame, len(raw), path, now)
+            elif frame.kind is Kind.HELLO or not self._came_by_another(raw, path):
+                self._receive_frame(frame, path, now)
         except BadFrameError as bad:
             self.dropped[bad.fault] += 1
             if bad.fault is Fault.NEWER_VERSION:
                 self.newer_version_at = now
 
-    def _receive_frame(self, frame: Frame, size: int, now: float) -> None:
-        if frame.sender == self.session.run:  # the broker's echo shows what it lets through
-            self.session.unechoed_since = FOREVER
-            self._size.delivered(size)
-            if self._large_push and size >= self._large_push[0]:
-                self._large_push = None
-        elif frame.kind is Kind.HELLO:
-            self.puller.heard(peer := self.session.receive_hello(frame, now), now)
+    def _came_by_another(self, raw: bytes, path: Path) -> bool:
+        if len(self.session.connections) < 2:
+            return False
+        first = self._recent.setdefault(hash(raw), path)
+        if len(self._recent) > limits.MAX_RECENT_FRAMES:
+            del self._recent[next(iter(self._recent))]
+        return first != path
+
+    def _receive_echo(self, frame: Frame, size: int, path: Path, now: float) -> None:
+        """It shows what the broker lets through."""
+        self._size.delivered(size)
+        if self._large_push and size >= self._large_push[0]:
+            self._large_push = None
+        self.session.receive_echo(frame, path, now)
+
+    def _receive_frame(self, frame: Frame, path: Path, now: float) -> None:
+        if frame.kind is Kind.HELLO:
+            self.puller.heard(peer := self.session.receive_hello(frame, path, now), now)
             self._note_what_it_told(peer)
         elif frame.kind is Kind.JOIN:
             if not self._joins.take(now):
@@ -188,12 +207,14 @@ class Protocol:
         elif frame.kind is Kind.WELCOME:
             raise BadFrameError(Fault.MALFORMED)
         else:
-            peer, message = self.session.open(frame, now)
+            peer, message = self.session.open(frame, path, now)
+            if isinstance(message, Request):
+                peer.answer_by = path
             self._receive_message(peer, message, now)
             self._note_what_it_told(peer)
 
     def _note_what_it_told(self, peer: Peer) -> None:
-        told = peer.state.features, peer.state.pin, peer.aside
+        told = peer.state.features, peer.state.pin, peer.aside, peer.brokers
         if told != peer.told and peer.contact_at > NEVER:
             peer.told = told
             self._effects.append(Told())
@@ -244,7 +265,7 @@ class Protocol:
         elif (trie := self._may_fetch(peer, request.lane)) is None:
             self.session.send(peer, Refused(request.request))
         elif isinstance(request, Ask):
-            self.session.send(peer, answer_ask(trie, request))
+            self.session.send(peer, answer_ask(trie, request), peer.answer_by)
         elif self._loads >= limits.MAX_LOADS:
             raise BadFrameError(Fault.OVER_LIMIT)
         else:

@@ -125,7 +125,8 @@ class Pull:
         self._pending.clear()
         self.their_root = None
 
-    def expire(self, now: float) -> None:
+    def expire(self, now: float) -> bool:
+        """Whether any request went unanswered."""
         expired = [n for n, pending in self._pending.items() if pending.expires_at <= now]
         for number in reversed(expired):
             pending = self._pending.pop(number)
@@ -137,6 +138,7 @@ class Pull:
             self.failure = "it stopped answering requests"
         elif not self.unadmitted:  # or the delay may be our own
             self.demand_progress(now)
+        return bool(expired)
 
     def demand_progress(self, now: float) -> None:
         if not self.failure and now - self._progress_at > limits.PULL_WITHOUT_PROGRESS_S:

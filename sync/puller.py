@@ -141,8 +141,9 @@ class Puller:
 
     def advance(self, now: float, *, may_ask: bool) -> None:
         if self.current:
-            self.current.expire(now)
             peer = self._session.peers.get(self.current.run)
+            if self.current.expire(now) and peer:
+                peer.path_to_ask(now, another=True)
             if peer is None or not peer.is_present(now):
                 self.current.abandon("it went away")
             elif self.current.lane is Lane.EXCLUDED and not self._wants_excluded(peer):
@@ -156,7 +157,7 @@ class Puller:
         if self.current and may_ask:
             peer = self._session.peers[self.current.run]
             for request in self.current.requests(now):
-                self._session.send(peer, request)
+                self._session.send(peer, request, peer.path_to_ask(now))
             if self.current.finished:  # its last tasks turned out to need no request
                 self._finish(self.current, peer, now)
 

@@ -2,6 +2,9 @@
 
 A hello proves who made it but not when. So a peer is present only while it keeps answering
 nonces of ours: directly in a pong, or by echoing the nonce of one of our hellos in its own.
+
+Each broker is a path with its own hellos and its own will, so a peer that is on one of them sees
+what it would if there were no other.
 """
 
 import os
@@ -34,7 +37,7 @@ from sync.messages import (
     State,
 )
 from sync.pacing import TokenBucket
-from sync.peers import FOREVER, NEVER, Peer, Proof
+from sync.peers import FOREVER, NEVER, Path, Peer, Proof
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,16 @@ class Publish(NamedTuple):
     to: bytes | None
     """A run's id, or None for everyone."""
     frame: bytes
+    path: Path | None = None
+    """By default, every one."""
+
+
+@dataclass
+class Connection:
+    number: int
+    is_open: bool = False
+    unechoed_since: float = FOREVER
+    """When the oldest hello was sent that the broker has not yet delivered back to us."""
 
 
 class _Challenge(NamedTuple):
@@ -77,8 +90,9 @@ class Session:
         self.aside_for: Callable[[bytes], Aside | None] = lambda key: None
         self.audience = 0
         """How many peers set the pace: those that have neither left nor been revoked."""
-        self.unechoed_since = FOREVER
-        """When the oldest hello was sent that the broker has not yet delivered back to us."""
+        self.connections: dict[Path, Connection] = {}
+        self.brokers = b""
+        """For our hellos."""
         self._exchange = Exchange()
         self.run = frames.run_id(identity.key.public, self._exchange.public)
         self._state = state
@@ -95,20 +109,34 @@ class Session:
 
     # Connections and timers
 
-    def farewell(self) -> bytes:
+    @property
+    def paths(self) -> list[Path]:
+        """Those that are connected."""
+        return [path for path, connection in self.connections.items() if connection.is_open]
+
+    def farewell(self, path: Path) -> bytes:
         """Start a new connection. Returns the hello that ends it, for the broker's last will."""
         self._connection += 1
-        return self._hello(bytes(NONCE_BYTES), leaving=True)
+        self.connections[path] = Connection(self._connection)
+        return self._hello(path, bytes(NONCE_BYTES), leaving=True)
 
-    def connected(self, now: float) -> None:
+    def connected(self, path: Path, now: float) -> None:
+        self.connections[path].is_open = True
         self._hello_at, self._hello_gap_s = now, limits.HELLO_MIN_GAP_S
         for peer in self.peers.values():
             self._court(peer, now)
 
-    def disconnected(self, now: float) -> None:
-        self._hello_at = self.unechoed_since = FOREVER
+    def disconnected(self, path: Path, now: float) -> None:
+        self.connections[path] = Connection(self.connections[path].number)
         for peer in self.peers.values():
-            peer.left_at = now
+            if path in peer.trails:
+                peer.trails[path].heard_at = NEVER
+            if not peer.paths(now):
+                peer.left_at = now
+        if self.paths:
+            self.announce(now)  # for those who took our will on that path for our last
+        else:
+            self._hello_at = FOREVER
 
     def announce(self, now: float) -> None:
         """Say hello soon. The gap grows with the cluster, since everyone gets every hello."""
@@ -121,7 +149,7 @@ class Session:
     def _count_audience(self, now: float) -> None:
         keys = self.trust.members.keys
         self.audience = sum(
-            not (peer.order[1] or (peer.key in keys and keys[peer.key].revoked))
+            not (peer.has_left or (peer.key in keys and keys[peer.key].revoked))
             for peer in self.peers.values()
             if now - peer.heard_at < limits.PRESENCE_S
         )
@@ -165,7 +193,16 @@ class Session:
 
     # Hellos
 
-    def _hello(self, nonce: bytes, echoes: bytes = b"", *, leaving: bool = False) -> bytes:
+    def _say_hello(self, to: bytes | None, nonce: bytes, echoes: bytes = b"") -> int:
+        """Returns its size."""
+        hellos = {path: self._hello(path, nonce, echoes) for path in self.paths}
+        for path, hello in hellos.items():
+            self._publish(Publish(to, hello, path))
+        return max(map(len, hellos.values()), default=0)
+
+    def _hello(
+        self, path: Path, nonce: bytes, echoes: bytes = b"", *, leaving: bool = False
+    ) -> bytes:
         self._number += 1
         identity = self.identity
         admin_grant, grant = map(frames.op_to_wire, identity.chain)
@@ -173,13 +210,14 @@ class Session:
             identity.key.public,
             self._exchange.public,
             (admin_grant, grant),
-            self._connection,
+            self.connections[path].number,
             leaving,
             self._number,
             self._state(None),
             nonce,
             echoes,
             self._handovers(),
+            self.brokers,
         )
         body = msgspec.msgpack.encode(hello)
         signature = identity.key.sign(Domain.HELLO, identity.cluster, body)
@@ -206,9 +244,9 @@ class Session:
         nonce = os.urandom(NONCE_BYTES)
         self._nonces[nonce] = now
         echoes = b"".join(peer.nonce for peer in self.peers.values() if peer.is_present(now))
-        self._publish(Publish(None, hello := self._hello(nonce, echoes)))
-        self._hello_bytes = len(hello)
-        self.unechoed_since = min(self.unechoed_since, now)
+        self._hello_bytes = self._say_hello(None, nonce, echoes)
+        for connection in map(self.connections.__getitem__, self.paths):
+            connection.unechoed_since = min(connection.unechoed_since, now)
         self._last_hello_at = now
         self._hello_gap_s = min(limits.HELLO_MAX_GAP_S, 2 * self._hello_gap_s)
         self._hello_at = now + self._hello_gap_s
@@ -222,28 +260,41 @@ class Session:
             if peer.is_present(now) and ours not in (UNKNOWN, peer.state.roots[Lane.OPS]):
                 self.challenge(peer, now)
 
-    def receive_hello(self, frame: Frame, now: float) -> Peer:
+    def receive_echo(self, frame: Frame, path: Path, now: float) -> None:
+        """Two paths may lead to one broker, where older hosts take either's will for the end."""
+        connection = self.connections[path]
+        connection.unechoed_since = FOREVER
+        if frame.kind is Kind.HELLO and len(self.connections) > 1:
+            hello = frames.unpack_hello(frame.body[SIGNATURE_BYTES:])
+            if hello.leaving and hello.connection >= connection.number:
+                connection.number = self._connection = self._connection + 1
+                self.announce(now)
+
+    def receive_hello(self, frame: Frame, path: Path, now: float) -> Peer:
         signature, body = frame.body[:SIGNATURE_BYTES], frame.body[SIGNATURE_BYTES:]
         hello = frames.unpack_hello(body)
         if frame.sender != frames.run_id(hello.key, hello.exchange_key):
             raise BadFrameError(Fault.UNAUTHENTICATED)
         peer = self.peers.get(frame.sender)
-        if peer is not None and hello.order <= peer.order:
+        if peer and path in peer.trails and not peer.trails[path].is_behind(hello):
             raise BadFrameError(Fault.STALE)
         if not (self._strangers if peer is None else self._hellos).take(now):
             raise BadFrameError(Fault.OVER_LIMIT)
         if not verify(hello.key, signature, Domain.HELLO, self.identity.cluster, body):
             raise BadFrameError(Fault.UNAUTHENTICATED)
         peer = peer or self._meet(frame.sender, hello, now)
-        is_news = peer.order[:2] != hello.order[:2]
-        peer.order, peer.heard_at = hello.order, now
+        trail = peer.heard_by(path, now)
+        is_news, trail.order = trail.order[:2] != hello.order[:2], hello.order
+        peer.has_left = not peer.paths(now)
         if is_news:
             self._count_audience(now)
-        if hello.leaving:
+        if peer.has_left:
             peer.left_at, peer.challenge_at = now, FOREVER
+        if hello.leaving:
             return peer
-        peer.nonce = hello.nonce
-        self._take_state(peer, self._for_us(peer, hello.state), now)
+        if hello.number > peer.hello_number:  # a slower path may bring an older one
+            peer.hello_number, peer.nonce, peer.brokers = hello.number, hello.nonce, hello.brokers
+            self._take_state(peer, self._for_us(peer, hello.state), now)
         for at in range(0, len(hello.echoes), NONCE_BYTES):
             asked_at = self._nonces.get(hello.echoes[at : at + NONCE_BYTES], NEVER)
             peer.contact_at = max(peer.contact_at, asked_at)
@@ -304,7 +355,7 @@ class Session:
 
     def _court(self, peer: Peer, now: float) -> None:
         """Challenge a peer a few times. Only news from it, or of trust, starts a new round."""
-        if peer.challenge_at == FOREVER and not peer.order[1] and self._needs_challenge(peer, now):
+        if peer.challenge_at == FOREVER and not peer.has_left and self._needs_challenge(peer, now):
             peer.challenges_left = limits.CHALLENGE_ATTEMPTS
             peer.challenge_at = self._challenge_at = now
 
@@ -319,7 +370,7 @@ class Session:
     def challenge(self, peer: Peer, now: float, probe: Sequence[bytes] = ()) -> None:
         """Ask for a peer's state, and whether it holds the probed ops. See `Peer.held`."""
         if not peer.is_present(now):  # it may not know this run, and then can't open the ping
-            self._publish(Publish(peer.run, self._hello(next(reversed(self._nonces), bytes(8)))))
+            self._say_hello(peer.run, next(reversed(self._nonces), bytes(8)))
         nonce, push_key = os.urandom(NONCE_BYTES), self._push_key_for(peer)
         self._challenges[nonce] = _Challenge(peer.run, now, tuple(probe), push_key)
         if len(self._challenges) > limits.MAX_OPEN_CHALLENGES:
@@ -362,8 +413,8 @@ class Session:
 
     # Encrypted frames
 
-    def send(self, peer: Peer, message: Message) -> None:
-        self._publish(Publish(peer.run, self._seal(Kind.DIRECT, peer.sealer, message)))
+    def send(self, peer: Peer, message: Message, path: Path | None = None) -> None:
+        self._publish(Publish(peer.run, self._seal(Kind.DIRECT, peer.sealer, message), path))
 
     def broadcast(self, push: Push) -> int:
         """Returns the size of the frame."""
@@ -372,7 +423,7 @@ class Session:
         narrow = len(self.trust.scopes - {None}) > 0 and all(
             p.state.features & Feature.SCOPES
             for p in self.peers.values()
-            if self.is_member(p) and not p.order[1]
+            if self.is_member(p) and not p.has_left
         )
         self._publish(Publish(frames.UNSCOPED if narrow else None, frame))
         return len(frame)
@@ -381,7 +432,7 @@ class Session:
         header = frames.header(kind, self.run)
         return header + sealer.seal(self.identity.cluster + header, frames.pack(message))
 
-    def open(self, frame: Frame, now: float) -> tuple[Peer, Message]:
+    def open(self, frame: Frame, path: Path, now: float) -> tuple[Peer, Message]:
         peer = self.peers.get(frame.sender)
         if peer is not None:
             context = self.identity.cluster + frames.header(frame.kind, frame.sender)
@@ -391,6 +442,6 @@ class Session:
                     # Many members hold a push key, so a push frame may say nothing else.
                     if frame.kind is Kind.PUSH and not isinstance(message, Push):
                         raise BadFrameError(Fault.MALFORMED)
-                    peer.heard_at = now
+                    peer.heard_by(path, now)
                     return peer, message
         raise BadFrameError(Fault.UNREADABLE)

@@ -10,7 +10,7 @@ from replica import Replica
 from replica.daemon import background, homes
 from replica.home import Home
 from replica.lab.cluster import LocalCluster
-from tests.support import brokers
+from tests.support import brokers, own_network
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
@@ -27,6 +27,12 @@ def pytest_generate_tests(metafunc):
     if "any_broker" in metafunc.fixturenames:
         given = metafunc.config.getoption("--broker")
         metafunc.parametrize("any_broker", [given] if given else brokers.KINDS, indirect=True)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    is_marked = pyfuncitem.get_closest_marker("own_network")
+    return True if is_marked and own_network.has_run(pyfuncitem) else None
 
 
 @pytest.fixture(autouse=True)

@@ -18,7 +18,7 @@ from replica.client.blocking import Client
 from replica.daemon import background
 from replica.errors import ReplicaError
 from replica.home import Home
-from replica.namespaces import PERSONAL
+from replica.namespaces import GENERAL, PERSONAL
 
 _CODEX_PASSES = (
     "HOME",
@@ -69,7 +69,10 @@ def examine(home: Home, only: HostName | None, folder: Path) -> Iterator[Check]:
             "setup", False, f"{only or 'no agent'} {'is not' if only else 'is'} set up here", fix
         )
     for used, by_project in (homes or {home: False}).items():
-        yield from _of_daemon(used, project.namespace if project and by_project else None)
+        namespace = project.namespace if project and by_project else None
+        if (holder := used.holding(namespace or "")) != used:
+            yield from _of_daemon(used, GENERAL)
+        yield from _of_daemon(holder, namespace)
 
 
 def _of_host(host: Host, found: Registered, folder: Path, fix: str) -> Iterator[Check]:
@@ -128,12 +131,13 @@ def _try_hook(host: Host, event: EventName, command: str, folder: Path) -> str:
 
 def _of_daemon(home: Home, project: str | None) -> Iterator[Check]:
     what, command = f"the replica in {home.path}", f"replica --home {shlex.quote(str(home.path))}"
+    asked = [project or GENERAL, *(() if home.project else (PERSONAL,))]
     try:
         if (status := background.answer(home)) is None:
             yield Check(what, False, "its daemon is not running", f"{command} start")
             return
         with Client(home.path, socket=home.socket) as client:
-            closed = client.sharing([project, PERSONAL]).closed if project else ()
+            closed = client.sharing(asked).closed if project else ()
     except ReplicaError as error:
         yield Check(what, False, error.message)
         return
@@ -144,7 +148,7 @@ def _of_daemon(home: Home, project: str | None) -> Iterator[Check]:
     if project in closed:
         why = "agents store nothing here, since other hosts would get a copy"
         yield Check(f"the project {project}", False, why, f"{command} project --share")
-    elif project:
+    elif project and project != GENERAL:
         yield Check(f"the project {project}", True)
     if PERSONAL in closed:
         why = "it is left alone, since other hosts would get a copy. To use it"

@@ -37,6 +37,8 @@ _OWED = "briefs-owed"
 _MOST_OWED = 20
 _MOST_FILES = 16
 _ADVICE_CHARS = 600
+_PROMPT_CHARS, _BESIDE_CHARS, _LEAST_CHARS = 1500, 1000, 300
+"""In a team's checkout, the person's own home gets what room the team's has left."""
 _SEARCH_BYTES = 256 * 1024
 
 
@@ -101,7 +103,7 @@ def _text(home: Home, options: Options, told: Told, until: float) -> str:
     event, events = options.event, dialects.EVENTS[told.host]
     if event not in events or (event == "stop" and (told.is_going_on or not told.conversation)):
         return ""
-    project = projects.find(folder := Path(told.folder or "."))
+    project = projects.find(Path(told.folder or "."))
     prompt = told.prompt
     if len(prompt) > 2 * _PROMPT_END_CHARS:
         prompt = prompt[:_PROMPT_END_CHARS] + prompt[-_PROMPT_END_CHARS:]
@@ -121,9 +123,35 @@ def _text(home: Home, options: Options, told: Told, until: float) -> str:
         "repository": project.namespace if project else "",
         "branch": project.side_branch if project and options.branches else None,
     }
+    if (team := home.holding(str(request["namespace"]))) == home:
+        return _answer(home, options, told, request, project, prompt)
+    text = _answer(team, options, told, {**request, "beside": ()}, project, prompt)
+    room = _BESIDE_CHARS if event == "start" else min(_BESIDE_CHARS, _PROMPT_CHARS - len(text) - 1)
+    if options.namespace or event not in ("start", "prompt") or room < _LEAST_CHARS:
+        return text
+    own = {**request, "namespace": GENERAL, "branch": None, "capture": False, "room": room}
+    with suppress(_TimeUp, ReplicaError):  # what the team's home said must go out
+        return f"{text}\n{_answer(home, options, told, own, project, prompt)}".strip()
+    return text
+
+
+def _answer(
+    home: Home,
+    options: Options,
+    told: Told,
+    request: dict[str, Any],
+    project: Project | None,
+    prompt: str,
+) -> str:
+    event, folder = options.event, Path(told.folder or ".")
     if event == "start":
         brief = _start(home, request, project)
-        if brief and project and options.branches and not request["branch"]:
+        if (
+            brief
+            and project
+            and options.branches
+            and not (project.side_branch or "room" in request)
+        ):
             with suppress(_TimeUp, ReplicaError):
                 return "\n".join(
                     [brief, *_about_branches(home, project, str(request["namespace"]))]
@@ -138,7 +166,7 @@ def _text(home: Home, options: Options, told: Told, until: float) -> str:
             request["branch"],
         )
     brief = ""
-    if event != "stop" and is_kept and _mark(told.conversation) in _owed(home):
+    if event != "stop" and request["conversation"] and _mark(told.conversation) in _owed(home):
         brief = _ask(
             home, {**request, "event": "start", "has_forgotten": True}, project, may_start=True
         )

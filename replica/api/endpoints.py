@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any, Generic, Literal, TypeVar
 
 from replica.api import branches as b
+from replica.api import brokers, reads, status, tokens, writes
 from replica.api import membership as m
-from replica.api import reads, status, tokens, writes
 from replica.api import retention as r
 from replica.api.fields import Empty, Request
 from replica.api.reads import Page
@@ -231,7 +231,13 @@ QUARANTINE_ITEM = _read(
 
 LINK = _admin("/v1/link", status.LinkRequest, status.LinkRequest, "Leave or rejoin the broker")
 DISMISS = _admin("/v1/dismiss", status.DismissRequest, status.DismissRequest, "End a problem")
-SHARE = _admin("/v1/share", status.ShareRequest, status.Shared, "Run a broker for other hosts")
+SHARE = _admin("/v1/share", brokers.ShareRequest, brokers.Shared, "Run a broker for other hosts")
+BROKERS = _read("/v1/brokers", Empty, Page[brokers.Broker], "List the brokers in use", "whole")
+ADD_BROKER = _admin("/v1/brokers", brokers.AddBrokerRequest, brokers.BrokerChange, "Add a broker")
+REMOVE_BROKER = _admin(
+    "/v1/brokers/remove", brokers.RemoveBrokerRequest, brokers.BrokerChange, "Remove a broker"
+)
+LEAVE = _admin("/v1/leave", brokers.LeaveRequest, brokers.Left, "End this replica's membership")
 INVITE = _admin("/v1/invitations", m.InviteRequest, m.Invited, "Make an invitation")
 INVITATIONS = Endpoint(
     "GET",

@@ -35,6 +35,7 @@ class InviteRequest(Request):
     """With `ephemeral_s`, a member that joins by it is retired once it has been away that long.
 
     With `reads`, it holds only those namespaces. `force` allows that beside older members.
+    `broker` says which of the brokers in use it names.
     """
 
     role: Literal["writer", "reader"] = "writer"
@@ -44,6 +45,7 @@ class InviteRequest(Request):
     ephemeral_s: Annotated[float, Meta(ge=1, le=1e9)] | None = None
     reads: tuple[str, ...] = ()
     force: bool = False
+    broker: str | None = None
 
     def __post_init__(self) -> None:
         self.namespaces = tuple(key_part(pattern, "namespaces") for pattern in self.namespaces)

@@ -124,7 +124,8 @@ class HookRequest(Request, kw_only=True):
 
     `by_project` reads `beside` too, and `personal` where that is allowed. `seen` are the claim ids
     in a tool's answer, and `outdated` those whose lines in `paths` an edit has left changed.
-    After `until`, on the monotonic clock, nobody is waiting for the answer.
+    After `until`, on the monotonic clock, nobody is waiting for the answer. With `room`, this home
+    only adds that many characters to what a team's home has said.
     """
 
     event: Literal["start", "prompt", "file", "stop"]
@@ -145,6 +146,7 @@ class HookRequest(Request, kw_only=True):
     paths: tuple[str, ...] = ()
     outdated: tuple[ClaimId, ...] = ()
     seen: tuple[ClaimId, ...] = ()
+    room: Annotated[int, Meta(ge=MIN_BRIEF_CHARS)] | None = None
 
 
 class SharingRequest(Request):

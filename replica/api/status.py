@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from replica.api.brokers import Broker
 from replica.api.fields import Request, Timeout
 from replica.api.membership import Member
 
@@ -64,6 +65,14 @@ class StatusProblem(Struct, frozen=True):
     fix: str | None
 
 
+class HomeStatus(Struct, frozen=True):
+    """One of a person's homes. Their own has no `project`."""
+
+    path: str
+    project: str | None
+    running: bool
+
+
 class Status(Struct, frozen=True):
     """`healthy` means no warnings. A watch from `cursor` sees every later change."""
 
@@ -90,6 +99,9 @@ class Status(Struct, frozen=True):
     problems: tuple[StatusProblem, ...] = ()
     reminders: tuple[str, ...] = ()
     """Things to do that leave it healthy."""
+    brokers: tuple[Broker, ...] = ()
+    homes: tuple[HomeStatus, ...] = ()
+    """Empty unless the person is in a team, and for a token."""
 
 
 class DismissRequest(Request):
@@ -111,17 +123,3 @@ class LinkRequest(Request):
     """Cut this replica off from its broker, or reconnect it. A restart reconnects too."""
 
     online: bool
-
-
-class ShareRequest(Request):
-    """`listen` is HOST:PORT. `advertise` is the name or address by which others reach this host."""
-
-    listen: str | None = None
-    advertise: str | None = None
-
-
-class Shared(Struct, frozen=True):
-    """`url` is what invitations name from now on."""
-
-    listen: str
-    url: str

@@ -235,6 +235,6 @@ def _cautions(node: Node, peers: Peers) -> list[str]:
 
 def _has_tried(node: Node, peers: Peers) -> bool:
     """A daemon that has only just started has had no time to hear anyone."""
-    link = node.replication.link
-    has_failed = not node.replication.wanted_online or bool(link and link.state.error)
+    routes = node.replication.routes.values()
+    has_failed = not node.replication.wanted_online or all(r.link.state.error for r in routes)
     return has_failed or peers.has_looked_around or peers.clock.since_start_s > _SETTLING_S

@@ -63,13 +63,16 @@ _SLOW = "Shared memory is still indexing, so its facts are not listed here. `sea
 
 
 class Hooks:
-    def __init__(self, briefing: Briefing, review: Review, agreements: Agreements) -> None:
+    def __init__(
+        self, briefing: Briefing, review: Review, agreements: Agreements, *, is_a_teams: bool
+    ) -> None:
+        self._is_a_teams = is_a_teams
         self._briefing, self._review, self._agreements = briefing, review, agreements
         self._node = briefing.node
 
     async def answer(self, request: HookRequest) -> Brief:
         node, closed, within = self._node, tuple[str, ...](), None
-        if request.by_project:
+        if request.by_project and not self._is_a_teams:
             asked = SharingRequest((request.namespace, PERSONAL))
             closed = (await self._agreements.sharing(asked)).closed
             beside = (n for n in (*request.beside, GENERAL, PERSONAL) if n not in closed)
@@ -77,7 +80,7 @@ class Hooks:
         ask = Ask(
             request.namespace,
             within,
-            PROMPT_BRIEF_CHARS,
+            request.room or PROMPT_BRIEF_CHARS,
             host=request.host,
             repository=request.repository,
             branch=request.branch,
@@ -139,10 +142,12 @@ class Hooks:
         advice = _AT_START + where if where is not None else ""
         if request.capture and request.namespace in closed:
             advice = _CLOSED
-        ask.budget = DEFAULT_BRIEF_CHARS - len(advice) - 1
+        ask.budget = request.room or DEFAULT_BRIEF_CHARS - len(advice) - 1
         ask.earlier_part = 4 if request.hears_prompts else 1
         found = await self._in_time(self._briefing.overview(ask), request)
         told = await self._briefing.tell(ask, found or Found(notes=[_SLOW]))
+        if request.room:
+            return told
         text = told.text or self._briefing.emptiness(ask).text
         return Brief(f"{text}\n{advice}".strip(), told.items)
 

@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from replica.cli.agents import brief, mcp, project, setup, share, start
+from replica.cli.connecting import Place
 from replica.cli.memory import (
     branch,
     check,
@@ -30,6 +31,7 @@ from replica.cli.operator import (
     admin,
     audit,
     backup,
+    broker,
     cluster,
     compact,
     drill,
@@ -53,12 +55,13 @@ _PANELS: dict[str, list[Callable[..., None] | ModuleType]] = {
         project.doctor,
         project.project,
         share.share,
+        share.leave,
         brief.brief,
         brief.pin,
         brief.hook,
         mcp.mcp,
     ],
-    "Set up": [init.init, invite, init.join, start.start, start.stop, serve.serve, serve.broker],
+    "Set up": [init.init, invite, init.join, start.start, start.stop, serve.serve, broker],
     "Write": [
         claim.claim,
         claim.correct,
@@ -181,4 +184,4 @@ def _options(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    context.obj = Home.locate(home, socket)
+    context.obj = Place(Home.locate(home, socket), is_named=bool(home or socket))

@@ -46,12 +46,10 @@ def broker_config(
     """From the options; else from a config.toml in the home; else from the invitation."""
     from replica.daemon import config
 
-    if (
-        not (urls or settings)
-        and home.config.exists()
-        and (found := config.load(home.config).broker)
-    ):
-        return found
+    if not (urls or settings) and home.config.exists():
+        found = config.load(home.config)
+        if found.broker and not (invitation and found.names_own_broker):
+            return found.broker
     if invitation and invitation.broker_password and not settings:
         settings = {"username": "replica", "password_file": config.SHARED_PASSWORD}
     if not (urls := urls or ([invitation.broker_url] if invitation else None)):

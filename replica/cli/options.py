@@ -10,7 +10,7 @@ from typing import Annotated, Any, TypedDict
 import typer
 
 from replica.api import fields
-from replica.cli.connecting import connect, in_branch
+from replica.cli.connecting import Place, connect, in_branch
 from replica.cli.option_groups import From
 from replica.client.blocking import Client
 from replica.client.calls import WaitOptions
@@ -30,9 +30,14 @@ def not_options(*words: str) -> None:
             raise typer.BadParameter(f"there is no option {word}; if it is text, put -- before it")
 
 
+def _own(context: typer.Context) -> Home:
+    place: Place = context.obj
+    return place.own
+
+
 def _home(context: typer.Context) -> Home:
-    home: Home = context.obj
-    return home
+    place: Place = context.obj
+    return place.home_for(context.params.get("namespace"))
 
 
 def _client(context: typer.Context) -> Client:
@@ -165,6 +170,8 @@ def _writing(context: typer.Context, branch: _Branch = None, force: Force = Fals
 Reading = Annotated[Client, From(_reading)]
 Writing = Annotated[Client, From(_writing)]
 Located = Annotated[Home, From(_home)]
+Own = Annotated[Home, From(_own)]
+"""The person's home, even in a team's checkout."""
 Connected = Annotated[Client, From(_client)]
 Waiting = Annotated[WaitOptions, From(_waiting)]
 Context = Annotated[dict[str, str], From(_context)]

@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 
-from replica.cli.connecting import connect, in_branch
+from replica.cli.connecting import Place, connect, in_branch
 from replica.cli.output import complain, warn
 from replica.cli.showing import show_fact
 from replica.client.blocking import Client
@@ -21,6 +21,7 @@ def _plain_get(where: dict[str, str], arguments: list[str]) -> int | None:
         case ["get", *key] if arguments[0] == "get" and len(key) == 3:
             if not any(part.startswith("-") for part in key):
                 home = Home.locate(where.get("--home"), where.get("--socket"))
+                home = Place(home, is_named=bool(where)).home_for(key[0])
                 with connect(Client, home) as client:
                     return show_fact(in_branch(client, home).get(*key), "--json" in arguments)
     return None

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from replica.api import endpoints
+from replica.api.brokers import Broker, BrokerChange, Left, Shared
 from replica.api.membership import (
     AuditEntry,
     Invited,
@@ -19,7 +20,7 @@ from replica.api.membership import (
 )
 from replica.api.reads import Page
 from replica.api.retention import Erasure, Purge, Verified
-from replica.api.status import DismissRequest, Health, LinkRequest, Shared, Status, Synced
+from replica.api.status import DismissRequest, Health, LinkRequest, Status, Synced
 from replica.api.tokens import NewToken, RevokedToken, Token
 from replica.api.writes import ContractInfo
 from replica.client.calls import When
@@ -90,9 +91,50 @@ class OperatorCalls:
         return make(endpoints.LINK, online=online)
 
     @Method
-    def share(self, listen: str | None = None, *, advertise: str | None = None) -> Call[Shared]:
-        """Run a broker in the daemon from now on. Invitations then carry its password."""
-        return make(endpoints.SHARE, listen=listen, advertise=advertise)
+    def share(
+        self,
+        listen: str | None = None,
+        *,
+        advertise: str | None = None,
+        new_password: bool = False,
+        force: bool = False,
+    ) -> Call[Shared]:
+        """Run a broker in the daemon from now on, and offer it to the other members."""
+        how = {"new_password": new_password, "force": force}
+        return make(endpoints.SHARE, listen=listen, advertise=advertise, **how)
+
+    @Method
+    def brokers(self) -> Call[Page[Broker]]:
+        """List the brokers that this replica uses, and where it learned of each."""
+        return make(endpoints.BROKERS)
+
+    @Method
+    def add_broker(
+        self,
+        url: str,
+        *,
+        username: str | None = None,
+        password: str | None = None,
+        force: bool = False,
+        timeout: float = 10.0,
+    ) -> Call[BrokerChange]:
+        """On an admin, have every host use that broker too. Elsewhere, only this one."""
+        login = {"username": username, "password": password}
+        return make(endpoints.ADD_BROKER, url=url, **login, force=force, timeout=timeout)
+
+    @Method
+    def remove_broker(
+        self, url: str, *, dry_run: bool = False, plan: str | None = None
+    ) -> Call[BrokerChange]:
+        """Stop using a broker. The answer names the members that know of no other."""
+        return make(endpoints.REMOVE_BROKER, url=url, dry_run=dry_run, plan=plan)
+
+    @Method
+    def leave(
+        self, *, dry_run: bool = False, force: bool = False, timeout: float = 60.0
+    ) -> Call[Left]:
+        """Hand every op over, and have an admin revoke this replica. It then only serves reads."""
+        return make(endpoints.LEAVE, dry_run=dry_run, force=force, timeout=timeout)
 
     @Method
     def invite(
@@ -105,6 +147,7 @@ class OperatorCalls:
         ephemeral_s: float | None = None,
         reads: Sequence[str] = (),
         force: bool = False,
+        broker: str | None = None,
     ) -> Call[Invited]:
         """Make a token for `replica join`. A writer with no patterns may write anywhere."""
         return make(
@@ -116,6 +159,7 @@ class OperatorCalls:
             ephemeral_s=ephemeral_s,
             reads=reads,
             force=force,
+            broker=broker,
         )
 
     @Method

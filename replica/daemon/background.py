@@ -92,7 +92,7 @@ def _finish_move(home: Home, tell: Tell) -> Status:
     report = home.path / home.move.read_text() / MOVE_REPORT
     if (status := answer(home)) and home.move.exists():
         if not is_in_background(home):
-            tell("Restart the running daemon, so that it finishes joining.")
+            tell("Restart the running daemon, so that it finishes the move.")
             return status
         stop(home)
     status = answer(home) or _launch(home)

@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 import msgspec
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from crypto import keyfile
 from crypto.invitation import Invitation
@@ -17,12 +18,15 @@ from replica.api.retention import CompactRequest
 from replica.errors import ReplicaError
 from replica.facts.chat import Model
 from replica.files.text import read_text
+from replica.home import Home
 from replica.times import parse_duration
 from sync.endpoint import Access, Endpoint, EndpointError
 
 VERSION = 1
 SHARED_PASSWORD = "share.password"
-"""The password of a broker that `replica share` runs. Invitations carry this one, and no other."""
+"""The password of a broker that `replica share` runs. Invitations carry no other kind."""
+OFFERED_PASSWORD = "offer.password"
+"""The same, on a host whose `share.password` may be that of its inviter's broker."""
 _MIN_ROTATE_AFTER_S = 1.0
 
 
@@ -41,6 +45,7 @@ class BrokerConfig(_Section, frozen=True):
     max_publishes_per_second: Annotated[float, Meta(ge=1)] | None = None
     alpn: Annotated[str, Meta(pattern=r"^[!-~]{1,255}$")] | None = None
     client_id_prefix: Annotated[str, Meta(pattern=r"^[!-~]{0,96}$")] = "sf"
+    learn: bool = True
 
     def __post_init__(self) -> None:
         endpoints = self.endpoints
@@ -54,6 +59,10 @@ class BrokerConfig(_Section, frozen=True):
         uses_tls = self.ca_file or self.cert_file or self.alpn
         if uses_tls and not any(endpoint.tls for endpoint in endpoints):
             raise ValueError("`ca_file`, `cert_file` and `alpn` need an mqtts:// or wss:// `url`")
+
+    @property
+    def is_shared(self) -> bool:
+        return self.password_file == SHARED_PASSWORD
 
     @property
     def urls(self) -> tuple[str, ...]:
@@ -79,7 +88,7 @@ class BrokerConfig(_Section, frozen=True):
         names = (self.alpn,) if self.alpn else (), self.client_id_prefix
         access = Access(self.endpoints, self.username, read_password, *tls, rate, *names)
         try:
-            if self.password_file != SHARED_PASSWORD:  # without that, local work must go on
+            if not self.is_shared:  # without that, local work must go on
                 read_password()
             if any(files):
                 access.tls_context()
@@ -91,6 +100,7 @@ class BrokerConfig(_Section, frozen=True):
 class ShareConfig(_Section, frozen=True):
     listen: str
     advertise: str | None = None
+    password_file: str = SHARED_PASSWORD
 
     def __post_init__(self) -> None:
         Address.parse(self.listen)
@@ -180,6 +190,14 @@ class Config(_Section, frozen=True):
         if self.rotate_after and _duration(self.rotate_after, "rotate_after") < _MIN_ROTATE_AFTER_S:
             raise ValueError("`rotate_after` must be at least 1s")
 
+    @property
+    def names_own_broker(self) -> bool:
+        """Whether `[broker]` is only the way into what `[share]` runs."""
+        broker, share = self.broker, self.share
+        return bool(
+            broker and broker.is_shared and share and share.password_file == SHARED_PASSWORD
+        )
+
 
 def invited_to(invitation: Invitation) -> BrokerConfig:
     password = {"password_file": SHARED_PASSWORD} if invitation.broker_password else {}
@@ -218,6 +236,16 @@ def load(path: Path) -> Config:
         raise ReplicaError("invalid_config", f"{path}: {problem}") from None
 
 
+def of_home(home: Home) -> Config:
+    """A team's home searches, and treats secrets, as its owner's does, unless it says otherwise."""
+    found, owner = load(home.config), home.owner
+    if owner == home or not owner.config.exists():
+        return found
+    theirs = load(owner.config)
+    usual = {"search": SearchConfig(theirs.search.locate(owner.path)), "secrets": theirs.secrets}
+    return replace(found, **{k: v for k, v in usual.items() if not has_section(home.config, k)})
+
+
 def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
     lowered = {k.lower(): _lower_keys(v) if isinstance(v, dict) else v for k, v in table.items()}
     if len(lowered) < len(table):
@@ -230,15 +258,18 @@ def has_section(path: Path, name: str) -> bool:
     return name in _lower_keys(tomllib.loads(read_text(path)))
 
 
-def set_sections(path: Path, **sections: Struct) -> None:
-    """Replace whole sections, and keep the rest of the file as it is, with its comments."""
+def set_sections(path: Path, **sections: Struct | None) -> None:
+    """Replace or remove whole sections, and keep the rest of the file, with its comments."""
     import tomlkit
 
     load(path)
     document = tomlkit.parse(read_text(path))
     for name, section in sections.items():
         spelled = next((key for key in document if key.lower() == name), name)
-        document[spelled] = msgspec.to_builtins(section)
+        if section is None:
+            document.pop(spelled, None)
+        else:
+            document[spelled] = msgspec.to_builtins(section)
     keyfile.write_private(path.resolve(), tomlkit.dumps(document).encode())
 
 

@@ -127,6 +127,8 @@ async def problems(service: Service, peers: Peers) -> list[Problem]:
 
 def reminders(service: Service, peers: Peers) -> Iterator[str]:
     yield from service.traces.reminders()
+    yield from service.following.reminders(peers)
+    yield from service.shared_broker.reminders()
     home = service.node.directory
     if home and (peers.has_link or peers.others) and (key := Home.at(home).root_key).exists():
         yield (

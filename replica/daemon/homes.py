@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from crypto import keyfile
 from crypto.ids import to_text
@@ -20,7 +21,7 @@ from crypto.statements import Succession
 from crypto.trust import Pin, Trust, follow_handovers, read_statements
 from replica.api.fields import check_name
 from replica.daemon import config
-from replica.daemon.config import SHARED_PASSWORD, BrokerConfig
+from replica.daemon.config import OFFERED_PASSWORD, SHARED_PASSWORD, BrokerConfig
 from replica.errors import ReplicaError, invalid, refused
 from replica.home import Home
 from replica.membership.entry import joining
@@ -120,7 +121,7 @@ def found_cluster(
         raise refused(f"{home.root_key} exists, and may be another cluster's root key; move it")
     if broker:
         broker.access(home.path)
-    keyring, root = Keyring.found(name, wall_clock_us(), root_key)
+    keyring, root = Keyring.found(name, wall_clock_us(), root_key, home.project or "*")
     assert keyring.admin is not None
     home.path.mkdir(0o700, parents=True, exist_ok=True)
     _write_config(home, broker)
@@ -151,9 +152,10 @@ async def join_cluster(
     One that is `unattended` may have had this name before, and asks to take that one's place.
     """
     wanted = _check_new(home, name or host_name(), restoring=restoring)
-    if not unattended:  # whose variables override the file
+    was_sharing = restoring and home.config.exists() and config.load(home.config).names_own_broker
+    if not (unattended or was_sharing):  # variables override the file, and its own broker is down
         _check_config(home, broker)
-    password = invitation.broker_password if broker.password_file == SHARED_PASSWORD else None
+    password = invitation.broker_password if broker.is_shared else None
     access, cluster = broker.access(home.path, password), invitation.cluster
     # The key is saved before it is first offered. If the answer is lost, the next attempt offers
     # the same key, and gets the grant that it has already used the invitation for.
@@ -185,6 +187,10 @@ async def join_cluster(
         raise refused(welcome.refusal or "the answer holds no grant from this cluster")
     if password:
         keyfile.write_private(home.path / SHARED_PASSWORD, password.encode())
+    if was_sharing and (share := config.load(home.config).share):
+        share = replace(share, password_file=OFFERED_PASSWORD)
+        keyfile.write_private(home.path / OFFERED_PASSWORD, secrets.token_hex(16).encode())
+        config.set_sections(home.config, broker=broker, share=share)
     _write_config(home, broker)
     trust_file.pin_new_home(home.trust_file, trust.roots.pin.key, wall_clock_us())
     keyfile.write(key_path(home.path, "member"), Credential("member", cluster, key, grants))

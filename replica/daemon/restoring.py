@@ -145,7 +145,7 @@ async def _as_new_cluster(home: Home, copy: Path, new: NewKeys) -> Restored:
             shutil.rmtree(source)
             raise
     with parts_of(home) as parts:
-        async with running(dataclasses.replace(parts, link=None)) as service:
+        async with running(dataclasses.replace(parts, open_link=None)) as service:
             count, warnings = service.moved_in
     made = founded.cluster, founded.home, aside
     return Restored(

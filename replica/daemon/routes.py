@@ -30,7 +30,7 @@ from replica.membership import (
     roots,
     stolen_admin,
 )
-from replica.membership.entry import invitations, retiring
+from replica.membership.entry import invitations, leaving, retiring
 from replica.node import peer_status, waiting
 from replica.node.node import Node
 from replica.printable import name_some
@@ -65,7 +65,8 @@ class Routes:
         on(e.SEARCH, partial(hits.search, comparing))
         on(e.RECENT, partial(hits.recent, comparing))
         on(e.BRIEF, service.briefing.brief)
-        on(e.HOOK, Hooks(service.briefing, service.review, service.agreements).answer)
+        briefing = service.briefing, service.review, service.agreements
+        on(e.HOOK, Hooks(*briefing, is_a_teams=bool(service.project)).answer)
         on(e.SHARING, service.agreements.sharing)
         on(e.SECRETS, lambda query: self._node.store.read(secrets.stored, query, reader="bulk"))
         on(e.PATHS, partial(paths.paths, service.reader, service.meaning))
@@ -87,12 +88,12 @@ class Routes:
 
         on_node(e.MEMBERS, members.list_members)
         on(e.SHARE, service.shared_broker.share)
-        on(
-            e.INVITE,
-            partial(
-                invitations.invite, service.node, service.heard, service.shared_broker.entrance
-            ),
-        )
+        on(e.BROKERS, partial(status.brokers, service))
+        on(e.ADD_BROKER, service.brokers.add)
+        on(e.REMOVE_BROKER, service.brokers.remove)
+        on(e.LEAVE, partial(leaving.leave, service.node, service.brokers.without_ours))
+        inviting = service.node, service.heard, service.following.entrance, service.project
+        on(e.INVITE, partial(invitations.invite, *inviting))
         on_node(e.INVITATIONS, invitations.list_open)
         on(e.CANCEL_INVITATION, partial(retiring.cancel_invitation, service.node, service.notices))
         on(e.CREATE_TOKEN, service.tokens.create)

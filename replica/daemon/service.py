@@ -9,12 +9,14 @@ from pathlib import Path
 
 from replica.briefing.brief import Briefing
 from replica.briefing.sharing import Agreements
+from replica.brokers.changing import Changes
+from replica.brokers.following import Following
 from replica.daemon import config as config_file
 from replica.daemon import environment, homes
 from replica.daemon.config import Config
 from replica.daemon.homes import locked
 from replica.daemon.lone_join import move
-from replica.daemon.shared_broker import SharedBroker
+from replica.daemon.shared_broker import SharedBroker, settings_of
 from replica.errors import ReplicaError
 from replica.facts.chat import Model
 from replica.facts.index import KeyIndex
@@ -25,7 +27,7 @@ from replica.facts.watching import Watchers
 from replica.facts.writing import receipts
 from replica.home import Home
 from replica.membership import audit, release
-from replica.membership.entry import invitations, welcoming
+from replica.membership.entry import invitations, leaving, welcoming
 from replica.membership.entry.retiring import Retiring
 from replica.membership.keyring import Keyring, admit_grants, key_path
 from replica.membership.rotation import Rotation
@@ -35,6 +37,7 @@ from replica.node.jobs import IDLE, Job, every
 from replica.node.last_heard import LastHeard
 from replica.node.node import SCRATCH_PREFIX, Node
 from replica.node.notices import Notices
+from replica.node.peers import Peer
 from replica.node.verifier import Verifier, default_workers
 from replica.retention import backups, compaction
 from replica.retention.erasure_requests import ErasureRequests
@@ -52,7 +55,8 @@ from replica.store.local import trust_file
 from replica.store.signer import Signer
 from replica.store.store import Store
 from replica.times import parse_duration, wall_clock_us
-from sync.link import Link
+from sync.link import OpenLink
+from sync.messages import AskBrokers, Brokers, Leaving, Note
 from sync.mqtt import MqttLink
 
 INDEX = KeyIndex()
@@ -69,7 +73,7 @@ class Parts:
     keyring: Keyring
     config: Config = field(default_factory=Config)
     database: Path | None = None
-    link: Link | None = None
+    open_link: OpenLink | None = None
     functions: Functions = field(default_factory=Functions)
     clock_us: Callable[[], int] = wall_clock_us
     connect: Connect = open_threaded
@@ -79,6 +83,8 @@ class Parts:
     connect_search: Connect = open_threaded
     move_in: Callable[[Node], Awaitable[tuple[int, list[str]]]] | None = None
     """Finishes a move into this home, if one is under way."""
+    project: str | None = None
+    """The one that this home is for, if it is a team's."""
 
 
 class Service:
@@ -87,14 +93,14 @@ class Service:
         config, admin = parts.config, keyring.admin.key if keyring.admin else None
         signer = Signer(keyring.member.key, admin)
         verifier = Verifier(keyring.cluster, parts.workers)
-        node = self.node = Node(
-            name, store, signer, verifier, keyring.identity, parts.link, keyring.directory
-        )
+        node = self.node = Node(name, store, signer, verifier, keyring.identity, keyring.directory)
         after_s = parse_duration(config.rotate_after) if config.rotate_after else None
         self.rotation = Rotation(node, keyring, after_s)
         self.reader = Reader(node, ModelResolver(parts.model, store) if parts.model else None)
         self.search = SearchIndex(node)
-        self.meaning = Meaning(self.search, config.search.locate(keyring.directory))
+        self.meaning = Meaning(
+            self.search, config.search.locate(keyring.directory), rests=bool(parts.project)
+        )
         self.comparing = Comparing(self.search, self.meaning)
         self.heard, self.notices = LastHeard(node), Notices(node)
         llm, self.judge = config.llm, None
@@ -111,14 +117,27 @@ class Service:
         self.agreements = Agreements(node)
         self._connect_search, self._move_in = parts.connect_search, parts.move_in
         self._retention = config.retention
-        self.shared_broker = SharedBroker(node, config)
+        self.project = parts.project
+        settings = settings_of(config.broker, keyring.directory)
+        self.following = Following(node, keyring.identity, settings, parts.open_link)
+        self.shared_broker = SharedBroker(self.following, self.heard, config)
+        self.brokers = Changes(self.following, self.heard, self.shared_broker.unshare)
         self.retiring = Retiring(node)
         self.watchers = Watchers(node)
         self.moved_in: tuple[int, list[str]] = 0, []
         node.on_control = partial(audit.log_acts, node)
         node.replication.aside_for = self.traces.aside_for
-        node.replication.on_note = self.rotation.receive
+        node.replication.on_note = self._receive
         node.replication.on_join = partial(welcoming.answer_join, node)
+
+    def _receive(self, peer: Peer, note: Note) -> None:
+        match note:
+            case AskBrokers() | Brokers():
+                self.following.receive(peer, note)
+            case Leaving():
+                self.node.spawn(leaving.let_go(self.node, peer))
+            case _:
+                self.rotation.receive(peer, note)
 
     async def start(self) -> None:
         node = self.node
@@ -126,7 +145,7 @@ class Service:
         await admit_grants(node, self.keyring)
         await node.store.write(invitations.move_out_of_database)
         await backups.merge_rescued(node)
-        for part in (node.completeness, self.heard, self.notices, self.scrubber):
+        for part in (node.completeness, self.heard, self.notices, self.scrubber, self.following):
             await part.load()
         await self.briefing.conversations.load()
         await self.agreements.load()
@@ -139,7 +158,7 @@ class Service:
         if self._move_in:
             self.moved_in = await self._move_in(node)
         await self.shared_broker.job.attempt()  # the link is about to connect to it
-        await node.replication.relink()
+        await self.following.apply()
         node.start(*self._jobs())
 
     def _jobs(self) -> Iterator[Job]:
@@ -162,6 +181,7 @@ class Service:
         yield self.notices.job
         yield self.tokens.job
         yield self.shared_broker.job
+        yield self.following.job
         yield Job("applying a revocation", every(IDLE, store.finish_evicting), node.evicting)
         yield Job("letting claims lapse", every(_TICK_S, store.apply_clock))
         merging = partial(release.merge_for_old_hosts, node)
@@ -228,18 +248,19 @@ def parts_of(home: Home, environ: Mapping[str, str] | None = None) -> Iterator[P
             move.swap_files(home)
         if not has_keys():
             raise homes.without_keys(home)
-        config = environment.overlay(config_file.load(home.config), environ or {})
+        config = environment.overlay(config_file.of_home(home), environ or {})
         keyring = Keyring.load(home.path)
-        link = MqttLink(config.broker.access(home.path), keyring.cluster) if config.broker else None
+        settings_of(config.broker, home.path)  # a mistake is found before anything is opened
         _sweep(home)
         yield Parts(
             keyring,
             config,
             home.database,
-            link,
+            MqttLink,
             installed_functions(),
             workers=default_workers(),
             model=config.llm.access(home.path) if config.llm else None,
             open_trust_file=partial(trust_file.open_file, home.trust_file),
             move_in=partial(move.bring_in, home=home) if home.move.exists() else None,
+            project=home.project,
         )

@@ -2,14 +2,18 @@
 
 from crypto.ids import to_text
 from replica import version
+from replica.api.brokers import Broker
 from replica.api.fields import Empty
-from replica.api.reads import ConflictsQuery
-from replica.api.status import SearchStatus, Status, StatusProblem
+from replica.api.paging import whole
+from replica.api.reads import ConflictsQuery, Page
+from replica.api.status import HomeStatus, SearchStatus, Status, StatusProblem
+from replica.client import processes
 from replica.daemon import health
 from replica.daemon.service import Service
 from replica.errors import ReplicaError
 from replica.facts import conflicts as listed
 from replica.facts import events
+from replica.home import Home
 from replica.membership.members import members
 from replica.node import peer_status
 from replica.search import documents
@@ -36,6 +40,21 @@ async def _search(service: Service) -> SearchStatus:
     except ReplicaError:
         pending, to_compare, to_review, to_judge = 1, 1, 0, 0  # the problems say why
     return SearchStatus(meaning.name, pending, meaning.progress, to_compare, to_review, to_judge)
+
+
+async def brokers(service: Service, _: Empty) -> Page[Broker]:
+    return whole(service.following.listed())
+
+
+def _homes(service: Service) -> tuple[HomeStatus, ...]:
+    if (directory := service.node.directory) is None:
+        return ()
+    own = Home.at(directory)
+    every = [own.owner, *teams] if (teams := own.owner.teams()) else []
+    # Asking the lock about this very process would give the lock up.
+    return tuple(
+        HomeStatus(str(h.path), h.project, h == own or bool(processes.running(h))) for h in every
+    )
 
 
 async def status(service: Service, _: Empty) -> Status:
@@ -71,4 +90,6 @@ async def status(service: Service, _: Empty) -> Status:
         reads=node.replication.reads or ("*",),
         problems=tuple(StatusProblem(p.code.value, p.message, p.fix) for p in found),
         reminders=tuple(health.reminders(service, peers)),
+        brokers=service.following.listed(),
+        homes=_homes(service),
     )

@@ -41,6 +41,14 @@ def replica_names(count: int) -> list[str]:
     return [_NAMES[n] if n < len(_NAMES) else f"replica{n + 1}" for n in range(count)]
 
 
+def broker_names(count: int) -> list[str]:
+    return [f"{BROKER}{n + 1}" if n else BROKER for n in range(count)]
+
+
+def local_url(port: int) -> str:
+    return f"mqtt://127.0.0.1:{port}"
+
+
 def best_broker() -> BrokerKind:
     return "mosquitto" if shutil.which("mosquitto") else "embedded"
 
@@ -108,18 +116,20 @@ class LocalCluster:
 
         wait_until(ready, f"{name} to start")
 
-    def start_broker(self, kind: BrokerKind, port: int | None = None) -> int:
+    def start_broker(self, kind: BrokerKind, port: int | None = None, name: str = BROKER) -> int:
+        """Configs name the first. The others are for an admin to add."""
         port = port or free_port()
         if kind == "mosquitto":
-            settings = self.directory / "mosquitto.conf"
+            settings = self.directory / ("mosquitto.conf" if name == BROKER else f"{name}.conf")
             settings.write_text(
                 f"listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n"
             )
-            self.spawn(BROKER, ["mosquitto", "-c", settings])
+            self.spawn(name, ["mosquitto", "-c", settings])
         else:
-            self.spawn(BROKER, [*_REPLICA, "broker", "--port", str(port)])
-        self.wait_for(BROKER, lambda: is_listening(port))
-        self.broker = BrokerConfig(f"mqtt://127.0.0.1:{port}")
+            self.spawn(name, [*_REPLICA, "broker", "--port", str(port)])
+        self.wait_for(name, lambda: is_listening(port))
+        if name == BROKER:
+            self.broker = BrokerConfig(local_url(port))
         return port
 
     def use_broker(self, url: str) -> None:
@@ -134,9 +144,7 @@ class LocalCluster:
             self.start(names[0])
             names = names[1:]
         if names:
-            inviting = next((n for n in self.names if token or self[n].status().admin), None)
-            if inviting is None:
-                raise refused("no replica is an admin, so none can join; see `replica admin add`")
+            inviting = self.names[0] if token else self.an_admin()
             admin = self[inviting]
             self.wait_for_broker(inviting)
             invitation = Invitation.from_token(token or admin.invite(uses=len(names)).token)
@@ -146,6 +154,11 @@ class LocalCluster:
                 )
                 self.names.append(name)
             self.start(*names)
+
+    def an_admin(self) -> str:
+        if (found := next((n for n in self.names if self[n].status().admin), None)) is None:
+            raise refused("no replica is an admin, so none can join; see `replica admin add`")
+        return found
 
     def wait_for_broker(self, name: str) -> None:
         client = self[name]
@@ -197,7 +210,7 @@ class LocalCluster:
     def close(self) -> None:
         for client in self._clients.values():
             client.close()
-        self.stop(*(name for name in self.processes if name != BROKER))
+        self.stop(*(name for name in self.processes if not name.startswith(BROKER)))
         self.stop(*self.processes)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 from typing import Literal
 
@@ -18,7 +19,9 @@ from replica.lab.cluster import (
     BROKER,
     LocalCluster,
     best_broker,
+    broker_names,
     is_listening,
+    local_url,
     replica_names,
     wait_until,
 )
@@ -33,6 +36,8 @@ class _Record(Struct):
     names: list[str]
     processes: dict[str, tuple[int, float]]
     """Each one's id and start time: an id alone may belong to a stranger by now."""
+    more_ports: list[int] = []
+    """Of the brokers after the first."""
 
 
 class ReplicaState(Struct, frozen=True):
@@ -48,6 +53,8 @@ class ClusterState(Struct, frozen=True):
     broker: str
     broker_running: bool
     replicas: tuple[ReplicaState, ...]
+    brokers: dict[str, bool] = {}
+    """Each one's URL, and whether it is running."""
 
 
 def _load(directory: Path) -> tuple[_Record, LocalCluster]:
@@ -62,7 +69,7 @@ def _load(directory: Path) -> tuple[_Record, LocalCluster]:
         raise ReplicaError("invalid_file", f"{path}: {error}") from None
     cluster = LocalCluster(directory.absolute())
     cluster.names = record.names
-    cluster.use_broker(f"mqtt://127.0.0.1:{record.port}")
+    cluster.use_broker(local_url(record.port))
     return record, cluster
 
 
@@ -79,7 +86,7 @@ def _running(record: _Record) -> dict[str, psutil.Process]:
     return found
 
 
-def up(directory: Path, replicas: int | None, port: int | None = None) -> None:
+def up(directory: Path, replicas: int | None, port: int | None = None, brokers: int = 1) -> None:
     if (directory / "cluster.json").exists():
         record, cluster = _load(directory)
     elif directory.exists() and any(directory.iterdir()):
@@ -101,6 +108,7 @@ def up(directory: Path, replicas: int | None, port: int | None = None) -> None:
             _move(cluster, record, cluster.start_broker(best_broker(), port))
         cluster.start(*(name for name in cluster.names if not cluster.is_serving(name)))
         cluster.add(wanted[len(cluster.names) :])
+        _start_more_brokers(cluster, record, brokers, running)
         wait_until(partial(_agree, cluster, running), "the replicas to agree", _AGREE_S)
     except BaseException:
         cluster.close()
@@ -112,8 +120,23 @@ def up(directory: Path, replicas: int | None, port: int | None = None) -> None:
         write_private(directory / "cluster.json", msgspec.json.encode(record))
 
 
+def _start_more_brokers(
+    cluster: LocalCluster, record: _Record, wanted: int, running: Collection[str]
+) -> None:
+    ports = record.more_ports
+    for name, port in zip_longest(broker_names(max(wanted, len(ports) + 1))[1:], [*ports]):
+        if name not in running and port and is_listening(port):
+            raise refused(f"the port {port}, which is that of {name}, is in use by something else")
+        if (
+            name not in running
+            and (used := cluster.start_broker(best_broker(), port, name)) != port
+        ):
+            cluster[cluster.an_admin()].add_broker(local_url(used))
+            ports.append(used)
+
+
 def _move(cluster: LocalCluster, record: _Record, port: int) -> None:
-    old, new = (f"mqtt://127.0.0.1:{number}".encode() for number in (record.port, port))
+    old, new = (local_url(number).encode() for number in (record.port, port))
     for config in (cluster.home(name).config for name in cluster.names if old != new):
         write_private(config, config.read_bytes().replace(old, new))
     record.port = port
@@ -147,7 +170,8 @@ def down(directory: Path) -> None:
         if process := processes.running(cluster.home(name)):
             record.processes[name] = process.pid, process.create_time()
     running = _running(record)
-    for names in ([name for name in running if name != BROKER], running.keys() & {BROKER}):
+    brokers = {name for name in running if name.startswith(BROKER)}
+    for names in (running.keys() - brokers, brokers):
         for name in names:
             running[name].terminate()
         try:
@@ -181,5 +205,8 @@ def describe(directory: Path) -> ClusterState:
             name, home, "revoked" if _is_revoked(s) else link, s.ops, s.conflicts, s.digest
         )
 
-    url = f"mqtt://127.0.0.1:{record.port}"
-    return ClusterState(url, BROKER in _running(record), tuple(map(state, cluster.names)))
+    urls, running = [*map(local_url, (record.port, *record.more_ports))], _running(record)
+    brokers = {
+        url: name in running for url, name in zip(urls, broker_names(len(urls)), strict=True)
+    }
+    return ClusterState(urls[0], BROKER in running, tuple(map(state, cluster.names)), brokers)

@@ -26,6 +26,8 @@ from replica.mcp.tools import Toolbox
 from replica.printable import visible
 from replica.version import VERSION
 
+Calling = Callable[[Toolbox, str, dict[str, Any]], Awaitable[object]]
+
 _ROOTS_S = 2.0
 
 
@@ -50,6 +52,7 @@ def _listing(toolbox: Toolbox) -> types.ListToolsResult:
 def build(
     toolbox_of: Callable[[Any], Toolbox],
     for_call: Callable[[Any], Awaitable[Toolbox]] | None = None,
+    call: Calling = Toolbox.call,
 ) -> Server[Any]:
     async def list_tools(context: Any, params: Any) -> types.ListToolsResult:
         return _listing(toolbox_of(context))
@@ -57,7 +60,7 @@ def build(
     async def call_tool(context: Any, params: types.CallToolRequestParams) -> types.CallToolResult:
         try:
             toolbox = await for_call(context) if for_call else toolbox_of(context)
-            result = await toolbox.call(params.name, params.arguments or {})
+            result = await call(toolbox, params.name, params.arguments or {})
         except ReplicaError as error:
             problem = Failure.of(error).error
             text = types.TextContent(text=f"{problem.code}: {visible(problem.message[:2000])}")
@@ -91,6 +94,7 @@ async def serve(
     toolbox: Toolbox,
     keep_daemon: Callable[[bool], None] | None,
     at_work: Callable[[Toolbox, Sequence[Path]], Toolbox] = lambda toolbox, _: toolbox,
+    call: Calling = Toolbox.call,
 ) -> None:
     """The host gets its tools at once. If the daemon can't start, each call says why."""
 
@@ -111,7 +115,7 @@ async def serve(
         return at_work(toolbox, await _folders(context.session))
 
     listed = at_work(toolbox, [])
-    starting, server = asyncio.create_task(start()), build(lambda _: listed, for_call)
+    starting, server = asyncio.create_task(start()), build(lambda _: listed, for_call, call)
     async with stdio_server() as (incoming, outgoing):
         await server.run(incoming, outgoing, server.create_initialization_options())
     await starting

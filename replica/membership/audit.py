@@ -8,7 +8,7 @@ import msgspec
 
 from crypto.envelope import Signed, read_header
 from crypto.ids import to_text
-from crypto.statements import Grant, Listing, Order, Purged, Revocation, Succession
+from crypto.statements import BrokerOrder, Grant, Listing, Order, Purged, Revocation, Succession
 from crypto.trust import Trust
 from replica.api import membership as api
 from replica.api.paging import from_cursor, take_page
@@ -61,6 +61,10 @@ def describe(trust: Trust, signed: Signed) -> Act | None:
             )
         case Order():
             return Act("rotation", None, f"ordered the rotation of {len(said.keys):,} keys")
+        case BrokerOrder(body=setting):
+            # Released clients know no kind for this, and it is a setting as a contract is.
+            did = "removed" if setting.removed else "added"
+            return Act("contract", setting.url, f"{did} the broker {setting.url}")
         case Contract():
             return Act("contract", said.predicate, f"set the contract of `{said.predicate}`")
     return None

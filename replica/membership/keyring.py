@@ -70,7 +70,7 @@ class Keyring:
 
     @classmethod
     def found(
-        cls, name: str, now_us: int, root: Credential | None = None
+        cls, name: str, now_us: int, root: Credential | None = None, writes: str = "*"
     ) -> tuple[Self, Credential]:
         """An admin's keys, in memory, and the root key above them: by default a new one."""
         admin, member, first = SecretKey.generate(), SecretKey.generate(), SecretKey.generate()
@@ -79,7 +79,7 @@ class Keyring:
         to_admin = sign(
             root.key, cluster, now_us, "Granted", None, Granted(admin.public, name, "admin")
         )
-        grant = Granted(member.public, name, "writer", ("*",))
+        grant = Granted(member.public, name, "writer", (writes,))
         to_member = sign(admin, cluster, now_us + 1, "Granted", None, grant)
         keyring = cls(
             None,

@@ -33,7 +33,7 @@ from replica.node.when_to_retire_or_purge import (
 from replica.problems import Code
 from replica.store import ops
 from replica.store.transaction import Transaction
-from sync.messages import GrantSuccessor, Note, RetirePredecessor, RotationRefused
+from sync.messages import GrantSuccessor, RetirePredecessor, RotationRefused
 from sync.peers import NEVER
 
 log = logging.getLogger(__name__)
@@ -202,7 +202,7 @@ class Rotation:
             self._asked = admins[self._attempts % len(admins)].run
             self._replication.send(self._asked, request)
 
-    def receive(self, peer: Peer, note: Note) -> None:
+    def receive(self, peer: Peer, note: Step | RotationRefused) -> None:
         if not isinstance(note, RotationRefused):
             if self._signer.is_admin(self._node.trust):
                 self._node.spawn(self._serve_peer(peer, note))

@@ -63,7 +63,7 @@ class Completeness:
             await self.declare()
         replication = self._replication
         replication.hurry()
-        patience_s = _PATIENCE_S if replication.link else 0
+        patience_s = _PATIENCE_S if replication.routes else 0
         if not await replication.wait_until(lambda: self.reached, patience_s):
             raise refused(
                 f"{INCOMPLETE}, so retiring a key could quarantine what that key signed. "

@@ -69,6 +69,9 @@ class LastHeard:
         """The active members that were last heard without it."""
         await waiting.hear_peers(self._node)
         await self.note()
+        return self.known_to_lack(feature)
+
+    def known_to_lack(self, feature: Feature) -> list[str]:
         known, others = self.members, self._node.peers().others
         return sorted(
             n for k, n in others.items() if k in known and not known[k].features & feature

@@ -21,7 +21,6 @@ from replica.node.verifier import Verifier
 from replica.store.signer import Signer, why_not_a_member
 from replica.store.store import Store
 from replica.store.transaction import Changes
-from sync.link import Link
 from sync.session import Identity
 
 log = logging.getLogger(__name__)
@@ -37,10 +36,9 @@ class Node:
     signer: Signer
     verifier: Verifier
     identity: InitVar[Callable[[], Identity]]
-    link: InitVar[Link | None]
     directory: Path | None
 
-    def __post_init__(self, identity: Callable[[], Identity], link: Link | None) -> None:
+    def __post_init__(self, identity: Callable[[], Identity]) -> None:
         store = self.store
         self.clock_us = store.clock_us
         self.evicting = Signal()
@@ -59,9 +57,7 @@ class Node:
         self.closing = False
         self._tasks: dict[asyncio.Task[None], None] = {}
         self._trust = self.trust
-        self.replication = Replication(
-            store, self.signer, identity, self.verifier, link, self.spawn
-        )
+        self.replication = Replication(store, self.signer, identity, self.verifier, self.spawn)
         self.peers, self.wait_until = self.replication.peers, self.replication.wait_until
         self.completeness = Completeness(store, self.replication)
         store.on_commit = self._committed

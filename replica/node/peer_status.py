@@ -30,9 +30,7 @@ def read_block(node: Node, valid_at: datetime, namespace: str | None) -> Read:
     in_sync = {peer.key for peer in peers if state_of(protocol, peer, now) == "in_sync"}
     contact_at = max((peer.contact_at for peer in peers), default=NEVER)
     last_contact = None if contact_at == NEVER else _wall_time(node, contact_at)
-    alone = node.replication.link is None and not other_members(
-        node.trust, node.signer.member.public
-    )
+    alone = not node.replication.routes and not other_members(node.trust, node.signer.member.public)
     return Read(valid_at, protocol.online, len(in_sync), last_contact, alone)
 
 
@@ -57,12 +55,20 @@ def describe(node: Node, peers: Peers) -> tuple[PeerStatus, ...]:
 
 
 def broker(node: Node) -> BrokerStatus:
-    protocol, link = node.replication.protocol, node.replication.link
-    state = link.state if link else LinkState()
-    traffic = state.frames_sent, state.bytes_sent, state.frames_received, state.bytes_received
-    dropped = {fault.value: count for fault, count in protocol.dropped.items()}
+    """All brokers as one: the first that is connected, and the traffic of them all."""
+    protocol = node.replication.protocol
+    states = [route.link.state for route in node.replication.routes.values()]
+    first = min(states, key=lambda state: not state.is_connected, default=LinkState())
     return BrokerStatus(
-        state.url, protocol.online, state.error, state.connections, *traffic, dropped
+        first.url,
+        protocol.online,
+        first.error,
+        sum(state.connections for state in states),
+        sum(state.frames_sent for state in states),
+        sum(state.bytes_sent for state in states),
+        sum(state.frames_received for state in states),
+        sum(state.bytes_received for state in states),
+        {fault.value: count for fault, count in protocol.dropped.items()},
     )
 
 

@@ -7,9 +7,10 @@ from msgspec import Struct
 from crypto.trust import Trust
 from replica.api.status import PeerState
 from replica.node.clock import NOTICEABLE_S, Clock
+from replica.node.links import Route
 from sync import limits, peers
 from sync.messages import Aside, Feature, Lane
-from sync.peers import FOREVER, NEVER
+from sync.peers import FOREVER, NEVER, Path
 from sync.protocol import Protocol
 
 DISCOVERY_S = 1.0
@@ -42,6 +43,10 @@ class Peer(Struct, frozen=True, kw_only=True):
     clock_offset_s: float
     """How far its clock is ahead of ours."""
     aside: Aside | None
+    brokers: bytes
+    """A digest of what it can tell of brokers."""
+    paths: tuple[Path, ...]
+    """The brokers that it is heard on or, if it is away, was."""
     first_heard: float
     heard_at: float
     contact_at: float
@@ -75,8 +80,11 @@ class Peers(Struct, frozen=True, kw_only=True):
     ephemeral: frozenset[bytes]
     has_link: bool
     is_online: bool
-    is_echoed: bool
-    """False while the broker takes what we publish, and does not deliver it."""
+    """With any broker."""
+    unreached: frozenset[Path]
+    """The brokers that should be connected, and are not."""
+    silent: frozenset[Path]
+    """Those that take what we publish, and do not deliver it."""
     online_for_s: float
     first_online_ago_s: float
     hears_newer_protocol: bool
@@ -111,6 +119,10 @@ class Peers(Struct, frozen=True, kw_only=True):
         ]
 
     @property
+    def hears_every_broker(self) -> bool:
+        return self.is_online and not (self.unreached or self.silent)
+
+    @property
     def has_looked_around(self) -> bool:
         return self.online_for_s >= DISCOVERY_S
 
@@ -138,7 +150,7 @@ def look(
     now: float,
     clock_us: int,
     *,
-    has_link: bool,
+    routes: Mapping[Path, Route],
     is_complete: bool,
     first_online_at: float,
     clock: Clock,
@@ -153,9 +165,14 @@ def look(
         others=names,
         unconsulted={key: name for key, name in names.items() if key not in consulted},
         ephemeral=frozenset(filter(trust.members.is_ephemeral, names)),
-        has_link=has_link,
+        has_link=bool(routes),
         is_online=protocol.online,
-        is_echoed=now - session.unechoed_since <= limits.ECHO_TIMEOUT_S,
+        unreached=frozenset(p for p in routes if routes[p].is_expected and p not in session.paths),
+        silent=frozenset(
+            path
+            for path, connection in session.connections.items()
+            if now - connection.unechoed_since > limits.ECHO_TIMEOUT_S
+        ),
         online_for_s=now - protocol.online_since,
         first_online_ago_s=now - first_online_at,
         hears_newer_protocol=now - protocol.newer_version_at < limits.PRESENCE_S,
@@ -178,7 +195,7 @@ def look_at(protocol: Protocol, peer: peers.Peer, now: float, clock_us: int) -> 
         is_member=protocol.session.is_member(peer),
         is_admin=peer.state.admin,
         is_complete=peer.state.complete,
-        has_left=peer.order[1],
+        has_left=peer.has_left,
         may_hold_more=_may_hold_more(protocol, peer, now),
         has_excluded_ops=peer.state.excluded is not None,
         pull_failure=peer.pull_failure,
@@ -187,6 +204,8 @@ def look_at(protocol: Protocol, peer: peers.Peer, now: float, clock_us: int) -> 
         ops=peer.state.ops,
         clock_offset_s=peer.clock_minus_now_s + now - clock_us / 1e6,
         aside=peer.aside,
+        brokers=peer.brokers,
+        paths=tuple(peer.paths(now) if peer.is_present(now) else peer.trails),
         first_heard=peer.first_heard,
         heard_at=peer.heard_at,
         contact_at=peer.contact_at,

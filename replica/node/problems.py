@@ -17,6 +17,7 @@ from replica.store.store import Store
 from replica.store.transaction import Snapshot
 from replica.times import describe_duration
 from sync import limits
+from sync.link import Trouble
 
 _UNANSWERED_S = 10.0
 _HELD = {
@@ -30,22 +31,47 @@ _HELD = {
         "are from a newer version; upgrade statefuse-replica on this host to see them",
     ),
 }
+IF_IT_MOVED = "replica broker add mqtt://NEW_ADDRESS:PORT"
+ABOUT_SHARED = (
+    f"If its host has a new address, run `{IF_IT_MOVED}`. "
+    "To do without it, run `replica share` on another host"
+)
+
+
+def _broker_problems(node: Node, peers: Peers) -> Iterator[Problem]:
+    """While another is in reach, a member's broker is no more missed than that member.
+
+    If our own is down, the job that runs it says why.
+    """
+    for path, (link, is_shared, is_expected, is_own) in node.replication.routes.items():
+        state = link.state
+        is_missed = is_expected and not is_shared and state.error is not None
+        if path in peers.silent:
+            yield Problem(
+                Code.BROKER_SILENT,
+                f"the broker at {state.url} accepts our connection but does not deliver what we "
+                "publish; its ACL probably denies this client write or read access to statefuse/#",
+            )
+        elif not (state.is_connected or is_own) and (is_missed or not peers.is_online):
+            why = state.error or f"not yet connected to the broker at {state.url}"
+            if is_shared and state.trouble is Trouble.CREDENTIALS:
+                why = (
+                    f"the shared broker at {state.url} refused this replica's password and its "
+                    "key. It may have been revoked, or its clock may be wrong"
+                )
+            elif is_shared and state.error:
+                yield Problem(Code.BROKER_UNREACHABLE, f"{why}. {ABOUT_SHARED}", IF_IT_MOVED)
+                continue
+            yield Problem(Code.BROKER_UNREACHABLE, why)
 
 
 def link_problems(node: Node, peers: Peers) -> Iterator[Problem]:
-    if (link := node.replication.link) is None:
+    if not peers.has_link:
         return
-    if not node.replication.wanted_online:
+    if node.replication.wanted_online:
+        yield from _broker_problems(node, peers)
+    else:
         yield Problem(Code.CUT_OFF, "this replica was cut off from its broker on request")
-    elif not peers.is_online:
-        why = link.state.error or f"not yet connected to the broker at {link.state.url}"
-        yield Problem(Code.BROKER_UNREACHABLE, why)
-    elif not peers.is_echoed:
-        yield Problem(
-            Code.BROKER_SILENT,
-            "the broker accepts our connection but does not deliver what we publish; "
-            "its ACL probably denies this client write or read access to statefuse/#",
-        )
     if peers.hears_newer_protocol:
         yield Problem(
             Code.NEWER_PROTOCOL,

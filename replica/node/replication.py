@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby, islice
 from typing import Any
@@ -14,6 +14,7 @@ from replica import limits
 from replica.errors import ReplicaError
 from replica.node import peers as view
 from replica.node.clock import ClockWatch
+from replica.node.links import Port, Route
 from replica.node.scope_tries import ScopeTries
 from replica.node.signal import Signal
 from replica.node.verifier import Verifier
@@ -22,10 +23,10 @@ from replica.store.signer import Signer
 from replica.store.store import Priority, Store
 from replica.store.transaction import Changes, Snapshot, Transaction
 from sync.answers import Load
-from sync.frames import UNSCOPED, Frame
+from sync.frames import Frame
 from sync.link import Link
 from sync.messages import Aside, Lane, Note
-from sync.peers import FOREVER, NEVER, Peer
+from sync.peers import FOREVER, NEVER, Path, Peer
 from sync.protocol import Deliver, JoinReceived, NoteReceived, Protocol, Told
 from sync.session import Identity, Publish
 
@@ -42,13 +43,12 @@ Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
 
 @dataclass(eq=False)
 class Replication:
-    """The station that a link serves. A new key starts a new run, and so a new `protocol`."""
+    """What the links serve. A new key starts a new run, and so a new `protocol`."""
 
     _store: Store
     _signer: Signer
     _identity: Callable[[], Identity]
     _verifier: Verifier
-    link: Link | None
     _spawn: Spawn
 
     def __post_init__(self) -> None:
@@ -63,7 +63,9 @@ class Replication:
         self.on_join: Callable[[Frame], Coroutine[Any, Any, None]] | None = None
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
-        self._serving: asyncio.Task[None] | None = None
+        self.routes: Mapping[Path, Route] = {}
+        self._serving: dict[Path, tuple[Link, asyncio.Task[None]]] = {}
+        self._brokers = b""
         self._switching = asyncio.Lock()
         self._arrived: deque[tuple[Protocol, Deliver]] = deque()
         self._intake: asyncio.Task[None] | None = None
@@ -90,6 +92,7 @@ class Replication:
         protocol = Protocol(*about, *flags, self._wants_excluded, self.scopes.tries)
         protocol.puller.pulled_from = self.pulled_from
         protocol.session.aside_for = lambda key: self.aside_for(key)
+        protocol.session.brokers = self._brokers
         return protocol
 
     def _wants_excluded(self, peer: Peer) -> bool:
@@ -112,59 +115,31 @@ class Replication:
         self.wanted_online = online
         await self.relink()
 
-    async def use_link(self, link: Link) -> None:
-        wanted = self.wanted_online
-        await self.set_online(False)
-        self.link = link
-        await self.set_online(wanted)
-
-    async def relink(self) -> None:
-        """Bring the link in line with `wanted_online`, and the run with the key in use."""
+    async def relink(self, *, anew: bool = False) -> None:
+        """Bring the links in line with `routes` and `wanted_online`, and the run with the key."""
         async with self._switching:
             stale = self.protocol.session.identity.key is not self._signer.member
-            if self._serving and (stale or not self.wanted_online):
-                self._serving.cancel()
-                await asyncio.wait([self._serving])
-                self._serving = None
+            wanted = {p: route.link for p, route in self.routes.items() if self.wanted_online}
+            serving = self._serving.items()
+            ending = {
+                p: t for p, (link, t) in serving if stale or anew or wanted.get(p) is not link
+            }
+            for task in ending.values():
+                task.cancel()
+            if ending:
+                await asyncio.wait(ending.values())
+            self._serving = {path: held for path, held in serving if path not in ending}
             if stale:
                 self.protocol = self._new_protocol()
-            if self.link and self.wanted_online and self._serving is None:
-                self._serving = self._spawn(self._serve(self.link))
+            for path, link in wanted.items():
+                if path not in self._serving:
+                    self._serving[path] = link, self._spawn(self._serve(path, link))
 
-    async def _serve(self, link: Link) -> None:
+    async def _serve(self, path: Path, link: Link) -> None:
         # The first hello needs the digest of every id, and reads should not wait for that.
         for _ in self._store.tries[Lane.OPS].hash_in_steps():
             await asyncio.sleep(0)
-        await link.serve(self)
-
-    # What the link calls
-
-    @property
-    def run(self) -> bytes:
-        return self.protocol.session.run
-
-    @property
-    def addresses(self) -> list[bytes]:
-        return [self.run, UNSCOPED] if self.reads is None else [self.run]
-
-    def farewell(self) -> bytes:
-        return self.protocol.session.farewell()
-
-    def connected(self) -> None:
-        self.first_online_at = min(self.first_online_at, self.now())
-        self.protocol.connected(self.now())
-        self.pump()
-
-    def disconnected(self) -> None:
-        self.protocol.disconnected(self.now())
-        self.pump()
-
-    def receive(self, frame: bytes) -> None:
-        try:
-            self.protocol.receive(frame, self.now())
-        except Exception:
-            log.exception("dropped a frame that hit a bug")  # one frame must not stop a replica
-        self.pump()
+        await link.serve(Port(self.protocol, path, self.now, self.pump))
 
     # What the replica calls
 
@@ -177,7 +152,7 @@ class Replication:
             now,
             clock_us,
             clock=self._clock.look(now, clock_us, (peer.clock_minus_now_s for peer in heard)),
-            has_link=self.link is not None,
+            routes=self.routes,
             is_complete=self.complete,
             first_online_at=self.first_online_at,
         )
@@ -195,6 +170,16 @@ class Replication:
                 return False
             await self.heard.wait(min(now + _LOOK_AGAIN_S, next_look(), deadline) - now)
         return True
+
+    def publish(self, to: bytes | None, frame: bytes, only: Path | None = None) -> None:
+        for path, (link, _) in self._serving.items():
+            if only in (None, path) and link.state.is_connected:
+                link.publish(to, frame)
+
+    def tell_of_brokers(self, digest: bytes) -> None:
+        if digest != self._brokers:
+            self._brokers = self.protocol.session.brokers = digest
+            self.announce()
 
     def send(self, run: bytes, note: Note) -> None:
         if peer := self.protocol.session.peers.get(run):
@@ -237,10 +222,11 @@ class Replication:
     def pump(self) -> None:
         """Carry out whatever the protocol wants done. Call it after any input."""
         protocol = self.protocol
+        self.first_online_at = min(self.first_online_at, self.now() if protocol.online else FOREVER)
         for effect in protocol.poll(self.now()):
             match effect:
-                case Publish(to, frame) if self.link:
-                    self.link.publish(to, frame)
+                case Publish(to, frame, path):
+                    self.publish(to, frame, path)
                 case Deliver():
                     self._arrived.append((protocol, effect))
                     if self._intake is None or self._intake.done():

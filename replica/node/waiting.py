@@ -164,7 +164,7 @@ def _may_hold(node: Node, peer: Peer, op_ids: Sequence[bytes]) -> bool:
 
 async def hear_peers(node: Node) -> None:
     """Give the peers in reach time to make themselves known."""
-    if node.replication.link and node.replication.wanted_online:
+    if node.replication.routes and node.replication.wanted_online:
         asking = _Round(node, _REACH_S)
         await asking.until(asking.has_looked_around)
 

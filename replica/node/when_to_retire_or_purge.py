@@ -45,6 +45,12 @@ def connected(peers: Peers) -> Iterator[str]:
         yield "this replica is offline"
 
 
+def every_broker(peers: Peers) -> Iterator[str]:
+    """A member that seems to be away may be on that one."""
+    if peers.is_online and not peers.hears_every_broker:
+        yield f"out of reach: the broker {name_some(sorted(peers.unreached | peers.silent))}"
+
+
 def every_member(peers: Peers) -> Iterator[str]:
     return _not_pulled_from(peers.unconsulted.values())
 
@@ -168,8 +174,8 @@ ORDER_ROTATION        = Act(pulls=Lane.TRUST)
 # Ephemeral members: one that has been away too long, and one that is away when a newcomer asks
 # for its name, or when its invitation is cancelled.
 RETIRE_ABSENT_MEMBER  = Act(needs_to_pull=(valid_key, caught_up, lasting_members, trusted_clock),
-                            pulls=Lane.OPS, needs=(fresh_pull,))
-RETIRE_AT_ONCE        = Act(pulls=Lane.OPS, needs=(fresh_pull,))
+                            pulls=Lane.OPS, needs=(fresh_pull, every_broker))
+RETIRE_AT_ONCE        = Act(pulls=Lane.OPS, needs=(fresh_pull, every_broker))
 
 # A theft can't wait, so nothing stops a revocation. What it misses can be released later.
 REVOKE_MEMBER         = Act(pulls=Lane.OPS, wants=(fresh_pull, every_holder))

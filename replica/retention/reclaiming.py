@@ -18,6 +18,7 @@ from replica.api.writes import (
     WriteOptions,
 )
 from replica.errors import ReplicaError, invalid
+from replica.facts.branches import layer
 from replica.facts.plugins import installed_functions
 from replica.facts.rows import Rows
 from replica.facts.writing import writes
@@ -26,6 +27,7 @@ from replica.memory.contracts import Contract, Registry
 from replica.memory.records import Claim
 from replica.memory.values import canonical, ref_digest, ref_to_text
 from replica.node.node import Node
+from replica.printable import name_some
 from replica.retention import bundles
 from replica.store.bodies import ClaimAdded, Entry, read_body, to_record
 from replica.store.database import chunks
@@ -57,20 +59,25 @@ def again(claim: Claim) -> ClaimRequest:
     )
 
 
-async def carry_over(node: Node, found: Snapshot) -> tuple[int, list[str]]:
+async def carry_over(node: Node, found: Snapshot, only: str | None = None) -> tuple[int, list[str]]:
     """Claim what another cluster's database holds. Returns how many claims, and what was left.
 
-    Run again after it was cut short, it goes on after the last claim that is here.
+    Run again after it was cut short, it goes on after the last claim that is here. With `only`,
+    it takes that namespace, and nothing that could tell of another.
     """
     left: list[str] = []
+    used = {claim.key.predicate for claim in _in_order(found, only)} if only else None
     for predicate, rule in found.control.registry.rules.items():
+        if used is not None and predicate not in used:
+            continue
         if node.store.control.registry[predicate].contract == rule.contract:
             continue
-        if rule.contract.version and node.signer.is_admin(node.trust):
+        may_set = node.signer.is_admin(node.trust) and not (only and rule.contract.samples)
+        if rule.contract.version and may_set:
             await node.store.write(node.signer.control, "ContractSet", rule.contract)
         elif rule.contract.version:
             left.append(f"an admin must set the contract of `{predicate}` again")
-    rows, (done, new_ids) = Rows(found), await _carried_already(node, found)
+    rows, (done, new_ids) = Rows(found), await _carried_already(node, found, only)
     count = len(new_ids)
 
     async def write(some: dict[str, ClaimRequest | EvidenceRequest]) -> int:
@@ -95,8 +102,12 @@ async def carry_over(node: Node, found: Snapshot) -> tuple[int, list[str]]:
         inputs = tuple(new_ids.get(i, i) for i in claim.derived_from)
         return replace(claim, evidence_ids=cited, derived_from=inputs)
 
-    for claims in chunks(islice(_in_order(found), done, None), _BATCH_CLAIMS):
-        cited = (e for e in rows.evidence(claims) if e.evidence_id not in new_ids)
+    for claims in chunks(islice(_in_order(found, only), done, None), _BATCH_CLAIMS):
+        cited = (
+            e
+            for e in rows.evidence(claims)
+            if e.evidence_id not in new_ids and only in (None, e.namespace)
+        )
         await write(
             {e.evidence_id: EvidenceRequest(e.namespace, e.pointer, e.metadata) for e in cited}
         )
@@ -108,17 +119,21 @@ async def carry_over(node: Node, found: Snapshot) -> tuple[int, list[str]]:
         count += await write(waiting)
     # A ban could end other members' claims for good, and a decision names claims that are gone.
     for what, number in zip(("ban", "decision"), rows.count_bans_and_decisions(), strict=True):
-        if number:
+        if number and not only:
             left.insert(0, f"{what}s are not carried over, and there were {number:,}")
+    if names := [name for _, name in layer.names(found.db, only)]:
+        left.insert(0, f"branches are not carried over: {name_some(sorted(set(names)))}")
     if len(left) > _MAX_WARNINGS:
         left[_MAX_WARNINGS:] = [f"{len(left) - _MAX_WARNINGS:,} more were left behind"]
     return count, left
 
 
-async def _carried_already(node: Node, found: Snapshot) -> tuple[int, dict[str, str]]:
+async def _carried_already(
+    node: Node, found: Snapshot, only: str | None
+) -> tuple[int, dict[str, str]]:
     """How far an earlier run got, and the new ids. A claim before that and not here was erased."""
     done, new_ids = 0, dict[str, str]()
-    for some in chunks(enumerate(_in_order(found), 1), _BATCH_CLAIMS):
+    for some in chunks(enumerate(_in_order(found, only), 1), _BATCH_CLAIMS):
         copies = await node.store.read(_copies_of, [claim for _, claim in some])
         done = max([done, *(place for place, claim in some if claim.claim_id in copies)])
         new_ids |= copies
@@ -140,10 +155,12 @@ def _copies_of(snapshot: Snapshot, claims: Sequence[Claim]) -> dict[str, str]:
     return copies
 
 
-def _in_order(found: Snapshot) -> Iterator[Claim]:
+def _in_order(found: Snapshot, only: str | None) -> Iterator[Claim]:
     """Conclusions come after their inputs."""
     conclusions = []
     for claim in Rows(found).unretracted_claims():
+        if only not in (None, claim.key.namespace):
+            continue
         if claim.derived_from:
             conclusions.append(claim)
         else:

@@ -27,7 +27,8 @@ from replica.store.transaction import Snapshot
 from replica.times import from_us
 from sync.messages import Aside, Feature
 
-_OWN_CLAIMS_ONLY = "before-join-*"
+_OWN_CLAIMS_ONLY = "before-[jl]*"
+"""From before a `join` or a `leave`."""
 _COPIES = ("before-restore-*", "rescued.*")
 _ASK_AGAIN_S = 1.0, 60.0
 _ANSWER_S = 1.0
@@ -68,7 +69,7 @@ class Traces:
         home = self._node.directory
         if home and self._erasures and not self._took_our_claims:
             for path in sorted(home.glob(_OWN_CLAIMS_ONLY)):
-                yield f"no erasure reaches {path}, which has the history from before the join"
+                yield f"no erasure reaches {path}, which has the history from an earlier cluster"
 
     def about_copies(self) -> list[str]:
         paths = name_some([str(path) for path in self.copies()])

@@ -315,6 +315,11 @@ ALTER TABLE features ADD COLUMN erased BLOB NOT NULL DEFAULT x'';
 ALTER TABLE invitations ADD COLUMN spared BLOB;
 """
 
+_BROKERS = """
+-- One row: what this host has learned of brokers, with their passwords. See `brokers.known`.
+CREATE TABLE brokers (id INTEGER PRIMARY KEY CHECK (id = 1), known BLOB NOT NULL);
+"""
+
 
 class Migration(NamedTuple):
     name: str
@@ -335,6 +340,7 @@ TRUST_MIGRATIONS = (
     Migration("trust ops and invitations", _TRUST_OPS_AND_INVITATIONS),
     Migration("pins and tokens", _PINS_AND_TOKENS),
     Migration("local acts", _LOCAL_ACTS),
+    Migration("brokers", _BROKERS),
 )
 
 

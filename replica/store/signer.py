@@ -44,6 +44,7 @@ class Signer:
     def __init__(self, member: SecretKey, admin: SecretKey | None) -> None:
         self.member = member
         self.admin = admin
+        self.is_leaving = False
         self._stamp = Stamp()
 
     def check_member(self, trust: Trust) -> None:
@@ -52,6 +53,10 @@ class Signer:
 
     def _check_may_write(self, trust: Trust, namespace: str) -> None:
         self.check_member(trust)
+        if self.is_leaving:
+            raise ReplicaError(
+                "refused", "this replica is leaving its cluster, and takes no writes"
+            )
         standing = trust.members.keys[self.member.public]
         if not standing.namespaces:
             raise ReplicaError("not_permitted", "this replica is a reader, and may not write")

@@ -11,6 +11,7 @@ from pathlib import Path
 from scripts.benchmarks import (
     age,
     branches,
+    brokers,
     catching_up,
     dashboard,
     fleet,
@@ -38,6 +39,7 @@ _PARTS = {
     "look-alikes": paired.remembering,
     "hooks": hooks.run,
     "branches": branches.run,
+    "brokers": brokers.run,
     "tcp": serving.tcp,
     "ephemeral": serving.ephemeral,
     "scopes": scopes.run,

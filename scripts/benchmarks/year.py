@@ -45,7 +45,7 @@ class Year:
         """It ends an hour before now, when all that had a TTL has expired."""
         self._behind_us = (24 * self.days + 1) * _HOUR_US
         with parts_of(home) as parts:
-            async with running(replace(parts, link=None, clock_us=self._clock_us)) as service:
+            async with running(replace(parts, open_link=None, clock_us=self._clock_us)) as service:
                 for day in range(self.days):
                     await self._day(service, day)
 

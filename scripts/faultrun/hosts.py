@@ -57,14 +57,28 @@ class Hosts(LocalCluster):
             _run(*hub, "link", "set", f"port{number}", "master", "hub", "up")
             _run(*host, "address", "add", f"10.77.0.{number}/24", "dev", "eth0")
             _run(*host, "link", "set", "eth0", "up")
+            _run(*host, "link", "set", "lo", "up")
+
+    def run(self, name: str, *arguments: str | Path, text: str = "") -> str:
+        """A command on that host."""
+        replica = sys.executable, "-m", "replica", "--home", self.home(name).path
+        return subprocess.check_output(
+            [*self._inside(name), *replica, *arguments], input=text, text=True
+        )
+
+    def readdress(self, name: str, number: int | None) -> None:
+        """Its connections die without a word. With no number, it is off the network."""
+        address = "ip", "-n", self._namespace(name), "address"
+        _run(*address, "flush", "dev", "eth0")
+        if number:
+            _run(*address, "add", f"10.77.0.{number}/24", "dev", "eth0")
 
     def enrol(self, names: Sequence[str]) -> None:
         first, *others = self.names = list(names)
         homes.found_cluster(self.home(first), first, BrokerConfig(f"mqtt://{_ADDRESS}"))
         self.start(first)
         for name in others:
-            join = "-m", "replica", "--home", self.home(name).path, "join", "-", "--name", name
-            _run(*self._inside(name), sys.executable, *join, text=self[first].invite().token)
+            self.run(name, "join", "-", "--name", name, text=self[first].invite().token)
         self.start(*others)
 
     def drop(self, *, deaf: Sequence[str], mute: Sequence[str], loss_percent: int) -> None:

@@ -27,7 +27,9 @@ def shell(script, folder, **variables):
     return subprocess.check_output(["sh", "-ec", script], cwd=folder, env=environment, text=True)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/langgraph.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/python.md", "docs/langgraph.md", "docs/branches.md"]
+)
 def test_python_examples_print_what_their_comments_say(lab, daemon, page):
     environment = {**os.environ, "REPLICA_HOME": str(lab.home("alpha").path)}
     for program in blocks(page, "python"):

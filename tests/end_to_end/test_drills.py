@@ -4,7 +4,7 @@ import pytest
 
 from replica.api.membership import Released
 from replica.client.blocking import Client
-from replica.lab import drills
+from replica.lab import broker_drill, drills
 from replica.lab.inspection import view_hash
 from replica.lab.live_drill import LiveDrill
 from tests.support.tools import KEY, run, run_json
@@ -14,6 +14,7 @@ from tests.support.tools import KEY, run, run_json
     ("kind", "replicas"),
     [
         ("root", 3),
+        ("brokers", 3),
         *(pytest.param(kind, 5, marks=pytest.mark.long) for kind in ("rotation", "theft")),
     ],
 )
@@ -93,3 +94,10 @@ def test_the_theft_drill_fails_if_the_lies_are_kept(monkeypatch):
 def test_the_theft_drill_fails_if_honest_writes_stay_in_quarantine(monkeypatch):
     monkeypatch.setattr(Client, "release", lambda client, ids: Released(0))
     assert failed_step("theft")[0].lost > 0
+
+
+@pytest.mark.long
+def test_the_broker_drill_fails_if_a_broker_is_not_taken_up(monkeypatch):
+    monkeypatch.setattr(broker_drill, "SPREAD_TIMEOUT_S", 2)
+    monkeypatch.setattr(Client, "add_broker", lambda client, url: None)
+    assert not broker_drill.run_drill(3).passed

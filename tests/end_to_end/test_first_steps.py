@@ -54,6 +54,7 @@ class Machine:
         return mcp.Client(started)
 
 
+@pytest.mark.own_network
 async def test_setup_share_and_join_bring_a_fact_to_a_second_host(tmp_path, installed):
     desk, laptop = (Machine(tmp_path / name, installed) for name in ("desk", "laptop"))
     assert "venv" in desk.run("python -c 'import replica; print(replica.__file__)'")

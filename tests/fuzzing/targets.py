@@ -73,7 +73,8 @@ def _protocol(ids, *, is_scoped=False):
     about = scoped if is_scoped else KEYS.identity(), trust, tries, lambda: 9
     shares = dict.fromkeys((None, _SCOPE), IdTrie(ids))
     protocol = Protocol(*about, lambda: False, lambda: True, shares=shares)
-    protocol.connected(0)
+    protocol.session.farewell("")
+    protocol.connected("", 0)
     return protocol
 
 
@@ -84,7 +85,7 @@ def frame(data):
         if not ours.puller.current:
             for effect in sender.poll(0):
                 if isinstance(effect, Publish):
-                    receiver.receive(effect.frame, 0)
+                    receiver.receive(effect.frame, "", 0)
     header = frames.header(Kind.DIRECT, theirs.session.run)
     sealer = theirs.session.peers[ours.session.run].sealer
     signature = theirs.session.identity.key.sign(Domain.HELLO, KEYS.cluster, data)
@@ -94,13 +95,13 @@ def frame(data):
         header + sealer.seal(KEYS.cluster + header, data),
     ):
         ours.poll(0.1)
-        ours.receive(raw, 0.1)
+        ours.receive(raw, "", 0.1)
     with suppress(ValueError):  # a stranger's hello gets as far as its chain and handovers
         hello = msgspec.msgpack.decode(data, type=messages.Hello)
         run = frames.run_id(SCOPED.public, hello.exchange_key)
         body = msgspec.msgpack.encode(msgspec.structs.replace(hello, key=SCOPED.public))
         signature = SCOPED.sign(Domain.HELLO, KEYS.cluster, body)
-        ours.receive(frames.header(Kind.HELLO, run) + signature + body, 0.1)
+        ours.receive(frames.header(Kind.HELLO, run) + signature + body, "", 0.1)
     for effect in ours.poll(0.2):
         if isinstance(effect, Load):
             ours.loaded(effect, [KEYS.grants[0]] * len(effect.ids))
@@ -126,6 +127,7 @@ def _frame_samples():
         messages.Ops(0, (wire,), (ID,), 1, ID),
         messages.WantPiece(0, Lane.OPS, 1024, ID, 5),
         messages.Push((wire,) * 20),
+        messages.Brokers((messages.Offer(ID, "a:1", "b"),), (messages.Login("c", "d", "e", salt),)),
     ]
     chain = tuple(map(frames.op_to_wire, (KEYS.grants[0], _GRANT)))
     handovers = (_succession().handover(HEIR.public),)
@@ -133,7 +135,7 @@ def _frame_samples():
     return [
         *map(frames.pack, samples),
         msgspec.msgpack.encode(hello),
-        _protocol([]).session.farewell(),
+        _protocol([]).session.farewell(""),
     ]
 
 

@@ -18,14 +18,14 @@ from tests.simulation.branching import BranchActions
 from tests.simulation.checks import KEYS, SCOPES
 from tests.simulation.network import Weather
 from tests.simulation.newcomers import Newcomers
-from tests.simulation.refusals import BAD_SINCE, NO_ADMIN, NO_KEY, Refused, may_meet
+from tests.simulation.refusals import BAD_SINCE, LEAVING, NO_ADMIN, NO_KEY, Refused, may_meet
 from tests.simulation.roots import RootActions
 from tests.simulation.world import Disk
 
 _SKEWS_S = (0, 1, -1, 120, -120, 86_400, -86_400, 10 * 365 * 86_400)
 _ADMINS = ("host0", "host1")
 _AMBIGUOUS = "invalid_request", "could be any of"
-_OF_A_WRITE = NO_KEY, ("not_permitted", "outside this replica's scope")
+_OF_A_WRITE = NO_KEY, LEAVING, ("not_permitted", "outside this replica's scope")
 _GONE_MEANWHILE = ("not_found", "no claim with that id"), ("not_found", "holds no claim")
 
 
@@ -191,7 +191,11 @@ class Actions:
     async def replay(self, host):
         network = self.world.network
         for sent in self.rng.choices(network.sent, k=30):
-            network.carry("eavesdropper", sent.to, sent.frame)
+            network.carry("eavesdropper", sent.to, sent.frame, self._any_broker(sent))
+
+    def _any_broker(self, sent):
+        brokers = sorted({link.broker for link in self.world.network.links})
+        return self.rng.choice(brokers) if len(brokers) > 1 else sent.broker
 
     async def skew(self, host):
         self.set_clock(host, self.rng.choice(_SKEWS_S))

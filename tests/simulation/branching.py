@@ -4,11 +4,12 @@ import asyncio
 
 from crypto.ids import from_text
 from tests.simulation.checks import KEYS
-from tests.simulation.refusals import NO_KEY, Refused, may_meet
+from tests.simulation.refusals import LEAVING, NO_KEY, Refused, may_meet
 
 BRANCHES = "p", "q"
 REFUSALS = (
     NO_KEY,
+    LEAVING,
     ("not_permitted", "outside this replica's scope"),
     ("not_found", "holds anything here"),
     ("not_found", "holds no claim"),

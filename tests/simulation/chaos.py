@@ -15,6 +15,7 @@ from replica.search.rivals.comparing import Comparing
 from replica.store import eviction
 from sync.messages import Ask, Digests, Part, Ping
 from tests.simulation.actions import Actions
+from tests.simulation.brokers import BrokerActions
 from tests.simulation.checks import SCOPES, check_run
 from tests.simulation.histories import HISTORIES
 from tests.simulation.network import Weather
@@ -39,7 +40,7 @@ def run_seed(seed):
         mock.patch.object(Comparing, "_fill", _idle) if seed % 8 else nullcontext(),
         mock.patch.object(SearchIndex, "_follow", _idle) if seed % 8 else nullcontext(),
     ):
-        return simulate(partial(_run, opening=opening), seed)
+        return simulate(partial(_run, opening=opening, has_brokers=seed % 5 == 4), seed)
 
 
 def attempt(seed):
@@ -55,7 +56,7 @@ async def _idle(_):
     await asyncio.Event().wait()
 
 
-async def _run(world, opening):
+async def _run(world, opening, has_brokers):
     rng, witness = world.rng, Witness(world)
     world.after_change = witness.after_change
     size = rng.randint(9, 20) if rng.random() < 0.02 else rng.choice(_SIZES)
@@ -77,6 +78,11 @@ async def _run(world, opening):
             await opening(actions, *hosts[:2], member)
     faults = [fault for fault in actions.faults if rng.random() < share]
     faults += [partial(history, actions) for history in HISTORIES if rng.random() < 0.3]
+    brokers = BrokerActions(actions)
+    if has_brokers:
+        with suppress(Refused):
+            await brokers.set_up(hosts[0])
+        faults += brokers.faults
     for _ in range(_STEPS):
         action = rng.choice(faults if faults and rng.random() < 0.35 else actions.work)
         if host := rng.choice(world.running or [None]):
@@ -86,6 +92,7 @@ async def _run(world, opening):
         assert not world.errors, world.errors[0]
 
     await asyncio.gather(*tasks)
+    brokers.heal()
     world.network.weather = Weather(size_limit=world.network.weather.size_limit)
     for host in world.hosts.values():
         host.skew_s, host.service.rotation._after_s = 0, None

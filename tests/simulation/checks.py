@@ -95,7 +95,7 @@ async def check_quiet(world):
     sent = [s for s in sent if not (asking and s.to in _runs(world, asking))]
     chatter = [s for s in sent if s.to or frames.parse(s.frame).kind is not Kind.HELLO]
     assert not chatter, f"{len(chatter)} frames besides hellos, from {chatter[0].sender}"
-    assert len(sent) <= len(world.running) * (1 + _WATCH_S / limits.HELLO_MAX_GAP_S)
+    assert len(sent) <= len(world.network.links) * (1 + _WATCH_S / limits.HELLO_MAX_GAP_S)
 
 
 def _runs(world, names):

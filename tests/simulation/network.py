@@ -1,4 +1,4 @@
-"""A broker that loses, repeats, delays, reorders, limits and partitions."""
+"""Brokers that lose, repeat, delay, reorder, limit and partition."""
 
 import asyncio
 from collections import deque
@@ -6,7 +6,11 @@ from dataclasses import dataclass, field
 from hashlib import sha256
 from typing import NamedTuple
 
-from sync.link import LinkState
+from sync.link import LinkState, Trouble
+
+FIRST = "simulated"
+"""The host of the broker that every config names."""
+_RETRY_S = 0.2, 5.0
 
 
 @dataclass
@@ -25,6 +29,7 @@ class Sent(NamedTuple):
     sender: str
     to: bytes | None
     frame: bytes
+    broker: str = FIRST
 
 
 class Network:
@@ -34,15 +39,25 @@ class Network:
         self.bytes_sent = 0
         self.trace = sha256()
         self.links = {}
+        self.out_of_reach = set()
+        """Pairs of a host's name and a broker."""
+        self.frozen = set()
+        """Brokers that keep their connections, and deliver nothing."""
+        self.aliases = {}
+        self.passwords = {}
+        self.shown = set()
+        """Each broker, with each password that it was shown."""
         self._rng = rng
 
-    def carry(self, sender, to, frame):
+    def carry(self, sender, to, frame, broker=FIRST):
         loop, weather, rng = asyncio.get_running_loop(), self.weather, self._rng
-        self.sent.append(Sent(loop.time(), sender, to, frame))
+        self.sent.append(Sent(loop.time(), sender, to, frame, broker))
         self.bytes_sent += len(frame)
         self.trace.update(frame)
-        for link, station in self.links.items():
-            if (to and to not in station.addresses) or (sender, link.name) in weather.blocked:
+        for link, station in () if broker in self.frozen else self.links.items():
+            if link.broker != broker or (sender, link.name) in weather.blocked:
+                continue
+            if to and to not in station.addresses:
                 continue
             for _ in range(1 + (rng.random() < weather.duplication)):
                 if rng.random() >= weather.loss:
@@ -51,32 +66,61 @@ class Network:
     def since(self, moment):
         return [sent for sent in self.sent if sent.at >= moment]
 
+    def keep_out(self, pairs):
+        self.out_of_reach = set(pairs)
+        for link in [
+            link for link in self.links if (link.name, link.url_host) in self.out_of_reach
+        ]:
+            link.drop()
+
 
 class SimulatedLink:
-    def __init__(self, network, name):
-        self.name = name
-        self.state = LinkState(url="mqtt://simulated")
+    def __init__(self, network, name, ways):
+        endpoint = ways()[0].endpoints[0]
+        self.name, self.url_host = name, endpoint.host
+        self.broker = network.aliases.get(endpoint.host, endpoint.host)
+        self.state = LinkState(url=endpoint.url)
         self.cut = False
-        self._network = network
+        self._network, self._ways = network, ways
         self._dropped = asyncio.Event()
 
+    def _trouble(self):
+        network = self._network
+        if (self.name, self.url_host) in network.out_of_reach:
+            return Trouble.UNREACHABLE
+        for way in self._ways():
+            network.shown.add((self.broker, password := way.read_password()))
+            if network.passwords.get(self.broker) in (None, password):
+                return None
+        return Trouble.CREDENTIALS
+
     async def serve(self, station):
+        pause_s = _RETRY_S[0]
         while not self.cut:
             self._will = station.farewell()
-            self._dropped.clear()
-            self._network.links[self] = station
-            self.state.connections += 1
-            try:
-                station.connected()
-                await self._dropped.wait()
-            finally:
-                self.drop()
-                station.disconnected()
-            await asyncio.sleep(0.2)
+            self.state.trouble = self.state.error = self._trouble()
+            pause_s = min(_RETRY_S[1], 2 * pause_s) if self.state.trouble else _RETRY_S[0]
+            if not self.state.trouble:
+                await self._relay(station)
+            await asyncio.sleep(pause_s)
+
+    async def _relay(self, station):
+        self._dropped.clear()
+        self._network.links[self] = station
+        self.state.connections += 1
+        try:
+            self.state.is_connected = True
+            station.connected()
+            await self._dropped.wait()
+        finally:
+            self.drop()
+            self.state.is_connected = False
+            station.disconnected()
 
     def drop(self):
         if self._network.links.pop(self, None):
-            self._network.carry(self.name, None, self._will)
+            if self._will:
+                self._network.carry(self.name, None, self._will, self.broker)
             self._dropped.set()
 
     def publish(self, to, frame):
@@ -86,13 +130,13 @@ class SimulatedLink:
         if len(frame) <= (weather.size_limit or len(frame)):
             self.state.frames_sent += 1
             self.state.bytes_sent += len(frame)
-            self._network.carry(self.name, to, frame)
+            self._network.carry(self.name, to, frame, self.broker)
         elif weather.disconnects_oversized:
             self.drop()
 
     def deliver(self, frame):
-        if station := self._network.links.get(self):
+        if (station := self._network.links.get(self)) and self._will:
             self.state.bytes_received += len(frame)
-            # Past `Replication.receive`, which would log a bug and carry on.
-            station.protocol.receive(frame, station.now())
+            # Past `Port.receive`, which would log a bug and carry on.
+            station.protocol.receive(frame, station.path, station.now())
             station.pump()

@@ -5,6 +5,7 @@ from functools import wraps
 from replica import ReplicaError
 
 DOWN = "shutting_down", ""
+LEAVING = "refused", "is leaving its cluster"
 NO_ADMIN = "not_admin", ""
 NO_KEY = "revoked", ""
 BAD_SINCE = ("refused", "can't tell what had been received"), ("refused", "is in the future")

@@ -10,6 +10,8 @@ from functools import wraps
 from itertools import combinations, permutations
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from crypto.envelope import sign
 from crypto.ids import to_text
 from crypto.invitation import Invitation
@@ -20,7 +22,7 @@ from replica import Replica, ReplicaError
 from replica.api import endpoints
 from replica.api.writes import Merged
 from replica.client.methods import make
-from replica.daemon.config import Config
+from replica.daemon.config import BrokerConfig, Config
 from replica.daemon.service import Parts, running
 from replica.membership.entry import welcoming
 from replica.membership.keyring import Keyring
@@ -35,7 +37,7 @@ from replica.times import from_us
 from sync import frames, join
 from sync.messages import Lane
 from tests.simulation.clock import run_virtually
-from tests.simulation.network import Network, SimulatedLink
+from tests.simulation.network import FIRST, Network, SimulatedLink
 
 EPOCH_US = 1_780_000_000_000_000
 _DISK_LATENCY_S = 0.001
@@ -112,7 +114,7 @@ class Host:
         self.functions = Functions()
         self.skew_s = 0.0
         self.move = None
-        self.node = self.replica = self.wire = self._stack = None
+        self.node = self.replica = self.wires = self._stack = None
 
     def __getattr__(self, name):
         if self.replica is None:
@@ -133,8 +135,15 @@ class Host:
             self.search_disk = Disk(random.Random(0))
             return self.search_disk
 
-        self.wire, self._stack = SimulatedLink(self.world.network, self.name), AsyncExitStack()
-        about = self.keyring, self.config, None, self.wire, self.functions, self.clock_us
+        def open_link(ways, cluster):
+            wires.append(link := SimulatedLink(self.world.network, self.name, ways))
+            link.cut = wires[0].cut
+            return link
+
+        self.wires = wires = []
+        self._stack, broker = AsyncExitStack(), BrokerConfig(f"mqtt://{FIRST}")
+        config = replace(self.config, broker=self.config.broker or broker)
+        about = self.keyring, config, None, open_link, self.functions, self.clock_us
         parts = Parts(
             *about,
             open_disk,
@@ -150,11 +159,16 @@ class Host:
 
     async def crash(self):
         """What is on disk at this instant survives. The old node winds down on what is left."""
-        self.wire.cut = True
-        self.wire.drop()
+        for wire in self.wires:
+            wire.cut = True
+            wire.drop()
         self.put_back(self.image())
         self.node = self.replica = None
         await self._stack.aclose()
+
+    @property
+    def wire(self):
+        return self.wires[0]
 
     def image(self):
         return Image(self.disk, self.keyring, self.trust_db, self.retired).copy(self.world.rng)

@@ -13,7 +13,7 @@ from sync.mqtt import MqttLink
 def link(lab):
     port = lab.start_broker("embedded")
     endpoint = Endpoint.parse(f"mqtt://127.0.0.1:{port}")
-    return MqttLink(Access((endpoint,), max_publishes_per_s=100), bytes(32))
+    return MqttLink(lambda: [Access((endpoint,), max_publishes_per_s=100)], bytes(32))
 
 
 async def test_the_link_stops_even_if_the_library_swallows_its_cancellation(link, monkeypatch):

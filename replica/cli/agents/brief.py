@@ -68,7 +68,7 @@ def brief(
 
 
 def hook(
-    home: opt.Located,
+    home: opt.Own,
     event: Annotated[EventName, typer.Argument(show_default=False)],
     host: Annotated[HostName, typer.Option(show_default=False)],
     namespace: Annotated[

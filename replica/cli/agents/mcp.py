@@ -1,7 +1,7 @@
 """`mcp`."""
 
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,11 +15,12 @@ from replica.cli import options as opt
 from replica.cli.connecting import connect
 from replica.cli.output import tell
 from replica.errors import ReplicaError, missing_extra
+from replica.home import Home
 from replica.namespaces import GENERAL, PERSONAL
 
 
 def mcp(
-    home: opt.Located,
+    home: opt.Own,
     namespace: Annotated[
         str | None, typer.Option(metavar="NS", help="Read and write only this namespace.")
     ] = None,
@@ -50,6 +51,7 @@ def mcp(
     from replica.daemon import background
 
     try:
+        from replica.mcp import teams
         from replica.mcp.server import serve
         from replica.mcp.tools import Toolbox
     except ImportError as error:
@@ -69,9 +71,18 @@ def mcp(
         return replace(toolbox, default_namespace=own, beside=(*former, GENERAL, PERSONAL))
 
     async def run() -> None:
-        async with connect(AsyncClient, home) as to:
+        async with connect(AsyncClient, home) as to, AsyncExitStack() as stack:
+            clients = dict[Home, AsyncClient]()
+
+            async def client_of(team: Home) -> AsyncClient:
+                if start:
+                    await asyncio.to_thread(background.keep, team, tell, team not in clients)
+                if team not in clients:
+                    clients[team] = await stack.enter_async_context(connect(AsyncClient, team))
+                return clients[team]
+
             keep = partial(background.keep, home, tell) if start else None
             toolbox = Toolbox(to, only, agent, read_only, usual, refuse_secrets)
-            await serve(toolbox, keep, at_work)
+            await serve(toolbox, keep, at_work, partial(teams.call, home, client_of))
 
     asyncio.run(run())

@@ -10,6 +10,7 @@ from replica.agents import project_records
 from replica.agents.dialects import HostName
 from replica.checkouts import projects
 from replica.cli import options as opt
+from replica.cli.connecting import connect
 from replica.cli.output import confirm, print_json, say, tell
 from replica.client.blocking import Client
 from replica.client.methods import every
@@ -24,7 +25,6 @@ _NAMED = 40
 
 def project(
     home: opt.Located,
-    client: opt.Connected,
     share: Annotated[
         bool,
         typer.Option(
@@ -38,14 +38,15 @@ def project(
 ) -> None:
     """Print this checkout's namespace, home and branch."""
     found = projects.find(Path.cwd())
-    namespace = found.namespace if found else GENERAL
-    if share and not found:
-        raise refused("this folder is in no git repository, and so is no project")
-    if agreed := [
-        name for name, given in ((namespace, share), (PERSONAL, share_personal)) if given
-    ]:
-        client.sharing(agreed, agree=True)
-        tell(f"Every full member gets what agents store in {' and '.join(agreed)}.")
+    namespace = project_here() if found or share else GENERAL
+    for name, holder, is_given in (
+        (namespace, home, share),
+        (PERSONAL, home.owner, share_personal),
+    ):
+        if is_given:
+            with connect(Client, holder) as client:
+                client.sharing([name], agree=True)
+            tell(f"Every full member of {holder.path} gets what agents store in {name}.")
     said = {"namespace": namespace, "home": str(home.path), "branch": found and found.branch}
     if as_json:
         print_json({**said, "root": found and str(found.root)})
@@ -55,7 +56,7 @@ def project(
 
 
 def doctor(
-    home: opt.Located,
+    home: opt.Own,
     host: Annotated[HostName | None, typer.Argument(show_default=False)] = None,
     as_json: opt.AsJson = False,
 ) -> None:
@@ -76,11 +77,19 @@ def doctor(
         raise typer.Exit(1)
 
 
+def project_here() -> str:
+    if (found := projects.find(Path.cwd())) is None:
+        raise refused("this folder is in no git repository, and so is no project")
+    return found.namespace
+
+
 def ask_before_sharing(home: Home, client: Client, *, yes: bool, always: bool = False) -> list[str]:
     """Lists what another host is about to get, and returns what the user has now agreed to.
 
     A script is stopped only in a home that agents fill by themselves, which no older one can have.
     """
+    if home.project:
+        return []
     fills_itself = project_records.load(home).by_project
     if not (always or fills_itself):
         return []
@@ -89,7 +98,9 @@ def ask_before_sharing(home: Home, client: Client, *, yes: bool, always: bool = 
     unagreed = [name for page in pages for name in client.sharing(page).unagreed]
     if held:
         tell(f"The other hosts get all the facts of: {name_some(held, _NAMED)}.")
-    if unagreed and not yes:
+        tell("To share one project and nothing else, add --project in its checkout.")
+    is_first = bool(held) and always and client.status().broker.url is None
+    if (unagreed or (is_first and sys.stdin.isatty())) and not yes:
         if not (fills_itself or sys.stdin.isatty()):
             return []
         confirm("Share them, and what agents store there from now on?")

@@ -29,7 +29,7 @@ _SEMANTIC = ("huggingface_hub", "numpy", "onnxruntime", "tokenizers")
 
 
 def setup(
-    home: opt.Located,
+    home: opt.Own,
     host: Annotated[HostName, typer.Argument(show_default=False)],
     by_project: Annotated[
         bool, typer.Option("--by-project", help="Give every repository a namespace of its own.")
@@ -122,7 +122,7 @@ def setup(
         _offer_import(home, terms.namespace)
 
 
-def _offer_import(home: Home, namespace: str | None) -> None:
+def _offer_import(own: Home, namespace: str | None) -> None:
     from replica.checkouts.checkout import Checkout
     from replica.cli.memory.import_ import import_markdown
     from replica.client.note_files import instruction_files
@@ -133,7 +133,7 @@ def _offer_import(home: Home, namespace: str | None) -> None:
     root, namespace = checkout.project.root, namespace or checkout.project.namespace
     say(f"This checkout instructs agents in {name_some(found, 5)}.")
     if sys.stdin.isatty() and agrees(f"Import that into {namespace}?"):
-        background.ensure(home, tell)
+        background.ensure(home := own.holding(namespace), tell)
         with Client(home.path, socket=home.socket) as client:
             import_markdown(home, client, root, namespace)
     else:

@@ -5,9 +5,12 @@ from replica.cli.output import show, tell
 
 
 def start(home: opt.Located, as_json: opt.AsJson = False) -> None:
-    """Start the daemon in the background, unless it is running. Returns once it answers."""
+    """Start the daemon in the background, and those of your teams. Returns once they answer."""
     from replica.daemon import background
 
+    for team in home.teams():
+        background.ensure(team, tell)
+        tell(f"The home of {team.project} is running.")
     if not background.is_made(home):
         from replica.daemon.homes import without_keys
 
@@ -19,8 +22,8 @@ def start(home: opt.Located, as_json: opt.AsJson = False) -> None:
 
 
 def stop(home: opt.Located, as_json: opt.AsJson = False) -> None:
-    """Stop the daemon, and wait until it has ended."""
+    """Stop the daemon, and those of your teams, and wait until they have ended."""
     from replica.daemon import background
 
-    stopped = background.stop(home)
+    stopped = any([*map(background.stop, (*home.teams(), home))])
     show({"stopped": stopped}, as_json, "Stopped." if stopped else "No daemon was running.")

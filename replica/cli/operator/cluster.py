@@ -25,7 +25,8 @@ def _show_cluster(directory: Path, as_json: bool) -> None:
             for r in state.replicas
         )
         table(("replica", "state", "ops", "conflicts", "digest", "home"), rows)
-        say(f"Broker: {state.broker} ({'running' if state.broker_running else 'stopped'})")
+        for url, is_running in state.brokers.items():
+            say(f"Broker: {url} ({'running' if is_running else 'stopped'})")
 
     show(standing.describe(directory), as_json, for_people)
 
@@ -39,13 +40,14 @@ def up(
         int | None,
         typer.Option(min=1, max=65535, help="The broker's. By default its last, or a free one."),
     ] = None,
+    brokers: Annotated[int, typer.Option(min=1, max=8, help="Every replica uses them all.")] = 1,
     as_json: opt.AsJson = False,
 ) -> None:
-    """Start a broker and daemons, or whichever of them are not running."""
+    """Start brokers and daemons, or whichever of them are not running."""
     from replica.lab import standing
 
     with working("Starting"):
-        standing.up(directory, replicas, port)
+        standing.up(directory, replicas, port, brokers)
     _show_cluster(directory, as_json)
 
 

@@ -19,7 +19,8 @@ def drill(
     client: opt.Connected,
     access: Access,
     kind: Annotated[
-        Literal["rotation", "theft", "root"], typer.Argument(metavar="rotation|theft|root")
+        Literal["rotation", "theft", "root", "brokers"],
+        typer.Argument(metavar="rotation|theft|root|brokers"),
     ],
     replicas: Annotated[int, typer.Option(min=3, max=50)] = 3,
     broker: Annotated[
@@ -34,8 +35,8 @@ def drill(
     yes: opt.Yes = False,
     as_json: opt.AsJson = False,
 ) -> None:
-    """Rehearse a rotation, a theft or a new root under steady writes, on a throwaway cluster."""
-    from replica.lab import drills
+    """Rehearse a rotation, a theft, a new root or lost brokers, on a throwaway cluster."""
+    from replica.lab import broker_drill, drills
     from replica.lab.live_drill import LiveDrill
 
     if not broker and access:
@@ -54,6 +55,10 @@ def drill(
         if not yes:
             confirm("Go ahead?")
         run = planned.run
+    elif kind == "brokers":
+        if broker:
+            raise typer.BadParameter("this drill kills brokers of its own", param_hint="--broker")
+        run = partial(broker_drill.run_drill, replicas)
     else:
         settings = broker_config(home, access, [broker], None) if broker else None
         run = partial(drills.run_drill, kind, replicas, settings)

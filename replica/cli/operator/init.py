@@ -9,16 +9,19 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from replica.agents import project_records
+from replica.checkouts import projects
 from replica.cli import options as opt
-from replica.cli.agents.project import ask_before_sharing
+from replica.cli.agents.project import ask_before_sharing, project_here
+from replica.cli.agents.share import remind_of_setup
 from replica.cli.broker_options import Access, Brokers, broker_config
-from replica.cli.output import count, say, show, tell, warn, working
+from replica.cli.output import agrees, count, say, show, tell, warn, working
 from replica.client.blocking import Client
-from replica.errors import invalid
+from replica.errors import invalid, refused
 from replica.home import Home
 
 if TYPE_CHECKING:
     from crypto.invitation import Invitation
+    from replica.daemon.config import BrokerConfig
     from replica.daemon.homes import Enrolled
     from replica.daemon.restoring import Restored
 Name = Annotated[
@@ -39,7 +42,7 @@ def _welcome(enrolled: "Enrolled", *, started: bool = False) -> None:
 
 
 def init(
-    home: opt.Located,
+    home: opt.Own,
     access: Access,
     name: Name = None,
     broker: Brokers = None,
@@ -76,7 +79,7 @@ def _invitation(token: str | None, file: Path | None) -> "Invitation":
 
 
 def join(
-    home: opt.Located,
+    home: opt.Own,
     access: Access,
     token: Annotated[
         str | None, typer.Argument(help="From `replica invite`, or - to read it from stdin.")
@@ -89,19 +92,31 @@ def join(
         bool,
         typer.Option("--start", help="Start the daemon too. A lone replica brings its facts."),
     ] = False,
+    project: Annotated[
+        bool,
+        typer.Option("--project", help="Join for this checkout's project, in a home of its own."),
+    ] = False,
     yes: opt.Yes = False,
     as_json: opt.AsJson = False,
 ) -> None:
     """Join a cluster by invitation. The inviting replica must be running."""
     import asyncio
 
-    from replica.daemon import homes, logs
+    from replica.daemon import background, homes, logs
     from replica.daemon.lone_join.command import join_and_start
 
     invitation = _invitation(token, token_file)
+    logs.configure("critical")  # whatever goes wrong is in the error itself
+    # A team's invitation must never take a person's whole memory along.
+    if project or (invitation.project and (start or background.is_made(home))):
+        namespace = _project_to_join(invitation)
+        settings = broker_config(home.owner.place_for(namespace), access, broker, invitation)
+        assert settings is not None
+        joined = _join_team(home.owner, namespace, (invitation, name, settings, timeout), yes)
+        show(joined, as_json, partial(_welcome, started=True))
+        return
     settings = broker_config(home, access, broker, invitation)
     assert settings is not None
-    logs.configure("critical")  # whatever goes wrong is in the error itself
     agreed = _agreed_to_bring(home, yes) if start else []
     with working("Joining"):
         terms = home, invitation, name, settings, timeout
@@ -114,16 +129,49 @@ def join(
     show(enrolled, as_json, partial(_welcome, started=start))
 
 
+def _project_to_join(invitation: "Invitation") -> str:
+    if invitation.project is None:
+        return project_here()
+    if (here := projects.find(Path.cwd())) and here.namespace != invitation.project:
+        raise refused(
+            f"the invitation is for {invitation.project}, and this checkout is {here.namespace}. "
+            "If they are one project, first run "
+            f"`git config replica.namespace {shlex.quote(invitation.project)}`"
+        )
+    return invitation.project
+
+
+def _join_team(
+    own: Home,
+    project: str,
+    terms: tuple["Invitation", str | None, "BrokerConfig", float],
+    yes: bool,
+) -> "Enrolled":
+    from replica.daemon import background
+    from replica.daemon.lone_join import teams
+
+    brings_facts = True
+    if background.is_made(own) and own.holding(project) == own and sys.stdin.isatty() and not yes:
+        background.ensure(own, tell)
+        with Client(own.path, socket=own.socket) as client:
+            if client.view(project, limit=1).explanations:
+                brings_facts = agrees(f"Give the team the facts that you have on {project}?")
+    with working("Joining"):
+        enrolled = teams.join(own, project, terms, tell, brings_facts=brings_facts)
+    remind_of_setup(own.holding(project))
+    return enrolled
+
+
 def _agreed_to_bring(home: Home, yes: bool) -> list[str]:
     from replica.daemon import background
 
-    if home.move.exists() or not (
-        background.is_made(home) and project_records.load(home).by_project
-    ):
+    may_ask = sys.stdin.isatty() or project_records.load(home).by_project
+    if home.move.exists() or not (background.is_made(home) and may_ask):
         return []
-    background.ensure(home, tell)
+    if background.ensure(home, tell).broker.url:
+        return []  # it is in a cluster, and the join will say so
     with Client(home.path, socket=home.socket) as client:
-        return ask_before_sharing(home, client, yes=yes)
+        return ask_before_sharing(home, client, yes=yes, always=True)
 
 
 def _report_restored(restored: "Restored") -> None:

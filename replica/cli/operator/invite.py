@@ -31,6 +31,9 @@ def invite(
     ephemeral: Annotated[
         float | None, opt.duration_option("Retire such a member once it has been away this long.")
     ] = None,
+    broker: Annotated[
+        str | None, typer.Option(metavar="URL", help="Which of the brokers in use it names.")
+    ] = None,
     yes: opt.Yes = False,
     as_json: opt.AsJson = False,
 ) -> None:
@@ -47,6 +50,7 @@ def invite(
         ephemeral_s=ephemeral,
         reads=reads or (),
         force=force,
+        broker=broker,
     )
     show(invited, as_json, invited.token)
     if not as_json:

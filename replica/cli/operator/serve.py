@@ -1,4 +1,4 @@
-"""`serve`, and the other servers: `broker` and `ui`."""
+"""`serve`, and `ui`."""
 
 import os
 from pathlib import Path
@@ -30,7 +30,7 @@ def _load_tools() -> "Tools":
 
 
 def serve(
-    home: opt.Located,
+    home: opt.Own,
     log_level: Annotated[
         Literal["debug", "info", "warning", "error"], _option("log-level", "The least to log.")
     ] = "info",
@@ -89,30 +89,6 @@ def serve(
             raise
         logging.getLogger("replica").critical("%s", error)
         raise typer.Exit(1) from None
-
-
-def broker(
-    port: Annotated[int, typer.Option(min=1, max=65535)] = 1883,
-    host: Annotated[str, typer.Option(help="Anyone who can reach it can use it.")] = "127.0.0.1",
-) -> None:
-    """Run the embedded MQTT broker, for a first try or a test cluster."""
-    import asyncio
-
-    from replica.daemon import logs
-    from replica.daemon.serve import stop_requested
-    from sync.broker import embedded_broker
-
-    async def run() -> None:
-        stop = stop_requested()
-        async with embedded_broker(host, port):
-            say(f"The broker is listening on mqtt://{host}:{port}")
-            await stop.wait()
-
-    logs.configure("info")
-    try:
-        asyncio.run(run())
-    except OSError as error:
-        raise ReplicaError("broker", f"can't listen on {host}:{port}: {error}") from None
 
 
 def ui(

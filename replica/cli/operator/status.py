@@ -33,8 +33,12 @@ def _print_status(status: Status, *, everyone: bool) -> None:
         f"  memory   {count(status.ops, 'op')}, {count(status.conflicts, 'conflict')}, "
         f"{status.quarantined:,} quarantined"
     )
-    state = "connected" if broker.connected else "not connected"
-    say(f"  broker   {f'{broker.url} ({state})' if broker.url else 'none'}")
+    for one in status.brokers or (broker,):
+        state = "connected" if one.connected else "not connected"
+        say(f"  broker   {f'{one.url} ({state})' if one.url else 'none'}")
+    for home in status.homes:
+        state = "running" if home.running else "stopped"
+        say(f"  home     {home.project or 'your own'}: {home.path} ({state})")
     search = status.search
     doing = search.progress or (search.pending and f"{count(search.pending, 'claim')} to index")
     say(f"  search   {search.model or 'by words'}" + (f" ({doing})" if doing else ""))
@@ -73,7 +77,7 @@ def status(
     ] = False,
     as_json: opt.AsJson = False,
 ) -> None:
-    """Show the digest, the broker, each peer's state, and warnings."""
+    """Show the digest, the brokers, each peer's state, and warnings."""
     show(client.status(), as_json, partial(_print_status, everyone=everyone))
 
 

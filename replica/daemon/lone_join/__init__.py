@@ -1,1 +1,1 @@
-"""A lone replica that joins a cluster, and brings its facts along."""
+"""Moving a replica's facts into another cluster: to join one, to found a team, or to leave."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from tempfile import mkdtemp
 
 from crypto.invitation import Invitation
+from replica.api.status import Status
 from replica.client.blocking import Client
 from replica.daemon import background, config, homes
 from replica.daemon.config import BrokerConfig
@@ -38,6 +39,10 @@ def join_and_start(
         else:
             asyncio.run(homes.join_cluster(home, invitation, name, broker, timeout))
         status = background.start(home, tell)
+    return started(home, status, timeout, tell)
+
+
+def started(home: Home, status: Status, timeout: float, tell: background.Tell) -> Enrolled:
     with Client(home.path, socket=home.socket) as client:
         tell("The daemon is running in the background.")
         with suppress(ReplicaError):  # a large memory goes on arriving
@@ -48,8 +53,11 @@ def join_and_start(
 def _check_is_lone(home: Home, tell: background.Tell) -> None:
     if config.load(home.config).broker is None:
         status = background.start(home, tell)
-        if sum(member.role != "admin" for member in status.members) == 1:
+        if not status.brokers and sum(member.role != "admin" for member in status.members) == 1:
             if not background.is_in_background(home):
                 raise refused("the daemon here must stop before it can join; then run this again")
             return
-    raise refused(f"{home.path} holds a replica of a cluster; choose another home with --home")
+    raise refused(
+        f"{home.path} holds a replica of a cluster. To join for one project, add --project in its "
+        "checkout; or `replica leave` first, or choose another home with --home"
+    )

@@ -9,7 +9,7 @@ import asyncio
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing, contextmanager, suppress
 from os.path import commonprefix
-from typing import Any
+from typing import Any, cast
 
 from msgspec import Struct
 from msgspec.structs import astuple, replace
@@ -121,6 +121,9 @@ class Confined:
         only_own = Owner(self._token.name, self._is_filed) if self._token.append_only else None
         for part in parts if only_own else ():
             _check_appends(part, self._token.name)
+        if endpoint is endpoints.STATUS:  # the person's other teams are not this cluster's business
+            status: Any = await self._routes.call(endpoint, request, options)
+            return cast(R, replace(status, homes=()))
         if self._is_whole or endpoint.reach != "confined":
             return await self._routes.call(endpoint, request, options, only_own)
         spans = await self._narrow(parts, getattr(request, "branch", None) or options.seen_in)

@@ -14,14 +14,14 @@ from replica.api import membership as api
 from replica.api.fields import Empty
 from replica.api.paging import whole
 from replica.api.reads import Page
-from replica.errors import ReplicaError, invalid, refused
+from replica.errors import ReplicaError, invalid
 from replica.node.last_heard import LastHeard
 from replica.node.node import Node
 from replica.store.database import get_meta
 from replica.store.local import log as local_log
 from replica.store.signer import Signer
 from replica.store.transaction import Transaction
-from replica.times import from_us
+from replica.times import from_us, to_us
 from sync.messages import Feature
 
 _KEEP_EXPIRED_US = 30 * 86400 * 1_000_000
@@ -39,20 +39,21 @@ class Entrance(NamedTuple):
 async def invite(
     node: Node,
     heard: LastHeard,
-    entrance: Callable[[], Entrance | None],
+    entrance: Callable[[str | None], Entrance],
+    project: str | None,
     request: api.InviteRequest,
 ) -> api.Invited:
-    if (found := entrance()) is None:
-        raise refused(
-            "newcomers join over the broker, and config.toml names none; `replica share` runs one"
-        )
+    """A team's members may write only to its project."""
+    found = entrance(request.broker)
+    if project and request.role == "writer" and not (request.namespaces or request.reads):
+        request.namespaces = (project,)
     if request.reads and not includes(request.reads, request.namespaces):
         raise invalid("`namespaces` must be within `reads`: a member can write only what it holds")
     if request.reads and not node.trust.scopes - {None}:
         node.signer.admin_key(node.trust)
         why = "that would never get a scoped member's writes"
         await heard.require(Feature.SCOPES, why, force=request.force)
-    return await node.store.write(_invite, node.signer, request, found)
+    return await node.store.write(_invite, node.signer, request, found, project)
 
 
 class Stored(NamedTuple):
@@ -96,10 +97,16 @@ def move_out_of_database(tx: Transaction) -> None:
 
 
 def _invite(
-    tx: Transaction, signer: Signer, request: api.InviteRequest, entrance: Entrance
+    tx: Transaction,
+    signer: Signer,
+    request: api.InviteRequest,
+    entrance: Entrance,
+    project: str | None,
 ) -> api.Invited:
     signer.admin_key(tx.trust)
-    made = Invitation.generate(tx.trust.cluster, *entrance, root=tx.trust.roots.pin.key)
+    made = Invitation.generate(
+        tx.trust.cluster, *entrance, root=tx.trust.roots.pin.key, project=project
+    )
     expires_us = tx.now_us + int(request.expires_s * 1e6)
     namespaces = request.namespaces or (
         (request.reads or ("*",)) if request.role == "writer" else ()
@@ -216,6 +223,10 @@ async def list_open(node: Node, _: Empty) -> Page[api.OpenInvitation]:
 def _open(tx: Transaction) -> list[api.OpenInvitation]:
     found = ((row, describe(tx, row)) for row in stored(tx))
     return [i for row, i in found if i.readmits or (i.uses_left and row.expires_us > tx.now_us)]
+
+
+def any_unused(tx: Transaction) -> bool:
+    return any(one.uses_left and to_us(one.expires) > tx.now_us for one in _open(tx))
 
 
 def still_admitting(tx: Transaction, holder: Standing) -> list[str]:

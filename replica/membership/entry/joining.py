@@ -52,7 +52,7 @@ async def apply(
     *,
     again: bool = False,
 ) -> join.Welcome:
-    link, applicant = MqttLink(access, invitation.cluster), _Applicant(invitation)
+    link, applicant = MqttLink(lambda: [access], invitation.cluster), _Applicant(invitation)
     serving = asyncio.create_task(link.serve(applicant))
     loop = asyncio.get_running_loop()
     deadline, ask_at = loop.time() + timeout, None

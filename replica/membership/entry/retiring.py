@@ -59,7 +59,7 @@ class Retiring:
     def _away_too_long(self) -> list[bytes]:
         peers = self._node.peers()
         now, here = peers.now, {peer.member for peer in peers.present}
-        if not (peers.is_online and peers.is_echoed):
+        if not peers.hears_every_broker:
             self._seen.clear()
         self._seen = {k: now if k in here else self._seen.get(k, now) for k in self._leases}
         return [key for key, at in self._seen.items() if now - at >= self._leases[key]]

@@ -39,8 +39,8 @@ async def answer_join(node: Node, frame: Frame) -> None:
     except ReplicaError as error:
         log.warning("could not answer a join request: %s", error)
         return
-    if welcome and node.replication.link:
-        node.replication.link.publish(frame.sender, welcome)
+    if welcome:
+        node.replication.publish(frame.sender, welcome)
 
 
 async def answer(node: Node, frame: Frame) -> bytes | None:

@@ -41,6 +41,30 @@ class Embedder:
         self._owed = 0
         """Answers that are still to come. A caller that gave up leaves one for the next to skip."""
         self._size: int | None = None
+        self._model: Ready | None = None
+        self._is_resting, self._used_at = False, 0.0
+        self._waking: asyncio.Task[None] | None = None
+
+    async def rest_after(self, idle_s: float) -> float:
+        """Ends the process if it has been idle that long. Returns when to ask again."""
+        async with self._turn:
+            if (left_s := self._used_at + idle_s - asyncio.get_running_loop().time()) > 0:
+                return left_s
+            if not self._is_resting:
+                await self.stop()
+                self._is_resting = True
+        return idle_s
+
+    async def _wake(self) -> None:
+        """If this fails, `check` says so, and the model is loaded as at a start."""
+        was = self._model
+        try:
+            if await self.start() != was:
+                await self.stop()
+        except ModelError:
+            await self.stop()
+        finally:
+            self._is_resting, self._waking = False, None
 
     async def start(self) -> Ready:
         if not is_installed():
@@ -63,6 +87,7 @@ class Embedder:
         finally:
             self.progress = None
         assert isinstance(answer, Ready)
+        self._model, self._used_at = answer, asyncio.get_running_loop().time()
         return answer
 
     async def _receive(self) -> Answer:
@@ -80,6 +105,10 @@ class Embedder:
 
     async def embed(self, text: str) -> bytes:
         async with self._turn:
+            self._used_at = asyncio.get_running_loop().time()
+            if self._is_resting:
+                self._waking = self._waking or asyncio.create_task(self._wake())
+                await asyncio.shield(self._waking)
             self.check()
             assert self._process is not None
             assert self._process.stdin is not None
@@ -97,7 +126,7 @@ class Embedder:
             return answer.values
 
     def check(self) -> None:
-        if self._process is None or self._process.returncode is not None:
+        if not self._is_resting and (self._process is None or self._process.returncode is not None):
             raise ModelError("its process ended")
 
     async def ended(self) -> None:
@@ -105,6 +134,7 @@ class Embedder:
             await self._process.wait()
 
     async def stop(self) -> None:
+        self._is_resting = False
         if process := self._process:
             with suppress(ProcessLookupError):
                 process.kill()

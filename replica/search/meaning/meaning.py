@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+REST_AFTER_S = 120.0
 _STEP = 16
 _WORTH_WAITING_FOR = 64
 """A search waits for this many new documents to be embedded, and goes ahead of any more."""
@@ -42,8 +43,9 @@ _CHANGED = "the search model changed, so claims are found by words until it has 
 class Meaning:
     """Without a model's name, it does nothing."""
 
-    def __init__(self, index: SearchIndex, name: str | None) -> None:
-        self.name = name
+    def __init__(self, index: SearchIndex, name: str | None, *, rests: bool = False) -> None:
+        """With `rests`, the model's process ends when it is idle, and starts again on demand."""
+        self.name, self._rests = name, rests
         self.model: Ready | None = None
         self._index, self._embedder = index, Embedder(name or "")
         harm = f"search is by words alone: the model {name} can't be used"
@@ -120,7 +122,7 @@ class Meaning:
         self._embedder.check()
         if not await self._index.in_the_background(lambda: self._step(model)):
             self._was_replaced, self._report_at = False, 0.0
-            return IDLE
+            return await self._embedder.rest_after(REST_AFTER_S) if self._rests else IDLE
         now = asyncio.get_running_loop().time()
         if now > self._report_at:
             if self._report_at:

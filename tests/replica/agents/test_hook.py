@@ -161,6 +161,7 @@ def test_doctor_finds_what_is_wrong(user):
     assert (said.count("FAILED"), said.count("Run: replica setup codex")) == (5, 5)
 
 
+@pytest.mark.own_network
 def test_no_project_or_preference_reaches_a_team_unasked(user):
     shop, other = (
         repository(user / n, f"https://host.invalid/team/{n}") for n in ("shop", "other")

@@ -182,7 +182,11 @@ def test_a_test_cluster_stays_up_partitions_heals_and_comes_back(folder):
     cluster = partial(run_json, "cluster")
     where = "--dir", folder / "c"
     try:
-        homes = [state["home"] for state in cluster("up", *where, "--replicas", 2)["replicas"]]
+        made = cluster("up", *where, "--replicas", 2, "--brokers", 2)
+        homes = [state["home"] for state in made["replicas"]]
+        assert [b["url"] for b in run_json("broker", "list", home=homes[1])["items"]] == [
+            *made["brokers"]
+        ]
         states = cluster("partition", *where, "bravo")["replicas"]
         assert [state["state"] for state in states] == ["online", "offline"]
         for home, value in zip(homes, ("on", "off"), strict=True):

@@ -35,9 +35,8 @@ async def test_it_asks_for_its_password_comes_back_and_can_be_swapped(tmp_path):
     async with Replica.open(first.path) as alpha, Replica.open(second.path) as bravo:
         await bravo.claim(*KEY, "monday", wait_for=1, timeout=30)
     (first.path / SHARED_PASSWORD).write_text("an older one")
-    async with Replica.open(first.path), Replica.open(second.path) as bravo, asyncio.timeout(30):
-        while "password" not in " ".join((await bravo.status()).warnings):  # noqa: ASYNC110
-            await asyncio.sleep(0.05)
+    async with Replica.open(first.path), Replica.open(second.path) as bravo:
+        await bravo.sync(timeout=30)
     real = BrokerConfig(f"mqtt://127.0.0.1:{(port := free_port())}")
     for home in (first, second):
         config.set_sections(home.config, broker=real)
@@ -48,8 +47,8 @@ async def test_it_asks_for_its_password_comes_back_and_can_be_swapped(tmp_path):
     ):
         assert (await alpha.claim(*KEY, "friday", wait_for=1, timeout=30)).status == "conflict"
         assert Invitation.from_token((await alpha.invite()).token).broker_password is None
-        with refusal("refused", "has a broker already"):
-            await alpha.share()
+        offered = await alpha.invite(broker=(await alpha.share()).url)
+        assert Invitation.from_token(offered.token).broker_password == "an older one"
 
 
 async def test_a_port_that_is_taken_is_an_error_and_later_a_warning(tmp_path, monkeypatch):

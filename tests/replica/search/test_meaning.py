@@ -141,3 +141,14 @@ async def test_look_alikes_do_not_wait_for_a_model_that_never_loads(home, monkey
         await memory.claim("ns", "API server", "port", 1)
         second = await memory.claim("ns", "api-server", "port", 2)
         assert (await memory.similar(second.claim_id)).total == 1
+
+
+async def test_a_teams_model_rests_while_it_is_idle_and_wakes_for_a_search(home, monkeypatch):
+    monkeypatch.setattr(meaning, "REST_AFTER_S", 0.2)
+    (home / "project").write_text("ns")
+    async with Replica.open(home) as memory:
+        await indexed(memory)
+        for _ in range(2):
+            await memory._service.meaning._embedder.ended()
+            assert (await memory.status()).healthy
+            assert await first(memory, f"pet dog {_}") == NOTES[:1]

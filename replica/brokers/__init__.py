@@ -1,0 +1,1 @@
+"""Which brokers a replica uses, and how it learns of them."""

@@ -108,13 +108,13 @@ class Home(NamedTuple):
     def holding(self, namespace: str) -> Self:
         """The team's home for that project, if there is one, or else this."""
         team = self.place_for(namespace)
-        return team if team._is_a_teams_home and team.project == namespace else self
+        return team if team._is_a_teams_home and team.project in (None, namespace) else self
 
     @property
     def _is_a_teams_home(self) -> bool:
-        """One that has lost its key still counts, or its facts would go elsewhere unseen."""
+        """One that has lost a file still counts, or its facts would go elsewhere unseen."""
         files = self.path / "member.key", self.database
-        return self.project is not None and any(map(os.path.exists, files))
+        return any(map(os.path.exists, files))
 
     @contextmanager
     def socket_address(self) -> Iterator[str]:

@@ -76,6 +76,7 @@ class LeaveRequest(Request):
     """`force` goes ahead though others are left without an admin or a broker."""
 
     dry_run: bool = False
+    plan: Plan | None = None
     force: bool = False
     timeout: Timeout = 60.0
 
@@ -85,3 +86,4 @@ class Left(Struct, frozen=True):
 
     holders: tuple[str, ...]
     warnings: tuple[str, ...] = ()
+    plan: str | None = None

@@ -39,14 +39,15 @@ _WORTH_KEEPING = (
     "preference"
 )
 _NOT_WORTH_KEEPING = "what the code or git shows, a log of your work, a guess, or a secret"
+_HOW = "each a claim that can be read alone, with its reason, and `sources` if files show it"
 _AT_START = (
     f"When you learn what a teammate would need next month ({_WORTH_KEEPING}), store it with the "
-    f"`remember` tool of `replica`. Don't store {_NOT_WORTH_KEEPING}."
+    f"`remember` tool of `replica`: {_HOW}. Don't store {_NOT_WORTH_KEEPING}."
 )
 _AT_STOP = (
     "Before you finish: did this work teach you something that a teammate would need next month, "
     f"such as {_WORTH_KEEPING}? If so, store it with the `remember` tool of `replica`: at most "
-    "three facts, each one claim that can be read alone, with its reason and `sources`. "
+    f"three facts, {_HOW}. "
     f"Don't store {_NOT_WORTH_KEEPING}. Often there is nothing: then just stop, without comment."
 )
 _TO_PERSONAL = f'What is about the user, and not this project, goes to the namespace "{PERSONAL}".'

@@ -11,12 +11,16 @@ from crypto.statements import BrokerSet
 from replica.addresses import Address
 from replica.api import brokers as api
 from replica.api import plans
+from replica.api.membership import Revocation, RevokeRequest
 from replica.brokers import known as rules
 from replica.brokers.following import Following
 from replica.errors import ReplicaError, invalid, refused
+from replica.membership import revocation
+from replica.membership.members import find_holder
 from replica.node import waiting
 from replica.node.last_heard import LastHeard
 from replica.node.peers import Peers
+from replica.printable import name_some
 from replica.store.signer import Signer
 from replica.store.transaction import Transaction
 from sync.endpoint import Access, Endpoint, EndpointError
@@ -91,7 +95,9 @@ class Changes:
         if not is_everywhere:
             return api.BrokerChange(login.url, everywhere=False)
         unreached = await self.unreached({following.find(place) or place}, request.timeout)
-        return api.BrokerChange(login.url, True, unreached)
+        is_local = Address(_endpoint(login.url).host, 0).is_loopback and unreached
+        warnings = ("that address means this machine, and no other host can reach it there",)
+        return api.BrokerChange(login.url, True, unreached, warnings if is_local else ())
 
     async def _login(self, request: api.AddBrokerRequest) -> Login:
         """One that works. A broker that wants a password, and is given none, may be a member's."""
@@ -157,6 +163,22 @@ class Changes:
             await following.apply()
             await following.save()
         return api.BrokerChange(place, source != "here", unreached, tuple(warnings), plan)
+
+    async def revoke(self, request: RevokeRequest) -> Revocation:
+        """A member's broker goes with it, so this also warns of those who know no other."""
+        node, chosen = self._node, self._following.chosen
+        node.signer.admin_key(node.trust)
+        holder = find_holder(node.trust.members, request.name, "member")
+        rest = {p for p, c in chosen.items() if not c.offer or c.offer.member != holder.key}
+        name, cut_off = node.trust.label(holder.key), list[str]()
+        if rest != {*chosen}:
+            cut_off = [one.name for one in await self.unreached(rest, 0) if one.name != name]
+        done = await revocation.revoke(node, request)
+        warning = (
+            f"its broker is dropped too, and {name_some(cut_off)} may know no other. Run "
+            "`replica share` on a host that stays, and `replica broker add` where status asks"
+        )
+        return replace(done, warnings=(*done.warnings, warning)) if cut_off else done
 
     async def without_ours(self) -> tuple[api.Unreached, ...]:
         """Those who would be cut off if this host stopped sharing."""

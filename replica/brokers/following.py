@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from replica.addresses import Address
 from replica.api.brokers import Broker
 from replica.brokers import known as rules
+from replica.brokers import passes
 from replica.brokers.known import Choice, Known, Own, Remembered, Settings
 from replica.errors import ReplicaError, refused
 from replica.membership.entry.invitations import Entrance
@@ -21,12 +22,12 @@ from replica.node.jobs import IDLE, UNFINISHED, Job
 from replica.node.links import Route
 from replica.node.node import Node
 from replica.node.peers import Peer, Peers
-from replica.node.problems import ABOUT_SHARED
+from replica.node.problems import ABOUT_SHARED, WITH_A_LOGIN
 from replica.node.signal import Signal
+from replica.problems import Code, Problem
 from replica.store.database import scalar
 from replica.store.store import Priority
 from replica.store.transaction import Transaction
-from sync import broker_pass
 from sync.endpoint import Access, EndpointError
 from sync.limits import MAX_BROKERS
 from sync.link import OpenLink
@@ -35,6 +36,8 @@ from sync.peers import Path
 from sync.session import Identity
 
 _ASK_AGAIN_S = 0.5, 5.0
+_LINGER_S = 5.0
+"""A link that is dropped may be the only way by which some members can learn why."""
 _MOST_OFFERS = 8 * MAX_BROKERS
 
 
@@ -56,6 +59,7 @@ class Following:
         self._heard: dict[bytes, Brokers] = {}
         """By run."""
         self._asked_at = 0.0
+        self._lingering: dict[Path, float] = {}
         wake = Signal(node.replication.told, node.trust_changed)
         self.job = Job("following the brokers", self._step, wake, _ASK_AGAIN_S)
 
@@ -84,13 +88,23 @@ class Following:
         replication.tell_of_brokers(self._told.digest)
         routes = dict[Path, Route]()
         for path, choice in self.chosen.items():
-            about = choice.is_shared, choice.is_expected, choice.source == "own"
+            about = choice.is_shared, choice.is_expected, choice.source
             if was := replication.routes.get(path):
                 routes[path] = Route(was.link, *about)
             elif self.open_link:
                 link = self.open_link(partial(self._ways, path, choice), node.trust.cluster)
                 routes[path] = Route(link, *about)
-        replication.routes = routes
+        now, until = replication.now(), self._lingering
+        ended = (
+            p
+            for p, was in replication.routes.items()
+            if p not in routes and was.link.state.is_connected
+        )
+        self._lingering = {p: at for p in ended if (at := until.get(p, now + _LINGER_S)) > now}
+        if self._lingering.keys() - until.keys():
+            self.job.wake.fire()
+        going = {p: replication.routes[p]._replace(is_expected=False) for p in self._lingering}
+        replication.routes = routes | going
         await replication.relink()
 
     def _take_orders(self, is_sure: bool) -> None:
@@ -118,7 +132,7 @@ class Following:
             access,
             endpoints=(first,),
             username=rules.SHARED_USER,
-            read_password=lambda: broker_pass.make(self._identity(), address, self.node.clock_us()),
+            read_password=lambda: passes.make(self._identity(), address, self.node.clock_us()),
         )
 
     def receive(self, peer: Peer, note: AskBrokers | Brokers) -> None:
@@ -148,7 +162,7 @@ class Following:
             for peer in (peer for peer in unheard if peer.is_present):
                 self.node.replication.send(peer.run, AskBrokers())
         await self.save()
-        return UNFINISHED if unheard or is_moving else IDLE
+        return UNFINISHED if unheard or is_moving or self._lingering else IDLE
 
     def _learn(self, teller: bytes, offers: Sequence[Offer]) -> None:
         known, trust = self.known, self.node.trust
@@ -210,10 +224,22 @@ class Following:
             return Broker(url, state.is_connected, choice.source, owner, state.error)
 
         routes = self.node.replication.routes
-        return tuple(describe(self.chosen[path], route) for path, route in routes.items())
+        return tuple(
+            describe(choice, routes[p]) for p, choice in self.chosen.items() if p in routes
+        )
+
+    def problems(self, peers: Peers) -> Iterator[Problem]:
+        """A member in reach would tell the login."""
+        held = {login.digest for login in self.known.logins}
+        for path, order in rules.in_force(self.known.orders).items():
+            is_lacking = order.login and order.login not in held and path not in self.chosen
+            if is_lacking and self.settings.learns and not peers.members:
+                fix = f"replica broker add {order.url} {WITH_A_LOGIN}"
+                why = f"this host lacks the password of the cluster's broker. Run `{fix}`"
+                yield Problem(Code.BROKER_UNREACHABLE, why, fix)
 
     def reminders(self, peers: Peers) -> Iterator[str]:
-        down = [path for path in peers.unreached if self.chosen[path].is_shared]
+        down = [p for p, choice in self.chosen.items() if p in peers.unreached and choice.offer]
         if down and peers.is_online and peers.has_looked_around and not peers.members:
             yield f"no member is in reach, nor is the broker at {min(down)}. {ABOUT_SHARED}"
         for path, order in rules.in_force(self.known.orders).items():
@@ -224,7 +250,7 @@ class Following:
 
     def entrance(self, url: str | None) -> Entrance:
         """The first broker that is connected, unless one is asked for."""
-        routes = self.node.replication.routes
+        routes = {p: route for p, route in self.node.replication.routes.items() if p in self.chosen}
         if not routes:
             raise refused(
                 "newcomers join over the broker, and config.toml names none; "

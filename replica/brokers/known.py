@@ -3,7 +3,7 @@
 1. The config's broker and the replica's own are always used. With `learn = false`, no other is.
 2. Then come the cluster's, which admins sign, and then those that active, full members offer.
 3. A password goes only to the address that it came with. Sources that name one address share a
-   link, which tries each of their passwords.
+   link, which tries each of their passwords. A member's offer changes no other kind of broker.
 4. A config that an invitation wrote names some member's broker. That one is dropped with the
    member's offer, or by an admin's removal, if another is left.
 """
@@ -138,12 +138,14 @@ def choose(
     chosen = dict[Path, Choice]()
 
     def take(choice: Choice) -> None:
-        if was := chosen.get(path := path_of(choice.ways[0])):
-            offer, is_expected = was.offer or choice.offer, was.is_expected or choice.is_expected
-            source = choice.source if was.source == "config" and was.is_shared else was.source
-            shared = was.is_shared or (choice.is_shared and was.source != "config")
-            choice = Choice(source, (*choice.ways, *was.ways), shared, is_expected, offer)
-        chosen[path] = choice
+        if (was := chosen.get(path := path_of(choice.ways[0]))) is None:
+            chosen[path] = choice
+        elif was.is_shared:
+            source = choice.source if was.source == "config" else was.source
+            ways, is_expected = (*choice.ways, *was.ways), was.is_expected or choice.is_expected
+            chosen[path] = Choice(source, ways, True, is_expected, was.offer or choice.offer)
+        elif choice.source != "member":  # who has no say in how another's broker is entered
+            chosen[path] = was._replace(ways=(*choice.ways, *was.ways))
 
     others = [Choice("own", (own.access,), True, offer=own.offer)] if own else []
     if settings.learns:
@@ -168,6 +170,8 @@ def _ordered(orders: Mapping[Path, BrokerSet], logins: Iterable[Login]) -> Itera
     by_digest = {login.digest: login for login in logins}
     for order in (order for order in orders.values() if not order.removed):
         login = by_digest.get(order.login or b"")
+        if order.login is None and order.url.startswith(shared_url("")):
+            continue  # it only undoes the removal of a member's broker
         if order.login is None:
             yield Choice("cluster", (access_to(order.url),), False)
         elif login and login.url == order.url:

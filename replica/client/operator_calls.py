@@ -131,10 +131,15 @@ class OperatorCalls:
 
     @Method
     def leave(
-        self, *, dry_run: bool = False, force: bool = False, timeout: float = 60.0
+        self,
+        *,
+        dry_run: bool = False,
+        plan: str | None = None,
+        force: bool = False,
+        timeout: float = 60.0,
     ) -> Call[Left]:
         """Hand every op over, and have an admin revoke this replica. It then only serves reads."""
-        return make(endpoints.LEAVE, dry_run=dry_run, force=force, timeout=timeout)
+        return make(endpoints.LEAVE, dry_run=dry_run, plan=plan, force=force, timeout=timeout)
 
     @Method
     def invite(

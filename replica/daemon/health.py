@@ -89,8 +89,9 @@ def _lost_broker(service: Service, peers: Peers) -> Iterator[Problem]:
     if has_heard_some and not peers.has_link and Code.NO_BROKER not in service.notices.dismissed:
         yield Problem(
             Code.NO_BROKER,
-            "this replica has had peers, but its config names no broker now. Put `[broker]` back "
-            f"and restart it or, if that is meant, run `replica dismiss {Code.NO_BROKER}`",
+            "this replica has had peers, but has no broker now. Put `[broker]` back in its config "
+            "and restart it, or run `replica share` or `replica broker add URL`. If that is meant, "
+            f"run `replica dismiss {Code.NO_BROKER}`",
         )
 
 
@@ -107,6 +108,7 @@ async def problems(service: Service, peers: Peers) -> list[Problem]:
         *store_problems(node.store),
         *_lost_broker(service, peers),
         *link_problems(node, peers),
+        *service.following.problems(peers),
         *catch_up_problems(node, peers),
         *service.notices.problems(),
         *peer_problems(node, peers),

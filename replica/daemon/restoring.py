@@ -10,9 +10,9 @@ from msgspec import Struct
 
 from crypto.ids import to_text
 from crypto.invitation import Invitation
-from crypto.keyfile import Credential, sync_directory
+from crypto.keyfile import Credential, sync_directory, write_private
 from crypto.trust import Trust
-from replica.daemon import homes
+from replica.daemon import config, homes
 from replica.daemon.config import BrokerConfig
 from replica.daemon.lone_join import move
 from replica.daemon.service import INDEX, parts_of, running
@@ -55,6 +55,8 @@ class NewKeys:
 
 
 async def restore(home: Home, backup: Path, new: NewKeys | None) -> Restored:
+    if (project := backups.project_of(backup)) and project != home.project:
+        home, new = _home_of_its_team(home, project, new)
     has_keys = key_path(home.path, "member").exists()
     if home.move.exists() and (has_keys or key_path(home.move.parent, "member").exists()):
         raise refused(f"facts are still being brought into {home.path}; `replica start` ends that")
@@ -89,6 +91,18 @@ async def restore(home: Home, backup: Path, new: NewKeys | None) -> Restored:
         if new and standing.name == new.name and (rank == "admin" or new.root_key)
     }
     return Restored(to_text(trust.cluster), str(home.path), aside, lost)
+
+
+def _home_of_its_team(home: Home, project: str, new: NewKeys | None) -> tuple[Home, NewKeys | None]:
+    """In a person's own home, a team's cluster would get all of their memory."""
+    home.owner.path.mkdir(0o700, parents=True, exist_ok=True)
+    (team := home.owner.place_for(project)).path.mkdir(0o700, parents=True, exist_ok=True)
+    write_private(team.project_file, project.encode())
+    if new and not new.invitation and home.config.exists():
+        found = config.load(home.config)
+        if found.names_own_broker and new.broker == found.broker:
+            new = dataclasses.replace(new, broker=None)
+    return team, new
 
 
 async def _get_keys(home: Home, trust: Trust, new: NewKeys | None) -> None:

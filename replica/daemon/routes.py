@@ -26,7 +26,6 @@ from replica.membership import (
     orders,
     release,
     review,
-    revocation,
     roots,
     stolen_admin,
 )
@@ -34,7 +33,7 @@ from replica.membership.entry import invitations, leaving, retiring
 from replica.node import peer_status, waiting
 from replica.node.node import Node
 from replica.printable import name_some
-from replica.retention import compaction, erasure, token_writes, verify
+from replica.retention import compaction, erasure, left_behind, token_writes, verify
 from replica.search import hits, paths
 from replica.search.rivals import answers, suspects
 from replica.store.transaction import Snapshot
@@ -105,7 +104,7 @@ class Routes:
         on_node(e.ROOT, roots.show)
         on(e.REPLACE_ROOT, partial(roots.draft, service.node, service.heard))
         on_node(e.PIN_ROOT, roots.pin)
-        on_node(e.REVOKE, revocation.revoke)
+        on(e.REVOKE, service.brokers.revoke)
         on(e.ADMIN_KEY, partial(admins.prepare_key, service.node, service.rotation))
         on_node(e.ADMIN_REVOKE, admins.draft_revocation)
         on_node(e.ADMIN_RECOVER, stolen_admin.recover)
@@ -141,6 +140,11 @@ class Routes:
             if is_write
             else ()
         )
+        if is_write:
+            said = (
+                *said,
+                *left_behind.about_a_write(self._node, getattr(request, "namespace", None)),
+            )
         answer = await self._answer(endpoint, request, options, only_own)
         return secrets.with_warnings(answer, request, said)
 

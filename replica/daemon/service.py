@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+from crypto.keyfile import write_private
 from replica.briefing.brief import Briefing
 from replica.briefing.sharing import Agreements
 from replica.brokers.changing import Changes
@@ -48,7 +49,7 @@ from replica.search.meaning.meaning import Meaning
 from replica.search.rivals.comparing import Comparing
 from replica.search.rivals.model_judge import ModelJudge, Terms
 from replica.search.rivals.review import Review
-from replica.store.database import Connect, Connection, open_threaded
+from replica.store.database import Connect, Connection, get_meta, open_threaded, set_meta
 from replica.store.disk.file_guard import RESCUED
 from replica.store.ledger import Ledger
 from replica.store.local import trust_file
@@ -142,6 +143,7 @@ class Service:
     async def start(self) -> None:
         node = self.node
         await self.search.open(self._connect_search)
+        await self._recall_project()
         await admit_grants(node, self.keyring)
         await node.store.write(invitations.move_out_of_database)
         await backups.merge_rescued(node)
@@ -160,6 +162,16 @@ class Service:
         await self.shared_broker.job.attempt()  # the link is about to connect to it
         await self.following.apply()
         node.start(*self._jobs())
+
+    async def _recall_project(self) -> None:
+        """The database has it too, for a restore, and in case its file is lost."""
+        node = self.node
+        stored = await node.store.read(lambda snapshot: get_meta(snapshot.db, backups.PROJECT))
+        if self.project and self.project != stored:
+            await node.store.write(lambda tx: set_meta(tx.db, backups.PROJECT, self.project))
+        elif stored and not self.project and node.directory:
+            write_private(Home.at(node.directory).project_file, stored.encode())
+            self.project = stored
 
     def _jobs(self) -> Iterator[Job]:
         node, store = self.node, self.node.store

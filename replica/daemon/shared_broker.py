@@ -21,6 +21,7 @@ from crypto import keyfile
 from replica.addresses import Address
 from replica.api import fields
 from replica.api.brokers import Shared, ShareRequest
+from replica.brokers import passes
 from replica.brokers.following import Following
 from replica.brokers.known import Own, Settings, access_to, shared_url
 from replica.daemon import config
@@ -38,7 +39,6 @@ from replica.node.jobs import IDLE, Job
 from replica.node.last_heard import LastHeard
 from replica.printable import name_some
 from replica.store.store import Priority
-from sync import broker_pass
 from sync.messages import Feature, Offer
 
 log = logging.getLogger(__name__)
@@ -147,8 +147,12 @@ class SharedBroker:
         return self._node.directory
 
     def _password(self, share: ShareConfig) -> str:
-        what = "broker password"
-        return config.read_secret(self._directory(), share.password_file, None, what) or ""
+        try:
+            return (
+                config.read_secret(self._directory(), share.password_file, None, "password") or ""
+            )
+        except ReplicaError as error:
+            raise ReplicaError(error.code, f"{error}; `replica share` makes a new one") from None
 
     def _has_password(self, share: ShareConfig) -> bool:
         """One that is left from another broker, or from an earlier `share`, does not count."""
@@ -184,7 +188,7 @@ class SharedBroker:
 
         def admits(password: str, host: str) -> bool:
             names = str(self._advertised(self._config.share or share)), str(at._replace(host=host))
-            return hmac.compare_digest(password.encode(), wanted) or broker_pass.is_good(
+            return hmac.compare_digest(password.encode(), wanted) or passes.is_good(
                 password, node.trust, {name.lower() for name in names}, node.clock_us()
             )
 
@@ -246,6 +250,7 @@ class SharedBroker:
 
 def _free_port(wanted: int) -> int:
     with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # as the broker itself does
         try:
             probe.bind(("", wanted))
         except OSError:

@@ -16,6 +16,7 @@ from replica.facts import events
 from replica.home import Home
 from replica.membership.members import members
 from replica.node import peer_status
+from replica.retention import left_behind
 from replica.search import documents
 from replica.search.file import COMPARED
 from replica.search.rivals.pairs import State
@@ -65,6 +66,10 @@ async def status(service: Service, _: Empty) -> Status:
         if error.code != "database_replaced":
             raise
         conflicts, quarantined, cursor = 0, 0, ""  # the problem matters more
+    homes, left = _homes(service), list[str]()
+    if homes and cursor and node.directory:
+        own = Home.at(node.directory)
+        left = await node.store.read(lambda snapshot: [*left_behind.reminders(snapshot, own)])
     peers = node.peers()
     found = await health.problems(service, peers)
     opset = node.store.tries[Lane.OPS]
@@ -89,7 +94,7 @@ async def status(service: Service, _: Empty) -> Status:
         root=to_text(node.trust.roots.pin.key),
         reads=node.replication.reads or ("*",),
         problems=tuple(StatusProblem(p.code.value, p.message, p.fix) for p in found),
-        reminders=tuple(health.reminders(service, peers)),
+        reminders=(*health.reminders(service, peers), *left),
         brokers=service.following.listed(),
-        homes=_homes(service),
+        homes=homes,
     )

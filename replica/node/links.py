@@ -19,7 +19,7 @@ class Route(NamedTuple):
     """A member runs that broker, so it is down whenever that member is away."""
     is_expected: bool = True
     """False for one that is still tried, though the others have moved on from it."""
-    is_own: bool = False
+    source: str = "config"
 
 
 @dataclass(frozen=True)

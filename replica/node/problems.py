@@ -32,9 +32,9 @@ _HELD = {
     ),
 }
 IF_IT_MOVED = "replica broker add mqtt://NEW_ADDRESS:PORT"
+WITH_A_LOGIN = "--username NAME --password-file FILE"
 ABOUT_SHARED = (
-    f"If its host has a new address, run `{IF_IT_MOVED}`. "
-    "To do without it, run `replica share` on another host"
+    f"If its host has a new address, run `{IF_IT_MOVED}`. To do without it, run `replica share`"
 )
 
 
@@ -43,7 +43,7 @@ def _broker_problems(node: Node, peers: Peers) -> Iterator[Problem]:
 
     If our own is down, the job that runs it says why.
     """
-    for path, (link, is_shared, is_expected, is_own) in node.replication.routes.items():
+    for path, (link, is_shared, is_expected, source) in node.replication.routes.items():
         state = link.state
         is_missed = is_expected and not is_shared and state.error is not None
         if path in peers.silent:
@@ -52,17 +52,19 @@ def _broker_problems(node: Node, peers: Peers) -> Iterator[Problem]:
                 f"the broker at {state.url} accepts our connection but does not deliver what we "
                 "publish; its ACL probably denies this client write or read access to statefuse/#",
             )
-        elif not (state.is_connected or is_own) and (is_missed or not peers.is_online):
-            why = state.error or f"not yet connected to the broker at {state.url}"
+        elif not (state.is_connected or source == "own") and (is_missed or not peers.is_online):
+            why, fix = state.error or f"not yet connected to the broker at {state.url}", None
             if is_shared and state.trouble is Trouble.CREDENTIALS:
                 why = (
                     f"the shared broker at {state.url} refused this replica's password and its "
                     "key. It may have been revoked, or its clock may be wrong"
                 )
             elif is_shared and state.error:
-                yield Problem(Code.BROKER_UNREACHABLE, f"{why}. {ABOUT_SHARED}", IF_IT_MOVED)
-                continue
-            yield Problem(Code.BROKER_UNREACHABLE, why)
+                why, fix = f"{why}. {ABOUT_SHARED}", IF_IT_MOVED
+            elif state.trouble is Trouble.CREDENTIALS and source != "config":
+                fix = f"replica broker add {state.url} {WITH_A_LOGIN}"
+                why = f"the broker at {state.url} refused this host's login. Run `{fix}`"
+            yield Problem(Code.BROKER_UNREACHABLE, why, fix)
 
 
 def link_problems(node: Node, peers: Peers) -> Iterator[Problem]:

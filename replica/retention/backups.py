@@ -3,7 +3,7 @@
 import logging
 import sqlite3
 from collections.abc import AsyncGenerator, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -21,6 +21,8 @@ from sync.messages import Lane
 
 log = logging.getLogger(__name__)
 
+PROJECT = "project"
+"""In `meta`: the one that a team's database is for."""
 _PIECE_BYTES = 1024 * 1024
 
 
@@ -62,6 +64,14 @@ def opened_copy(source: Path, copy: Path, functions: Functions, index: Index) ->
             f"{source} is damaged, or is not a file from `replica backup` ({error}). "
             "A bundle goes in with `replica import`",
         ) from None
+
+
+def project_of(backup: Path) -> str | None:
+    """Any fault of the file is named when it is opened in full."""
+    uri = f"{backup.absolute().as_uri()}?mode=ro"
+    with suppress(sqlite3.Error), closing(sqlite3.connect(uri, uri=True)) as db:
+        return project if isinstance(project := get_meta(db, PROJECT), str) else None
+    return None
 
 
 def check_fits(copy: Path, scope: Scope) -> None:

@@ -21,7 +21,7 @@ from replica.memory.materialize import Mentions
 from replica.memory.records import Claim, Retraction, origin_of
 from replica.memory.values import ref_from_text
 from replica.node.node import Node
-from replica.retention import repeats
+from replica.retention import left_behind, repeats
 from replica.retention.purging import EXAMPLES, Plan, purge
 from replica.retention.scrubbing import Scrubber
 from replica.retention.traces import Traces
@@ -42,6 +42,7 @@ async def erase(
     done = await purge(node, scrubber, plan, found.reason, request)
     await traces.refresh()
     warnings = *found.warnings, *done.warnings, *traces.about_copies()
+    warnings += (*left_behind.about_an_erasure(node),)
     return replace(done, warnings=warnings, repeats=found.left)
 
 

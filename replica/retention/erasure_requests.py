@@ -1,5 +1,7 @@
 """A member asks, in a retraction, that a claim of its own be erased. Only an admin can do that.
 
+A merge that copied an erased claim, on a host that had not heard of that, counts as such a request.
+
 A stolen key can ask too. So an admin that erases unattended keeps to fresh claims, and to a few.
 """
 
@@ -10,8 +12,9 @@ from typing import NamedTuple
 from crypto.envelope import time_of
 from crypto.ids import from_text, to_text
 from replica.api.retention import EraseRequest
+from replica.facts.branches import layer
 from replica.facts.rows import Rows
-from replica.memory.records import Claim, may_ask_to_erase
+from replica.memory.records import Claim, may_ask_to_erase, origin_of
 from replica.node.jobs import IDLE, UNFINISHED, Job
 from replica.node.node import Node
 from replica.node.signal import Signal
@@ -48,7 +51,19 @@ def _wanted(snapshot: Snapshot) -> list[Wanted]:
         for i, r in sorted(by_target, key=lambda pair: pair[1].op_id)
         if i in here and may_ask_to_erase(here[i], r.namespace, r.author, r.provenance)
     }
-    return [*found.values()]
+    return [*({**found, **_late_copies(snapshot, rows)}).values()]
+
+
+def _late_copies(snapshot: Snapshot, rows: Rows) -> dict[str, Wanted]:
+    trust = snapshot.trust
+    erased = (op_id for erasure in trust.erasures for op_id in trust.purges[erasure])
+    merges = rows.mentioning(map(layer.replacing, erased)).values()
+    by_copy = {r.supersedes_claim_id: r for r in merges if r.supersedes_claim_id}
+    return {
+        copy.claim_id: Wanted(copy, by_copy[copy.claim_id].op_id)
+        for copy in rows.by_id(map(from_text, by_copy), Claim)
+        if origin_of(copy).get("op_id") == by_copy[copy.claim_id].target_claim_id
+    }
 
 
 def _due(snapshot: Snapshot) -> list[str]:
@@ -88,8 +103,9 @@ class ErasureRequests:
             fix = f"replica erase {ids} --reason '{_REASON}'"
             yield Problem(
                 Code.ERASURE_REQUESTED,
-                f"{who} asked for the erasure of {len(wanted):,} of their own claims. "
-                f"Run `{fix}`, or decline with `replica dismiss {Code.ERASURE_REQUESTED}`",
+                f"{who} asked for the erasure of {len(wanted):,} of their own claims, or merged "
+                f"a copy of an erased one. Run `{fix}`, or decline with "
+                f"`replica dismiss {Code.ERASURE_REQUESTED}`",
                 fix,
             )
 

@@ -30,10 +30,12 @@ from replica.node.node import Node
 from replica.printable import name_some
 from replica.retention import bundles
 from replica.store.bodies import ClaimAdded, Entry, read_body, to_record
-from replica.store.database import chunks
+from replica.store.database import chunks, get_meta, set_meta
 from replica.store.transaction import Snapshot
 from replica.times import to_us
 
+_CAME_FROM = "came_from"
+"""In `meta`: the cluster whose facts were last carried into this database."""
 _SOURCE_BYTES = 512
 _BATCH_CLAIMS = 2000
 _MAX_WARNINGS = 10
@@ -79,6 +81,13 @@ async def carry_over(node: Node, found: Snapshot, only: str | None = None) -> tu
             left.append(f"an admin must set the contract of `{predicate}` again")
     rows, (done, new_ids) = Rows(found), await _carried_already(node, found, only)
     count = len(new_ids)
+    # They may have been corrected or erased there since, and must not come back.
+    returning = (
+        _first_ids(found, only) if get_meta(found.db, _CAME_FROM) == node.trust.cluster else {}
+    )
+    new_ids |= returning
+    if returning:
+        left.append(f"facts that came from this same cluster are left to it: {len(returning):,}")
 
     async def write(some: dict[str, ClaimRequest | EvidenceRequest]) -> int:
         """One that is refused, as one at the limit of size may be, must not hold up the others."""
@@ -102,7 +111,8 @@ async def carry_over(node: Node, found: Snapshot, only: str | None = None) -> tu
         inputs = tuple(new_ids.get(i, i) for i in claim.derived_from)
         return replace(claim, evidence_ids=cited, derived_from=inputs)
 
-    for claims in chunks(islice(_in_order(found, only), done, None), _BATCH_CLAIMS):
+    rest = (c for c in islice(_in_order(found, only), done, None) if c.claim_id not in returning)
+    for claims in chunks(rest, _BATCH_CLAIMS):
         cited = (
             e
             for e in rows.evidence(claims)
@@ -117,15 +127,21 @@ async def carry_over(node: Node, found: Snapshot, only: str | None = None) -> tu
                 count, waiting = count + await write(waiting), {}
             waiting[claim.claim_id] = again(with_new_ids(claim))
         count += await write(waiting)
+    await node.store.write(lambda tx: set_meta(tx.db, _CAME_FROM, found.trust.cluster))
     # A ban could end other members' claims for good, and a decision names claims that are gone.
     for what, number in zip(("ban", "decision"), rows.count_bans_and_decisions(), strict=True):
         if number and not only:
             left.insert(0, f"{what}s are not carried over, and there were {number:,}")
     if names := [name for _, name in layer.names(found.db, only)]:
-        left.insert(0, f"branches are not carried over: {name_some(sorted(set(names)))}")
+        left.insert(0, f"branches stay where they were: {name_some(sorted(set(names)))}")
     if len(left) > _MAX_WARNINGS:
         left[_MAX_WARNINGS:] = [f"{len(left) - _MAX_WARNINGS:,} more were left behind"]
     return count, left
+
+
+def _first_ids(found: Snapshot, only: str | None) -> dict[str, str]:
+    sources = ((c.claim_id, c.provenance.get("reclaimed")) for c in _in_order(found, only))
+    return {i: str(source.get("claim_id", i)) for i, source in sources if isinstance(source, dict)}
 
 
 async def _carried_already(
@@ -155,7 +171,7 @@ def _copies_of(snapshot: Snapshot, claims: Sequence[Claim]) -> dict[str, str]:
     return copies
 
 
-def _in_order(found: Snapshot, only: str | None) -> Iterator[Claim]:
+def _in_order(found: Snapshot, only: str | None = None) -> Iterator[Claim]:
     """Conclusions come after their inputs."""
     conclusions = []
     for claim in Rows(found).unretracted_claims():

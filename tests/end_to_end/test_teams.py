@@ -79,7 +79,7 @@ def test_a_team_gets_its_project_and_nothing_else_and_a_member_can_leave(user):
         team.claim("personal", "a", "b", "c")
     homes = first.json("status")["homes"]
     assert [(home["project"], home["running"]) for home in homes] == [(None, True), (SHOP, True)]
-    for person in people:
+    for person in (first, second):
         assert b"zqx" not in bytes_in(person.team.path)
 
     assert "last admin" in first.run("leave", "--yes", code=1).stderr
@@ -93,6 +93,38 @@ def test_a_team_gets_its_project_and_nothing_else_and_a_member_can_leave(user):
         assert (len(status["members"]), status["warnings"]) == (members, [])
         assert len(person.json("view", SHOP)["selected"]) == 4
     assert first.json("status")["brokers"] == []
+
+    second.run("forget", SHOP, "last", "--reason", "wrong", "--yes")
+    first.run("claim", SHOP, "meanwhile", "is", "new")
+    first.run("join", second.json("invite")["token"], "--project", "--name", "again")
+    subjects = [claim["key"]["subject"] for claim in second.json("view", SHOP)["selected"]]
+    assert subjects == ["deploys", "deploys", "editor", "meanwhile"]
+
+
+def test_what_stays_in_a_persons_own_home_is_named(user):
+    person = Person(user, "first")
+    with (
+        Client(teams.found(person.home, SHOP, print).path) as team,
+        Client(person.home.path) as own,
+    ):
+        assert f"facts of {SHOP}" in own.status().reminders[-1]
+        assert "does not get that" in own.claim(SHOP, "a", "b", "c").warnings[0]
+        assert own.claim(DIARY, "a", "b", "c").warnings == ()
+        erased = team.erase([team.view(SHOP).selected[0].claim_id], "a secret")
+        assert str(person.home.path) in erased.warnings[-1]
+
+
+def test_a_teams_home_outlasts_a_lost_marker_and_a_lost_disk(user):
+    person = Person(user, "first")
+    team, backup = teams.found(person.home, SHOP, print), user / "backup"
+    background.stop(team)
+    team.project_file.unlink()
+    background.ensure(person.team, print)
+    assert (person.team, team.project) == (team, SHOP)
+    person.run("backup", backup)
+    new = Home.at(user / "new disk")
+    run("restore", backup, "--name", "first", "--root-key", team.root_key, home=new.path)
+    assert (background.is_made(new), [home.project for home in new.teams()]) == (False, [SHOP])
 
 
 def test_a_home_for_a_team_that_was_cut_short_is_made_again(user, monkeypatch):

@@ -83,7 +83,7 @@ async def test_a_hello_and_a_join_request_are_understood(home):
     assert join.read_request(Invitation.from_token(FRAMES["token"]), request).name == "alpha"
     async with Replica.open(home) as memory:
         protocol = memory._node.replication.protocol
-        protocol.receive(bytes.fromhex(FRAMES["hello"]), 0)
+        protocol.receive(bytes.fromhex(FRAMES["hello"]), "", 0)
         assert [peer.name for peer in protocol.session.peers.values()] == ["alpha"]
 
 

@@ -2,6 +2,8 @@
 
 import subprocess
 
+import pytest
+
 from replica.daemon import config
 from replica.daemon.config import BrokerConfig
 from replica.lab.cluster import free_port, wait_until
@@ -11,6 +13,7 @@ from tests.support import brokers
 from tests.support.tools import need, refusal, run
 
 
+@pytest.mark.long
 def test_a_move_from_the_shared_broker_to_mosquitto_loses_nothing(lab, daemon):
     shared, old = daemon.share(f"127.0.0.1:{free_port()}"), Released(lab, "52a50c0")
     for name in ("bravo", "away"):

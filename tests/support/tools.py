@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from replica import ReplicaError
+from tests.support import forking
 
 ROOT = Path(__file__).parents[2]
 REPLICA = (sys.executable, "-m", "replica")
@@ -26,11 +27,17 @@ def need(program):
     return give_up(f"{program} is not on PATH")
 
 
-def run(*arguments, home=None, code=0, **options):
+def run(*arguments, home=None, code=0, fresh=False, **options):
+    """With `fresh`, in an interpreter that has imported nothing yet."""
     where = ("--home", home) if home else ()
-    command = [*REPLICA, *map(str, (*where, *arguments))]
-    options.setdefault("input", "")
-    done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+    words = [*map(str, (*where, *arguments))]
+    if fresh or "stdin" in options:
+        options.setdefault("input", "")
+        done = subprocess.run(
+            [*REPLICA, *words], capture_output=True, text=True, check=False, **options
+        )
+    else:
+        done = forking.run(words, **options)
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == code, done.stdout + done.stderr
     return done

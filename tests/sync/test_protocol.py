@@ -166,7 +166,10 @@ async def test_a_member_that_floods_requests_gets_a_bounded_number_of_answers(wo
     await b.sync()
     session, started = b.node.replication.protocol.session, world.time
     for number in range(3000):
-        session.send(session.peers[a.node.replication.run], Ask(number, Lane.OPS, bytes(16), ("",)))
+        session.send(
+            session.peers[a.node.replication.protocol.session.run],
+            Ask(number, Lane.OPS, bytes(16), ("",)),
+        )
     b.node.replication.pump()
     await asyncio.sleep(1)
     answers = sum(sent.sender == a.name for sent in world.network.since(started))

@@ -132,7 +132,7 @@ def leave(
         had_root = home.root_key.exists()
         with working("Handing over"):
             _step_down(client, root_key or (home.root_key if had_root else None))
-            left = client.leave(force=force, timeout=timeout)
+            left = client.leave(plan=preview.plan, force=force, timeout=timeout)
     teams.keep_a_lone_copy(home, tell)
     if had_root and background.is_in_background(home):
         tell("The cluster's root key is in that folder too. Give it to someone who stays.")

@@ -5,13 +5,15 @@ from replica.cli.output import show, tell
 
 
 def start(home: opt.Located, as_json: opt.AsJson = False) -> None:
-    """Start the daemon in the background, and those of your teams. Returns once they answer."""
+    """Start the daemon in the background. Outside a team's checkout, start your teams' too."""
     from replica.daemon import background
 
-    for team in home.teams():
+    for team in (teams := home.teams()):
         background.ensure(team, tell)
         tell(f"The home of {team.project} is running.")
-    if not background.is_made(home):
+    if teams:
+        background.ensure(home, tell)
+    elif not background.is_made(home):
         from replica.daemon.homes import without_keys
 
         raise without_keys(home)
@@ -22,7 +24,7 @@ def start(home: opt.Located, as_json: opt.AsJson = False) -> None:
 
 
 def stop(home: opt.Located, as_json: opt.AsJson = False) -> None:
-    """Stop the daemon, and those of your teams, and wait until they have ended."""
+    """Stop the daemon, and wait for that. Outside a team's checkout, stop your teams' too."""
     from replica.daemon import background
 
     stopped = any([*map(background.stop, (*home.teams(), home))])

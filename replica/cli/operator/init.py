@@ -14,7 +14,7 @@ from replica.cli import options as opt
 from replica.cli.agents.project import ask_before_sharing, project_here
 from replica.cli.agents.share import remind_of_setup
 from replica.cli.broker_options import Access, Brokers, broker_config
-from replica.cli.output import agrees, count, say, show, tell, warn, working
+from replica.cli.output import agrees, confirm, count, say, show, tell, warn, working
 from replica.client.blocking import Client
 from replica.errors import invalid, refused
 from replica.home import Home
@@ -151,11 +151,15 @@ def _join_team(
     from replica.daemon.lone_join import teams
 
     brings_facts = True
-    if background.is_made(own) and own.holding(project) == own and sys.stdin.isatty() and not yes:
-        background.ensure(own, tell)
-        with Client(own.path, socket=own.socket) as client:
-            if client.view(project, limit=1).explanations:
-                brings_facts = agrees(f"Give the team the facts that you have on {project}?")
+    if background.is_made(holder := own.holding(project)) and sys.stdin.isatty() and not yes:
+        is_lone = not background.ensure(holder, tell).brokers
+        with Client(holder.path, socket=holder.socket) as client:
+            has_facts = bool(client.view(project, limit=1).explanations)
+        question = f"Give the team the facts that you have on {project}?"
+        if has_facts and holder == own:
+            brings_facts = agrees(question)
+        elif has_facts and is_lone:
+            confirm(question)
     with working("Joining"):
         enrolled = teams.join(own, project, terms, tell, brings_facts=brings_facts)
     remind_of_setup(own.holding(project))

@@ -57,6 +57,8 @@ def _check_is_lone(home: Home, tell: background.Tell) -> None:
             if not background.is_in_background(home):
                 raise refused("the daemon here must stop before it can join; then run this again")
             return
+    if home.project:
+        raise refused(f"{home.project} has a team here already; `replica leave` ends that")
     raise refused(
         f"{home.path} holds a replica of a cluster. To join for one project, add --project in its "
         "checkout; or `replica leave` first, or choose another home with --home"

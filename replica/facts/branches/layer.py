@@ -9,6 +9,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from hashlib import sha256
 from typing import cast
 
 from msgspec import Struct
@@ -52,7 +53,17 @@ def remove(db: sqlite3.Connection, entries: Sequence[Entry]) -> None:
 
 
 def _asking_for_erasure(entries: Sequence[Entry]) -> list[tuple[int, int]]:
-    return [(handle(ASKS_FOR_ERASURE), e.seq) for e in entries if getattr(e.body, "erase", False)]
+    said = [(e.seq, e.body) for e in entries if isinstance(e.body, ClaimRetracted)]
+    return [(handle(ASKS_FOR_ERASURE), seq) for seq, body in said if body.erase] + [
+        (handle(replacing(body.target_claim_id)), seq)
+        for seq, body in said
+        if body.target_claim_id and body.supersedes_claim_id
+    ]
+
+
+def replacing(op_id: bytes) -> bytes:
+    """Finds what took a claim's place in a branch. Under its own id, that would hide it outside."""
+    return sha256(op_id).digest()
 
 
 def _renew(db: sqlite3.Connection, entries: Sequence[Entry]) -> None:

@@ -8,6 +8,7 @@ import logging
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 
+from replica.api import plans
 from replica.api.brokers import LeaveRequest, Left, Unreached
 from replica.api.status import SyncRequest
 from replica.errors import ReplicaError, refused
@@ -51,9 +52,14 @@ async def leave(
         )
     if objections and not request.force:
         raise refused(f"{'. Also, '.join(objections)}. Or go ahead with --force")
+    if not await node.store.can_write():
+        raise refused(
+            "this replica can't store its own revocation, or a lone copy; free some space"
+        )
+    plan = plans.check(request.plan, objections)
     if request.dry_run:
-        return Left(tuple(sorted({peer.name for peer in peers.members})), tuple(objections))
-    return Left(await _hand_over(node, request), tuple(objections))
+        return Left(tuple(sorted({peer.name for peer in peers.members})), tuple(objections), plan)
+    return Left(await _hand_over(node, request), tuple(objections), plan)
 
 
 def _admins(node: Node) -> list[Peer]:

@@ -10,12 +10,12 @@ import pytest
 from crypto.invitation import Invitation
 from crypto.keys import SecretKey
 from replica import Replica
+from replica.brokers import passes
 from replica.daemon import config, homes, restoring, shared_broker
 from replica.daemon.config import SHARED_PASSWORD
 from replica.home import Home
 from replica.lab.cluster import free_port
 from replica.membership.keyring import read_key
-from sync import broker_pass
 from tests.support.models import status_once
 from tests.support.tools import KEY, refusal
 
@@ -180,16 +180,16 @@ async def test_the_inviters_broker_goes_with_it_once_another_is_there(team):
 
 async def test_a_pass_is_good_for_one_broker_one_member_and_a_short_while(memory, other):
     identity, now_us = other._service.keyring.identity(), 10**15
-    made = broker_pass.make(identity, "here:1", now_us)
+    made = passes.make(identity, "here:1", now_us)
 
     def is_good(text, address="here:1", at_us=now_us):
-        return broker_pass.is_good(text, memory._node.trust, {address}, at_us)
+        return passes.is_good(text, memory._node.trust, {address}, at_us)
 
     assert is_good(made)
     assert not is_good(made, "there:1")
     assert not is_good(made, at_us=now_us + 601 * 10**6)
     stranger = type(identity)(identity.cluster, SecretKey.generate(), identity.chain)
-    for text in ("", "é", made[:-8], made[4:], broker_pass.make(stranger, "here:1", now_us)):
+    for text in ("", "é", made[:-8], made[4:], passes.make(stranger, "here:1", now_us)):
         assert not is_good(text)
     await memory.revoke("bravo")
     assert not is_good(made)
@@ -199,3 +199,15 @@ async def test_the_only_broker_does_not_leave_its_members_stranded(team):
     with refusal("refused", "last admin.*bravo may know no broker"):
         await team["alpha"].leave()
     await team["alpha"].claim(*KEY, "still taken")
+
+
+async def test_a_revocation_reaches_those_who_are_only_on_the_revoked_hosts_broker(team):
+    alpha, charlie = team["alpha"], await team.join("charlie")
+    await team.share("bravo")
+    for name in ("alpha", "charlie"):
+        await team.is_on(name, "alpha", "bravo")
+    await alpha.remove_broker(f"mqtt://{team.listen['alpha']}")
+    assert "charlie may know no other" in (await alpha.revoke("bravo")).warnings[-1]
+    await once(charlie, lambda status: any(m.status == "revoked" for m in status.members))
+    await team.share("alpha")
+    await team.is_on("charlie", "alpha")

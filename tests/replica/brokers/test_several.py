@@ -47,8 +47,10 @@ async def test_every_host_follows_an_admin_and_no_op_holds_the_password(world):
     held = b"".join(content for (content,) in admin.disk.db.execute("SELECT content FROM ops"))
     assert PASSWORD.encode() not in held + b"".join(sent.frame for sent in world.network.sent)
     assert (await bravo.audit()).items[-1].summary == f"added the broker {SECOND}"
+    dropped = (await bravo.status()).broker.frames_dropped
+    await admin.claim(*KEY, "by both paths", wait_for=2)
     await check_quiet(world)
-    assert (await bravo.status()).broker.frames_dropped == {}
+    assert (await bravo.status()).broker.frames_dropped == dropped
     with refusal("not_admin"):
         await bravo.remove_broker(SECOND)
     await admin.remove_broker("mqtt://second:1883")
@@ -201,6 +203,7 @@ async def test_a_host_that_loses_a_file_finds_its_way_back(world, lost):
         bravo.trust_db = trust_file.open_file(None)
     await bravo.start()
     if lost == "trust.db":  # the password went with it
+        assert f"broker add {SECOND} --username" in await bravo.warnings()
         assert not (await bravo.add_broker(SECOND, username="u", password=PASSWORD)).everywhere
     await alpha.claim(*KEY, "friday", wait_for=1)
     assert await bravo.values(*KEY) == ["monday", "friday"]

@@ -271,3 +271,14 @@ async def test_starting_a_branch_copies_nothing_and_a_batch_is_in_one(memory):
     )
     with refusal("invalid_request", "one `branch`"):
         await memory.batch([{**claims(1)[0], "branch": "plan"}, *claims(1)])
+
+
+async def test_a_merge_that_had_not_heard_of_an_erasure_is_named_to_the_admin(memory, other):
+    made = await memory.branch("plan").claim(*KEY, "private")
+    await other.merge(memory)
+    await memory.erase([made.claim_id], "a secret")
+    (copy,) = (await other.merge_branch(NS, "plan")).added
+    await memory.merge(other)
+    assert copy.claim_id in (await memory.status()).problems[0].fix
+    await memory.erase([copy.claim_id], "a secret")
+    assert ((await memory.status()).healthy, (await memory.verify()).ok) == (True, True)

@@ -42,6 +42,12 @@ class _Router(Broker):  # type: ignore[misc]
         unread = (session.delivered_message_queue.qsize() for session, _ in self.sessions.values())
         return int(self._broadcast_queue.qsize() + sum(unread))
 
+    async def forget(self, writer: object) -> None:
+        """After a bad topic, amqtt stops serving a client, and yet keeps its session."""
+        for client_id, (_, handler) in [*self.sessions.items()]:
+            if handler.writer is writer:
+                await self._cleanup_session(client_id)
+
     async def retain_message(self, *_: object) -> None:
         pass
 
@@ -75,6 +81,7 @@ class _Client:
             await router.external_connected(self, self, "default")
         finally:
             feeding.cancel()
+            await router.forget(self)
 
     async def _feed(self, router: _Router, packet: bytes, silence_s: float) -> None:
         """A sender that is faster than the routing is held back by TCP."""

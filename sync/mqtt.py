@@ -6,6 +6,7 @@ import logging
 import random
 import socket
 from collections import deque
+from collections.abc import AsyncIterator
 from hashlib import sha256
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -75,8 +76,9 @@ class MqttLink:
                 started, connections = loop.time(), self.state.connections
                 try:
                     await self._connection(endpoint, station)
-                except (aiomqtt.MqttError, EndpointError, _SubscriptionDeniedError) as error:
+                except Exception as error:  # noqa: BLE001 - paho raises what it likes at a bad packet
                     _stop_if_cancelled()
+                    log.debug("a connection to %s ended", endpoint.url, exc_info=True)
                     was_connected = self.state.connections > connections
                     self._report(endpoint, *_diagnose(endpoint, error, was_connected))
                     if was_connected and loop.time() - started > _STEADY_S:
@@ -95,7 +97,7 @@ class MqttLink:
 
     async def _connection(self, endpoint: Endpoint, station: Station) -> None:
         farewell = station.farewell()
-        async with aiomqtt.Client(
+        client = aiomqtt.Client(
             endpoint.host,
             endpoint.port,
             identifier=self._access.client_id_prefix + _client_id(station.run, endpoint),
@@ -111,7 +113,8 @@ class MqttLink:
             max_queued_incoming_messages=limits.MAX_INBOX_FRAMES,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_library_log,
-        ) as client:
+        )
+        async with _closed_for_sure(client), client:
             topics = [self._topic(None), *map(self._topic, station.addresses)]
             codes = await client.subscribe([(topic, 0) for topic in topics])
             _stop_if_cancelled()
@@ -175,6 +178,15 @@ class MqttLink:
                 self.state.bytes_sent += len(frame)
                 if rate:
                     await asyncio.sleep(1 / rate)
+
+
+@contextlib.asynccontextmanager
+async def _closed_for_sure(client: aiomqtt.Client) -> AsyncIterator[None]:
+    """After a packet that it can't parse, aiomqtt leaves the socket open, and spins on it."""
+    try:
+        yield
+    finally:
+        client._client._sock_close()
 
 
 def _client_id(run: bytes, endpoint: Endpoint) -> str:

@@ -19,6 +19,7 @@ from replica.brokers.known import Choice, Known, Own, Remembered, Settings
 from replica.errors import ReplicaError, refused
 from replica.membership.entry.invitations import Entrance
 from replica.node.jobs import IDLE, UNFINISHED, Job
+from replica.node.last_heard import LastHeard
 from replica.node.links import Route
 from replica.node.node import Node
 from replica.node.peers import Peer, Peers
@@ -31,7 +32,7 @@ from replica.store.transaction import Transaction
 from sync.endpoint import Access, EndpointError
 from sync.limits import MAX_BROKERS
 from sync.link import OpenLink
-from sync.messages import AskBrokers, Brokers, Offer
+from sync.messages import AskBrokers, Brokers, Feature, Offer
 from sync.peers import Path
 from sync.session import Identity
 
@@ -45,6 +46,7 @@ class Following:
     def __init__(
         self,
         node: Node,
+        heard: LastHeard,
         identity: Callable[[], Identity],
         settings: Settings,
         open_link: OpenLink | None,
@@ -54,7 +56,7 @@ class Following:
         self.own: Own | None = None
         self.known = self._saved = Known()
         self.chosen: dict[Path, Choice] = {}
-        self._identity = identity
+        self._identity, self._last_heard = identity, heard
         self._told = Brokers((), ())
         self._heard: dict[bytes, Brokers] = {}
         """By run."""
@@ -192,7 +194,11 @@ class Following:
         place, (access, is_shared, _) = rules.offered_place(offer), self.settings
         added = (a for a in known.added if not rules.is_shared(a) or rules.place_of(a.url) != place)
         is_inviter = access and is_shared and place == rules.path_of(access)
-        inviter = (place, offer.member) if place and is_inviter else known.inviter
+        # An older host offers nothing, so a member could claim that one's broker unopposed.
+        is_open = not (known.inviter and known.inviter[0] == place) and not (
+            is_inviter and self._last_heard.known_to_lack(Feature.BROKERS)
+        )
+        inviter = (place, offer.member) if place and is_inviter and is_open else known.inviter
         return replace(known, added=tuple(added), inviter=inviter)
 
     def _end_moves(self) -> bool:

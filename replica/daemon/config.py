@@ -100,7 +100,7 @@ class BrokerConfig(_Section, frozen=True):
 class ShareConfig(_Section, frozen=True):
     listen: str
     advertise: str | None = None
-    password_file: str = SHARED_PASSWORD
+    password_file: Annotated[str, Meta(min_length=1)] = SHARED_PASSWORD
 
     def __post_init__(self) -> None:
         Address.parse(self.listen)

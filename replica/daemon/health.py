@@ -11,6 +11,7 @@ from replica.api.status import DismissRequest, Health, ReadyQuery
 from replica.daemon.service import Service
 from replica.errors import ReplicaError, invalid
 from replica.home import Home
+from replica.membership.entry import leaving
 from replica.membership.problems import (
     admin_problems,
     key_problems,
@@ -106,6 +107,7 @@ async def problems(service: Service, peers: Peers) -> list[Problem]:
     found = [
         *key_problems(node, service.rotation, peers),
         *store_problems(node.store),
+        *leaving.problems(node),
         *_lost_broker(service, peers),
         *link_problems(node, peers),
         *service.following.problems(peers),

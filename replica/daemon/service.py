@@ -120,7 +120,7 @@ class Service:
         self._retention = config.retention
         self.project = parts.project
         settings = settings_of(config.broker, keyring.directory)
-        self.following = Following(node, keyring.identity, settings, parts.open_link)
+        self.following = Following(node, self.heard, keyring.identity, settings, parts.open_link)
         self.shared_broker = SharedBroker(self.following, self.heard, config)
         self.brokers = Changes(self.following, self.heard, self.shared_broker.unshare)
         self.retiring = Retiring(node)
@@ -143,7 +143,7 @@ class Service:
     async def start(self) -> None:
         node = self.node
         await self.search.open(self._connect_search)
-        await self._recall_project()
+        await self._recall()
         await admit_grants(node, self.keyring)
         await node.store.write(invitations.move_out_of_database)
         await backups.merge_rescued(node)
@@ -163,10 +163,11 @@ class Service:
         await self.following.apply()
         node.start(*self._jobs())
 
-    async def _recall_project(self) -> None:
-        """The database has it too, for a restore, and in case its file is lost."""
-        node = self.node
-        stored = await node.store.read(lambda snapshot: get_meta(snapshot.db, backups.PROJECT))
+    async def _recall(self) -> None:
+        """The database has the project too, for a restore, and in case its file is lost."""
+        node, names = self.node, (backups.PROJECT, leaving.ASKED)
+        stored, asked_with = await node.store.read(lambda s: [get_meta(s.db, n) for n in names])
+        node.signer.is_leaving = asked_with == node.signer.member.public
         if self.project and self.project != stored:
             await node.store.write(lambda tx: set_meta(tx.db, backups.PROJECT, self.project))
         elif stored and not self.project and node.directory:

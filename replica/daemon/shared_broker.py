@@ -114,6 +114,8 @@ class SharedBroker:
             )
             await self.close()
             self._held_up = None
+            if was.share:
+                (self._directory() / was.share.password_file).unlink(missing_ok=True)
 
     def _config_for(self, request: ShareRequest) -> Config:
         was, old = self._config, self._config.share
@@ -155,10 +157,8 @@ class SharedBroker:
             raise ReplicaError(error.code, f"{error}; `replica share` makes a new one") from None
 
     def _has_password(self, share: ShareConfig) -> bool:
-        """One that is left from another broker, or from an earlier `share`, does not count."""
         with suppress(ReplicaError):
-            is_ours = self._config.share is not None or not self._following.chosen
-            return is_ours and bool(self._password(share))
+            return bool(self._password(share))
         return False
 
     async def _make_password(self, share: ShareConfig) -> None:

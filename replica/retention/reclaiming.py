@@ -23,6 +23,7 @@ from replica.facts.plugins import installed_functions
 from replica.facts.rows import Rows
 from replica.facts.writing import writes
 from replica.limits import MAX_OP_BYTES
+from replica.membership.entry.leaving import NOT_HANDED_OVER
 from replica.memory.contracts import Contract, Registry
 from replica.memory.records import Claim
 from replica.memory.values import canonical, ref_digest, ref_to_text
@@ -31,11 +32,13 @@ from replica.printable import name_some
 from replica.retention import bundles
 from replica.store.bodies import ClaimAdded, Entry, read_body, to_record
 from replica.store.database import chunks, get_meta, set_meta
-from replica.store.transaction import Snapshot
+from replica.store.transaction import Snapshot, Transaction
 from replica.times import to_us
 
 _CAME_FROM = "came_from"
 """In `meta`: the cluster whose facts were last carried into this database."""
+_KEPT_BACK_BY = "kept_back_by"
+"""The author among those whose claims that cluster may never have had."""
 _SOURCE_BYTES = 512
 _BATCH_CLAIMS = 2000
 _MAX_WARNINGS = 10
@@ -127,7 +130,7 @@ async def carry_over(node: Node, found: Snapshot, only: str | None = None) -> tu
                 count, waiting = count + await write(waiting), {}
             waiting[claim.claim_id] = again(with_new_ids(claim))
         count += await write(waiting)
-    await node.store.write(lambda tx: set_meta(tx.db, _CAME_FROM, found.trust.cluster))
+    await node.store.write(_note_source, found.trust.cluster, get_meta(found.db, NOT_HANDED_OVER))
     # A ban could end other members' claims for good, and a decision names claims that are gone.
     for what, number in zip(("ban", "decision"), rows.count_bans_and_decisions(), strict=True):
         if number and not only:
@@ -141,7 +144,17 @@ async def carry_over(node: Node, found: Snapshot, only: str | None = None) -> tu
 
 def _first_ids(found: Snapshot, only: str | None) -> dict[str, str]:
     sources = ((c.claim_id, c.provenance.get("reclaimed")) for c in _in_order(found, only))
-    return {i: str(source.get("claim_id", i)) for i, source in sources if isinstance(source, dict)}
+    only_ours = get_meta(found.db, _KEPT_BACK_BY)
+    return {
+        claim_id: str(source.get("claim_id", claim_id))
+        for claim_id, source in sources
+        if isinstance(source, dict) and source.get("author") != only_ours
+    }
+
+
+def _note_source(tx: Transaction, cluster: bytes, kept_back_by: str | None) -> None:
+    set_meta(tx.db, _CAME_FROM, cluster)
+    set_meta(tx.db, _KEPT_BACK_BY, kept_back_by)
 
 
 async def _carried_already(

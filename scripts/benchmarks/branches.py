@@ -1,8 +1,10 @@
 """What branches cost: to start, to read through, to merge, and to the namespace that has many."""
 
+import shutil
 from functools import partial
 
 from replica import Client
+from replica.lab.cluster import LocalCluster, wait_until
 from scripts.benchmarks import rig, searching, workload
 from scripts.benchmarks.report import Report
 
@@ -17,13 +19,21 @@ def _fill(client: Client, branch: str, count: int, prose: searching.Prose, first
     client.branch(branch).batch([{**how, **one} for one in said])
 
 
+def _start_twins(first: LocalCluster, second: LocalCluster) -> None:
+    """The second gets a copy of the first's home, and keeps its own broker."""
+    second.stop("alpha")
+    homes = first.home("alpha").path, second.home("alpha").path
+    shutil.copytree(*homes, ignore=shutil.ignore_patterns("config.toml"), dirs_exist_ok=True)
+    for cluster in (first, second):
+        cluster.start("alpha")
+
+
 def run(report: Report, quick: bool) -> None:
     size, many, turns = (400, 5, 5) if quick else (1_000_000, 1000, 400)
     prose = searching.Prose(2)
     with rig.cluster_of(["alpha"]) as first, rig.cluster_of(["alpha"]) as second:
-        for cluster in (first, second):
-            searching.fill(cluster, [_NS], size)
-            searching.skip_comparing(cluster, "alpha", partial(cluster.start, "alpha"))
+        searching.fill(first, [_NS], size)
+        searching.skip_comparing(first, "alpha", partial(_start_twins, first, second))
         plain, client = first["alpha"], second["alpha"]
         ops = client.status().ops
         client.branch("plan").claim(_NS, "first", "is", 1)
@@ -50,6 +60,9 @@ def run(report: Report, quick: bool) -> None:
         report.note("A merge", "; ".join(merges))
         for n in range(many):
             _fill(client, f"try {n}", 10, prose, n * 10)
+        wait_until(lambda: not client.status().search.to_compare, "quiet", rig.PATIENCE_S)
+        for each in work.values():  # so that both have the same pages at hand
+            rig.in_turns(each, plain, client)
         work["A write"] = [partial(_claim, n) for n in range(turns)]
         for what, each in work.items():
             without, beside = rig.in_turns(each, plain, client)

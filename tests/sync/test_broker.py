@@ -124,3 +124,14 @@ async def test_it_stops_while_connections_are_open():
         await asyncio.sleep(0.01)
         await serving.__aexit__(None, None, None)
         assert await ends(reader)
+
+
+async def test_a_bad_topic_leaves_nothing_behind(connect, monkeypatch):
+    monkeypatch.setattr(limits, "BROKER_BACKLOG", 4)
+    for number in range(10):
+        reader, writer = await connect(b"odd%d" % number)
+        writer.write(packet(0x30, text(b"$odd")) * 8)
+        assert await ends(reader)
+    heard, writer = await connect(b"good", listens=True)
+    writer.write(publish(b"still served"))
+    assert await heard.readuntil(b"still served")

@@ -5,7 +5,7 @@ so without another admin it can't end its own membership.
 """
 
 import logging
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import suppress
 
 from replica.api import plans
@@ -17,12 +17,18 @@ from replica.node import waiting
 from replica.node.node import Node
 from replica.node.peers import Peer
 from replica.printable import name_some
+from replica.problems import Code, Problem
+from replica.store.database import set_meta
 from replica.store.signer import Signer
 from replica.store.transaction import Transaction
 from sync.messages import Feature, Leaving
 
 log = logging.getLogger(__name__)
 
+ASKED = "asked_to_leave"
+"""In `meta`: the key that did. A revocation may be on its way, and would exclude a later write."""
+NOT_HANDED_OVER = "not_handed_over"
+"""In `meta`: this replica's name, if it went without giving its ops to anyone."""
 _ASK_AGAIN_S = 1.0
 _REVOKED = "this replica's key had been revoked, so any writes that this excluded are not in use"
 
@@ -71,6 +77,7 @@ async def _hand_over(node: Node, request: LeaveRequest) -> tuple[str, ...]:
     def stop_writing(_: Transaction) -> None:
         node.signer.is_leaving = True
 
+    was_leaving = node.signer.is_leaving
     await node.store.write(stop_writing)  # and so after every write that was under way
     try:
         wanted = SyncRequest(0 if request.force else 1, request.timeout)
@@ -78,10 +85,10 @@ async def _hand_over(node: Node, request: LeaveRequest) -> tuple[str, ...]:
         admins = [peer for peer in _admins(node) if peer.name in holders]
         if not (admins or request.force):
             raise refused("the admin went away before it had every op; try again")
+        await node.store.write(_note_it, node, bool(holders))
     except BaseException:
-        node.signer.is_leaving = False
+        node.signer.is_leaving = was_leaving
         raise
-    # From here on a revocation may be on its way, and would exclude any later write.
     deadline = node.replication.now() + request.timeout
     while admins and node.peers().is_member:
         if node.replication.now() >= deadline:
@@ -93,6 +100,17 @@ async def _hand_over(node: Node, request: LeaveRequest) -> tuple[str, ...]:
         admins.append(admins.pop(0))
         await node.wait_until(lambda: not node.peers().is_member, _ASK_AGAIN_S)
     return holders
+
+
+def _note_it(tx: Transaction, node: Node, is_handed_over: bool) -> None:
+    set_meta(tx.db, ASKED, node.signer.member.public)
+    set_meta(tx.db, NOT_HANDED_OVER, None if is_handed_over else node.name)
+
+
+def problems(node: Node) -> Iterator[Problem]:
+    if node.signer.is_leaving and node.trust.members.is_active(node.signer.member.public):
+        why = "this replica has begun to leave its cluster, and takes no writes"
+        yield Problem(Code.WRITES_FAILING, why, "replica leave")
 
 
 async def let_go(node: Node, peer: Peer) -> None:

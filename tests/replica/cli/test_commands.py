@@ -204,7 +204,7 @@ def test_a_test_cluster_stays_up_partitions_heals_and_comes_back(folder):
 
 def test_a_plain_get_loads_neither_typer_nor_the_daemon(daemon, replica):
     profiling = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
-    lines = replica(f"get {FACT}", code=4, env=profiling).splitlines()
+    lines = replica(f"get {FACT}", code=4, env=profiling, fresh=True).splitlines()
     loaded = {line.rpartition("|")[2].strip() for line in lines}
     assert "replica.client.blocking" in loaded
     assert not loaded & {"typer", "rich", "aiohttp", "replica.daemon"}

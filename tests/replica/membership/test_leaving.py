@@ -2,7 +2,9 @@
 
 import asyncio
 
-from tests.simulation.world import simulated
+from replica.retention import reclaiming
+from replica.store.transaction import Snapshot
+from tests.simulation.world import World, simulated
 from tests.support.tools import KEY, claims, refusal
 
 
@@ -54,3 +56,36 @@ async def test_an_admin_that_cannot_take_its_ops_leaves_it_a_member(world):
             await bravo.leave(timeout=5)
     await bravo.claim(*KEY, "friday", wait_for=1)
     assert bravo.is_member
+
+
+@simulated
+async def test_one_that_has_asked_takes_no_write_after_a_restart_either(world):
+    alpha, bravo = await world.cluster(2)
+    await asyncio.sleep(1)
+    receive, alpha.node.replication.on_note = alpha.node.replication.on_note, lambda *_: None
+    with refusal("timeout", "run this again"):
+        await bravo.leave(timeout=3)
+    await bravo.restart()
+    with refusal("refused", "is leaving"):
+        await bravo.claim(*KEY, "monday")
+    assert (await bravo.status()).problems[0].fix == "replica leave"
+    alpha.node.replication.on_note = receive
+    assert (await bravo.leave()).holders == (alpha.name,)
+
+
+@simulated
+async def test_a_return_brings_what_a_forced_leave_kept_back_and_nothing_of_the_others(world):
+    async def move(source, target):
+        found = Snapshot(source.disk.db, source.node.store.control, world.now_us)
+        await reclaiming.carry_over(target.node, found)
+
+    alpha, bravo = await world.cluster(2)
+    await alpha.claim(*KEY, "withdrawn later", wait_for=1)
+    await bravo.set_online(False)
+    await bravo.claim(*KEY, "only here")
+    assert (await bravo.leave(force=True)).holders == ()
+    await move(bravo, lone := await World(1, world.errors).add("lone"))
+    await alpha.forget(*KEY, reason="wrong")
+    await move(lone, alpha)
+    await lone.crash()
+    assert await alpha.values(*KEY) == ["only here"]

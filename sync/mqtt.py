@@ -76,7 +76,7 @@ class MqttLink:
                 started, connections = loop.time(), self.state.connections
                 try:
                     await self._connection(endpoint, station)
-                except Exception as error:  # noqa: BLE001 - paho raises what it likes at a bad packet
+                except Exception as error:  # paho raises what it likes at a bad packet
                     _stop_if_cancelled()
                     log.debug("a connection to %s ended", endpoint.url, exc_info=True)
                     was_connected = self.state.connections > connections

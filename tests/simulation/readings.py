@@ -1,5 +1,6 @@
 """What links, contexts and derivations should make of some ops. As naive and apart as `model`."""
 
+from functools import cache
 from itertools import combinations
 
 from crypto.ids import from_text
@@ -24,6 +25,7 @@ class Readings:
         self._claims = {op.id: op for op in visible if op.kind == "ClaimAdded"}
         self._unretracted = [op for claims in model.active(visible).values() for op in claims]
         self.active = sorted(op for op in self._unretracted if not self._has_expired(op))
+        self._links, self._spellings = cache(self._links), cache(self._spellings)
 
     def _has_expired(self, op):
         return (op.body.get("valid_until") or float("inf")) <= self._now_us
@@ -52,7 +54,8 @@ class Readings:
         predicates = self._spellings(key[0], "same_predicate", key[2])
         many = set(model.MULTI_VALUED).union(*self._links(key[0], "many_values"))
         pairs = () if predicates & many else combinations(self.claims(key), 2)
-        found = (p for p in pairs if overlap(*p) and not self._are_one(key, *p))
+        same = self._values(self.claims(key))
+        found = ((a, b) for a, b in pairs if overlap(a, b) and b.id not in same[a.id])
         return {op.id for pair in found for op in pair}
 
     def _joined(self, op):
@@ -61,19 +64,14 @@ class Readings:
         is_void = any(ends <= refs for ends in self._links(op.namespace, "contradicts"))
         return {name} if is_void else refs
 
-    def _are_one(self, key, a, b):
-        claims, same = self.claims(key), [a]
-        for known in same:
-            same += [
-                op
-                for op in claims
-                if op not in same
-                and (
-                    op.body["value"] == known.body["value"]
-                    or self._joined(op) & self._joined(known)
-                )
-            ]
-        return b in same
+    def _values(self, claims):
+        """For each claim, the ids of those that have one value with it, directly or by a chain."""
+        joined, same = {op.id: self._joined(op) for op in claims}, {op.id: {op.id} for op in claims}
+        for a, b in combinations(claims, 2):
+            if a.body["value"] == b.body["value"] or joined[a.id] & joined[b.id]:
+                both = same[a.id] | same[b.id]
+                same.update(dict.fromkeys(both, both))
+        return same
 
     def _saying(self, namespace, ref):
         return [op for op in self.active if op.namespace == namespace and model.own_ref(op) == ref]

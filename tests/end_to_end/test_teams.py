@@ -16,7 +16,7 @@ from replica.home import Home
 from replica.lab.cluster import free_port
 from tests.support.tools import REPLICA, bytes_in, refusal, repository, run, run_json
 
-SHOP, DIARY = "host.invalid/team/shop", "host.invalid/own/zqxdiary"
+SHOP, DIARY = "host.invalid/team/shop", "host.invalid/own/zqxjkvdiary"
 
 
 class Person:
@@ -27,9 +27,9 @@ class Person:
         background.ensure(self.home, print)
         with Client(self.home.path) as own:
             own.claim(SHOP, "deploys", f"by {name}", "on thursdays", sources=["deploy.md"])
-            own.claim(DIARY, "zqxsubject", "is", f"zqx of {name}", sources=["zqx.md"])
-            own.claim("personal", "editor", "is", f"zqxvim of {name}")
-            own.set_contract("zqxpredicate", multi=True)
+            own.claim(DIARY, "zqxjkvsubject", "is", f"zqxjkv of {name}", sources=["zqxjkv.md"])
+            own.claim("personal", "editor", "is", f"zqxjkvvim of {name}")
+            own.set_contract("zqxjkvpredicate", multi=True)
 
     @property
     def team(self):
@@ -61,26 +61,26 @@ def test_a_team_gets_its_project_and_nothing_else_and_a_member_can_leave(user):
     second.run("join", shared["token"], "--start")  # which must not bring everything
     assert len(first.json("view", SHOP)["selected"]) == 2
     brief = second.hook("start")
-    assert ("by first" in brief, "zqxvim of second" in brief) == (True, True)
+    assert ("by first" in brief, "zqxjkvvim of second" in brief) == (True, True)
     with second.tools() as tools:
         tools.call("remember", {"subject": "editor", "predicate": "rule", "value": "tabs"})
-        said = {"namespace": "personal", "subject": "shell", "predicate": "is", "value": "zqxsh"}
+        said = {"namespace": "personal", "subject": "shell", "predicate": "is", "value": "zqxjkvsh"}
         claim_id = json.loads(tools.call("remember", said))["claim_id"]
         found = tools.call("search", {"q": "editor"})
-        assert ("tabs" in found, "zqxvim" in found) == (True, True)
-        assert "zqxsh" in tools.call("recall", {"subject": "shell"})
-        assert "zqxsh" in tools.call("read", {"claim_id": claim_id})
+        assert ("tabs" in found, "zqxjkvvim" in found) == (True, True)
+        assert "zqxjkvsh" in tools.call("recall", {"subject": "shell"})
+        assert "zqxjkvsh" in tools.call("read", {"claim_id": claim_id})
     first.run(
         "correct", SHOP, "deploys", "by first", "on mondays", "--reason", "moved", "--wait-for", 1
     )
     assert "on mondays" in second.hook("prompt", prompt="thanks")
-    assert first.json("get", "personal", "editor", "is")["values"] == ["zqxvim of first"]
+    assert first.json("get", "personal", "editor", "is")["values"] == ["zqxjkvvim of first"]
     with Client(first.team.path) as team, refusal("not_permitted"):
         team.claim("personal", "a", "b", "c")
     homes = first.json("status")["homes"]
     assert [(home["project"], home["running"]) for home in homes] == [(None, True), (SHOP, True)]
     for person in (first, second):
-        assert b"zqx" not in bytes_in(person.team.path)
+        assert b"zqxjkv" not in bytes_in(person.team.path)
 
     assert "last admin" in first.run("leave", "--yes", code=1).stderr
     second.run("admin", "add", "--root-key", first.team.root_key)

@@ -12,6 +12,7 @@ from itertools import count
 
 import pytest
 
+from replica.lab.cluster import wait_until
 from tests.support import sockets
 from tests.support.tools import KEY, claims, refusal, run
 
@@ -75,7 +76,7 @@ def test_on_a_full_disk_writes_fail_reads_go_on_and_it_recovers(lab, daemon):
     resource.prlimit(pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
     assert daemon.ready().status == "ok"
     daemon.claim(*KEY, "recovered")
-    assert daemon.status().healthy
+    wait_until(lambda: daemon.status().healthy, "the search index, which tries again by itself")
     assert daemon.verify().ok
 
 

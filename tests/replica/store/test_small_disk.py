@@ -60,7 +60,8 @@ def test_a_peer_with_no_room_to_finish_an_erasure_says_so_and_the_admin_sees_it(
     lab.start("bravo")
     alpha.erase([secret], "a secret")
     wait_until(lambda: "erasure_unfinished" in codes(alpha), "the admin's warning")
-    assert ("job_failing" in codes(bravo), alpha.erasures().items[0].waiting) == (True, ("bravo",))
+    assert "job_failing" in codes(bravo)
+    assert alpha.erasures().items[0].waiting == ("bravo",)
     with refusal("not_admin"):
         bravo.erasures()
     ballast.unlink()

@@ -74,7 +74,9 @@ class SearchIndex:
         self._gives_way_until = self._gives_way_until or loop.time() + _GIVE_WAY_S
         await asyncio.sleep(_PAUSE_S)
         backlog = await self.backlog()
-        is_busy = backlog - before > _BULK or store.reads["peers"] - served > _BULK_READS
+        is_in_one_long_commit = store.is_writing and backlog == before
+        is_serving = store.reads["peers"] - served > _BULK_READS
+        is_busy = backlog - before > _BULK or is_in_one_long_commit or is_serving
         if backlog <= documents.STEP:
             await self.catch_up()
         elif is_busy and backlog <= _MAX_BACKLOG and loop.time() < self._gives_way_until:

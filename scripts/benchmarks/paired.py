@@ -80,6 +80,7 @@ def run(report: Report, quick: bool) -> None:
             report.note(f"{what}, against {_RELEASE}", measured)
 
         for what, turns in _requests(20 if quick else 3000).items():
+            _wait_for_quiet(old, new)
             compare(what, *rig.in_turns(turns, old, new))
         size, rounds = (100, 1) if quick else (100_000, 6)
         compare(f"catch-up on {size:,} ops", *_catching_up(old, new, size, rounds))
@@ -127,9 +128,9 @@ def _catching_up(old: _Side, new: _Side, size: int, rounds: int) -> tuple[float,
         claims = workload.write_file(Path(folder) / "claims.jsonl", size)
         for side in (old, new):
             side.run("alpha", "import", claims)
-    for side in (old, new):  # or one side's indexing would slow the other
-        alpha = side.cluster["alpha"]
-        wait_until(partial(_is_idle, alpha), "the search index", rig.PATIENCE_S)
+            side.cluster["alpha"].search("everything is indexed")
+            searching.skip_comparing(side.cluster, "alpha", partial(side.start, "alpha"))
+    _wait_for_quiet(old, new)
     took: dict[_Side, list[float]] = {old: [], new: []}
     for number in range(rounds):
         for side in (new, old) if number % 2 else (old, new):
@@ -138,6 +139,12 @@ def _catching_up(old: _Side, new: _Side, size: int, rounds: int) -> tuple[float,
                 connecting = rig.seconds(partial(late.set_online, True))
                 took[side].append(connecting + rig.seconds(partial(rig.wait_for_ops, late, total)))
     return median(took[old]), median(took[new])
+
+
+def _wait_for_quiet(*sides: _Side) -> None:
+    """Or the indexing and comparing that earlier work left would be timed with the next."""
+    for side in sides:
+        wait_until(partial(_is_idle, side.cluster["alpha"]), "the search index", rig.PATIENCE_S)
 
 
 def _is_idle(client: Client) -> bool:

@@ -11,6 +11,10 @@ from tests.simulation.world import simulated
 from tests.support.tools import KEY, claims
 
 
+def indexed(host):
+    return host.search_disk.db.execute("SELECT count(*) FROM documents").fetchone()[0]
+
+
 @simulated
 async def test_a_job_that_fails_is_a_problem_until_it_works_and_backs_off_meanwhile(world):
     (host,), attempts = await world.cluster(1), []
@@ -79,5 +83,22 @@ async def test_indexing_goes_on_under_a_stream_of_writes(world, monkeypatch, eac
     for _ in range(within_s * 10):
         await host.batch(claims(each, "stream", "same"))
         await asyncio.sleep(0.1)
-    indexed = host.search_disk.db.execute("SELECT count(*) FROM documents").fetchone()[0]
-    assert indexed >= (300 if each == 1 else 100)
+    assert indexed(host) >= (300 if each == 1 else 100)
+
+
+@simulated
+async def test_indexing_gives_way_to_a_commit_that_outlasts_its_pause(world, monkeypatch):
+    monkeypatch.setattr(documents, "STEP", 50)
+    (host,), commit = await world.cluster(1), Store._commit_waiting
+
+    async def slowly(store):
+        await asyncio.sleep(2)
+        await commit(store)
+
+    await asyncio.sleep(20)
+    await host.batch(claims(300))
+    with mock.patch.object(Store, "_commit_waiting", slowly):
+        await host.claim(*KEY, "slow")
+    assert indexed(host) == 0
+    await asyncio.sleep(5)
+    assert indexed(host) == 301

@@ -55,6 +55,7 @@ class Pool:
         self._idle: list[Database] = []  # the last has a warm cache
         self._free = asyncio.Semaphore(0)  # unlike a queue, it serves those who wait in order
         self._detached: set[Database] = set()
+        self._is_closed = False
 
     async def grow(self, connect: Connect) -> None:
         self._all.append(await connect(self._path, writer=self._writer))
@@ -62,6 +63,9 @@ class Pool:
 
     async def _take(self) -> Database:
         await self._free.acquire()
+        if self._is_closed:
+            self._free.release()  # so that the next in line hears it too
+            raise ReplicaError("shutting_down", "the replica is shutting down")
         return self._idle.pop()
 
     def _give_back(self, database: Database) -> None:
@@ -94,8 +98,11 @@ class Pool:
                 self._give_back(database)
 
     async def close(self) -> None:
-        for _ in self._all:
+        """Work that is under way ends first. Any that comes later is refused."""
+        for _ in () if self._is_closed else self._all:
             await (await self._take()).close()
+        self._is_closed = True
+        self._free.release()
 
 
 async def uninterrupted(work: Awaitable[T]) -> T:

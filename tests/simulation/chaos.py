@@ -26,6 +26,7 @@ from tests.simulation.world import simulate
 
 _SIZES = (3, 3, 3, 3, 3, 3, 4, 4, 4, 4, 4, 5, 5, 5, 6, 6, 7, 8)
 _STEPS = 60
+_LIMIT_S = 6 * 3600
 
 
 def run_seed(seed):
@@ -40,7 +41,7 @@ def run_seed(seed):
         mock.patch.object(Comparing, "_fill", _idle) if seed % 8 else nullcontext(),
         mock.patch.object(SearchIndex, "_follow", _idle) if seed % 8 else nullcontext(),
     ):
-        return simulate(partial(_run, opening=opening, has_brokers=seed % 5 == 4), seed)
+        return simulate(partial(_run, opening=opening, has_brokers=seed % 5 == 4), seed, _LIMIT_S)
 
 
 def attempt(seed):

@@ -410,7 +410,7 @@ class World:
             await host.crash()
 
 
-def simulate(scenario, seed=0):
+def simulate(scenario, seed=0, limit_s=float("inf")):
     async def main():
         world = World(seed)
         try:
@@ -420,7 +420,7 @@ def simulate(scenario, seed=0):
         finally:
             await world.close()
 
-    return run_virtually(main, seed)
+    return run_virtually(main, seed, limit_s)
 
 
 def simulated(test):

@@ -1,7 +1,10 @@
 """Facts of a team's project that are in a person's own home, where the team does not get them."""
 
 import shlex
+import time
 from collections.abc import Iterator
+from functools import lru_cache
+from pathlib import Path
 
 from replica.facts.rows import Rows
 from replica.home import Home
@@ -9,9 +12,16 @@ from replica.node.node import Node
 from replica.store.transaction import Snapshot
 
 
+@lru_cache(maxsize=64)
+def _is_a_teams(directory: Path, namespace: str, _tenth_of_a_second: int) -> bool:
+    """A look at the disk for every write would slow a crowd of writers by a tenth."""
+    own = Home(directory, directory)
+    return own.has_teams and own.holding(namespace) != own
+
+
 def about_a_write(node: Node, namespace: str | None) -> list[str]:
-    own = node.directory and Home(node.directory, node.directory)
-    if not (own and namespace and own.has_teams) or own.holding(namespace) == own:
+    now = int(time.monotonic() * 10)
+    if not (node.directory and namespace and _is_a_teams(node.directory, namespace, now)):
         return []
     return [
         "this project's team does not get that: write to the home that `replica project` prints"

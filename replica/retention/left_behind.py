@@ -14,7 +14,7 @@ from replica.store.transaction import Snapshot
 
 @lru_cache(maxsize=64)
 def _is_a_teams(directory: Path, namespace: str, _tenth_of_a_second: int) -> bool:
-    """A look at the disk for every write would slow a crowd of writers by a tenth."""
+    """A look at the disk for every write would slow a crowd of writers."""
     own = Home(directory, directory)
     return own.has_teams and own.holding(namespace) != own
 

@@ -106,8 +106,8 @@ class Layer:
             self.by_key[claim.key].append(claim)
         self.keys = sorted(self.by_key)
         self.key_ids = {key: ~position for position, key in enumerate(self.keys)}
-        self.withdrawn_links: list[tuple[Claim, links.Link]] | None = None
-        """The namespace's, once a reader has found them."""
+        self.taken: tuple[list[tuple[Claim, links.Link]], set[Key]] | None = None
+        """The links and keys of the namespace's withdrawn claims, once a reader has found them."""
 
     @cached_property
     def about(self) -> Mapping[tuple[str, str], list[Key]]:

@@ -159,21 +159,27 @@ class BranchReading(Reading):
         }
 
     @cached_property
+    def _taken(self) -> tuple[list[tuple[Claim, Link]], set[Key]]:
+        if (found := self.layer.taken) is None:
+            ids = {from_text(i) for _, i in self.layer.withdrawn if i and i not in self.layer.seqs}
+            targets = self.rows.by_id(ids, Claim)
+            found = [*among(targets)], {claim.key for claim in targets}
+            if len(targets) == len(ids):  # else one may still arrive
+                self.layer.taken = found
+        return found
+
+    @cached_property
     def _changed_links(self) -> list[tuple[Claim, Link]]:
         """Those that the branch added or withdrew."""
-        if (found := self.layer.withdrawn_links) is None:
-            ids = {from_text(i) for _, i in self.layer.withdrawn if i and i not in self.layer.seqs}
-            found = [*among(targets := self.rows.by_id(ids, Claim))]
-            if len(targets) == len(ids):  # else one may still arrive
-                self.layer.withdrawn_links = found
-        return [*self.layer.links, *found]
+        return [*self.layer.links, *self._taken[0]]
 
     def _has_other_spellings(self, namespace: str) -> bool:
         changed = (link for claim, link in self._changed_links if claim.key.namespace == namespace)
         return any(link.kind not in (*OF_VALUES, "pinned") for link in changed)
 
     def touched_keys(self) -> Mapping[Key, int]:
-        keys = {*self.layer.keys}
+        """A withdrawal can make a conflict too, if its claim was what joined two values."""
+        keys = {*self.layer.keys, *self._taken[1]}
         for namespace in {claim.key.namespace for claim, _ in self._changed_links}:
             keys.update(self._relinked(namespace))
         return {k: key_id for key in keys for k, key_id in self.keys(key).items()}

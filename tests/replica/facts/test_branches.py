@@ -282,3 +282,13 @@ async def test_a_merge_that_had_not_heard_of_an_erasure_is_named_to_the_admin(me
     assert copy.claim_id in (await memory.status()).problems[0].fix
     await memory.erase([copy.claim_id], "a secret")
     assert ((await memory.status()).healthy, (await memory.verify()).ok) == (True, True)
+
+
+async def test_withdrawing_the_claim_that_joined_two_values_lists_their_conflict(memory):
+    joining = await memory.claim(*KEY, "c", context={"env": "a", "zone": "1"})
+    rival = await memory.claim(*KEY, "d", context={"env": "a"})
+    await memory.claim(*KEY, "c", context={"env": "a"})
+    await memory.link(NS, "same_value", joining.claim_id, rival.claim_id, reason="one value")
+    plan = memory.branch("plan")
+    await plan.retract(joining.claim_id, reason="no")
+    assert ((await memory.conflicts()).total, (await plan.conflicts()).total) == (0, 1)
